@@ -1,0 +1,82 @@
+//! Which clients are served, and which destinations a client may name.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use ipnet::IpNet;
+
+/// A network such as `10.0.0.0/8`, or one address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Network(IpNet);
+
+/// Text that is no [`Network`].
+#[derive(Debug, thiserror::Error)]
+#[error("{0:?} is not a network; write it like \"10.0.0.0/8\", \"fd00::/8\" or \"192.0.2.7\"")]
+pub struct NetworkError(String);
+
+impl FromStr for Network {
+    type Err = NetworkError;
+
+    fn from_str(text: &str) -> Result<Self, NetworkError> {
+        let network =
+            text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(Into::into));
+        network.map(Self).map_err(|_| NetworkError(text.to_owned()))
+    }
+}
+
+impl Network {
+    /// Whether `ip` is inside. IPv4 mapped into IPv6 counts as IPv4.
+    pub fn contains(&self, ip: IpAddr) -> bool {
+        self.0.contains(&ip.to_canonical())
+    }
+}
+
+/// Whether `ip` is on loopback or in a private range: the clients that a proxy serves by default.
+pub fn is_private(ip: IpAddr) -> bool {
+    match ip.to_canonical() {
+        IpAddr::V4(v4) => v4.is_loopback() || v4.is_private(),
+        IpAddr::V6(v6) => v6.is_loopback() || v6.is_unique_local(),
+    }
+}
+
+/// Whether a proxy may dial `ip` because a client asked. Its own host and link are off limits
+/// unless they are `allowed`: services there take the proxy for a trusted neighbour.
+pub fn may_dial(ip: IpAddr, allowed: &[Network]) -> bool {
+    let guarded = match ip.to_canonical() {
+        // Linux delivers to 0.0.0.0 as it does to loopback.
+        IpAddr::V4(v4) => v4.is_loopback() || v4.is_link_local() || v4.octets()[0] == 0,
+        IpAddr::V6(v6) => v6.is_loopback() || v6.is_unicast_link_local() || v6.is_unspecified(),
+    };
+    !guarded || allowed.iter().any(|network| network.contains(ip))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ip(text: &str) -> IpAddr {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn the_proxys_own_host_and_link_are_guarded_in_every_spelling() {
+        for text in
+            ["127.9.9.9", "0.0.0.0", "169.254.1.1", "::1", "::", "fe80::1", "::ffff:127.0.0.1"]
+        {
+            assert!(!may_dial(ip(text), &[]), "{text}");
+        }
+        assert!(may_dial(ip("192.0.2.1"), &[]));
+        assert!(may_dial(ip("::ffff:127.0.0.1"), &["127.0.0.1".parse().unwrap()]));
+    }
+
+    #[test]
+    fn private_means_loopback_and_the_private_ranges() {
+        assert!(
+            ["10.1.1.1", "::ffff:192.168.0.1", "fd00::1", "::1"]
+                .map(ip)
+                .into_iter()
+                .all(is_private)
+        );
+        assert!(!["192.0.2.1", "172.32.0.1", "2001:db8::1"].map(ip).into_iter().any(is_private));
+    }
+}

@@ -1,0 +1,225 @@
+//! Whether a request goes to a cache or straight to the origin.
+
+use crate::http::{Fields, Framing, RequestHead, directives};
+use crate::route::Reason;
+use crate::url::Url;
+
+/// Squid refuses longer URLs, and nginx longer request lines.
+const MAX_TARGET_LEN: usize = 7 * 1024;
+
+/// Says why the request must go straight to the origin, or `None` if a cache may answer it.
+/// The operator's `rules` come after the fixed tests, and the first that matches decides.
+pub fn bypass_reason(head: &RequestHead<'_>, url: &Url<'_>, rules: &[Rule]) -> Option<Reason> {
+    let fields = &head.fields;
+    let mut cache_control = fields.values("cache-control").flat_map(directives);
+    if !matches!(head.method, "GET" | "HEAD") {
+        Some(Reason::Method)
+    } else if fields.get("authorization").is_some() {
+        Some(Reason::Authorization)
+    } else if fields.get("upgrade").is_some() {
+        Some(Reason::Upgrade)
+    } else if cache_control.any(|(name, _)| name.eq_ignore_ascii_case(b"no-store")) {
+        Some(Reason::NoStore)
+    } else if head.framing != Framing::NONE {
+        Some(Reason::Body)
+    } else if is_odd(head.target) {
+        Some(Reason::OddTarget)
+    } else {
+        let rule = rules.iter().find(|rule| rule.matches(url, fields))?;
+        (rule.action == Action::Bypass).then_some(Reason::Rule)
+    }
+}
+
+/// Whether some cache would refuse this target, or cut it, though its origin may not.
+fn is_odd(target: &[u8]) -> bool {
+    let odd = |byte: &u8| matches!(byte, b'"' | b'#' | b'<' | b'>' | b'`' | 0x80..);
+    target.len() > MAX_TARGET_LEN || target.iter().any(odd)
+}
+
+/// What a [`Rule`] does with the requests that it matches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Action {
+    /// Send them to a cache.
+    Cache,
+    /// Send them to the origin.
+    Bypass,
+}
+
+/// An operator's rule. It matches when every part that it names does, and a part matches when
+/// any of its patterns does.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Rule {
+    /// What to do on a match.
+    pub action: Action,
+    /// The host, without its port and in any case.
+    pub host: Vec<Pattern>,
+    /// The path, as it was sent.
+    pub path: Vec<Pattern>,
+    /// A query parameter.
+    pub query: Vec<PairPattern>,
+    /// A cookie.
+    pub cookie: Vec<PairPattern>,
+    /// A header field, its name in any case.
+    pub header: Vec<PairPattern>,
+}
+
+impl Rule {
+    /// A rule that matches every request.
+    pub fn new(action: Action) -> Self {
+        Self { action, host: vec![], path: vec![], query: vec![], cookie: vec![], header: vec![] }
+    }
+
+    fn matches(&self, url: &Url<'_>, fields: &Fields<'_>) -> bool {
+        let host = url.authority().host().as_bytes();
+        let parameters = url.query().into_iter().flat_map(|query| pairs(query, b'&'));
+        let cookies = fields.values("cookie").flat_map(|line| pairs(line, b';'));
+        let headers = fields.iter().map(|(name, value)| (name.as_bytes(), value));
+
+        (self.host.is_empty() || self.host.iter().any(|it| it.matches(host, Case::Any)))
+            && (self.path.is_empty()
+                || self.path.iter().any(|it| it.matches(url.path(), Case::Exact)))
+            && any_pair(&self.query, parameters, Case::Exact)
+            && any_pair(&self.cookie, cookies, Case::Exact)
+            && any_pair(&self.header, headers, Case::Any)
+    }
+}
+
+type Pair<'a> = (&'a [u8], &'a [u8]);
+
+fn pairs(text: &[u8], separator: u8) -> impl Iterator<Item = Pair<'_>> {
+    text.split(move |&byte| byte == separator).map(|pair| {
+        let mut parts = pair.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
+        (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+    })
+}
+
+fn any_pair<'a>(
+    patterns: &[PairPattern],
+    mut pairs: impl Iterator<Item = Pair<'a>>,
+    name_case: Case,
+) -> bool {
+    patterns.is_empty()
+        || pairs.any(|(name, value)| {
+            let matches = |it: &PairPattern| {
+                it.name.matches(name, name_case) && it.value.matches(value, Case::Exact)
+            };
+            patterns.iter().any(matches)
+        })
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Case {
+    Exact,
+    Any,
+}
+
+/// Text in which `*` stands for any run of bytes. It must match the whole of its subject.
+#[derive(Clone, Debug)]
+pub struct Pattern(Box<str>);
+
+impl Pattern {
+    /// Every text is a pattern.
+    pub fn new(text: &str) -> Self {
+        Self(text.into())
+    }
+
+    fn matches(&self, subject: &[u8], case: Case) -> bool {
+        let same =
+            |a: &[u8], b: &[u8]| if case == Case::Any { a.eq_ignore_ascii_case(b) } else { a == b };
+        let mut literals = self.0.as_bytes().split(|&byte| byte == b'*');
+        let first = literals.next().unwrap_or_default();
+        let Some(last) = literals.next_back() else { return same(first, subject) };
+        if subject.len() < first.len() + last.len() {
+            return false;
+        }
+        let (start, rest) = subject.split_at(first.len());
+        let (mut middle, end) = rest.split_at(rest.len() - last.len());
+        // The earliest place for each literal leaves most room for the next: no backtracking.
+        let mut find = |literal: &[u8]| {
+            let at = middle.windows(literal.len()).position(|window| same(window, literal));
+            at.inspect(|at| middle = &middle[at + literal.len()..]).is_some()
+        };
+        same(start, first) && same(end, last) && literals.all(|it| it.is_empty() || find(it))
+    }
+}
+
+/// A [`Pattern`] for a name, and one for its value.
+#[derive(Clone, Debug)]
+pub struct PairPattern {
+    name: Pattern,
+    value: Pattern,
+}
+
+impl PairPattern {
+    /// Reads `name`, or the name, the `separator` and a value.
+    pub fn new(text: &str, separator: char) -> Self {
+        let (name, value) = text.split_once(separator).unwrap_or((text, "*"));
+        Self { name: Pattern::new(name.trim()), value: Pattern::new(value.trim()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::http::HeadLimits;
+
+    fn verdict(start: &str, field: &str, rules: &[Rule]) -> Option<Reason> {
+        let text = format!("{start} HTTP/1.1\r\n{field}\r\n\r\n");
+        let head = RequestHead::parse(text.as_bytes(), HeadLimits::default()).unwrap().unwrap();
+        bypass_reason(&head, &Url::parse(head.target).unwrap(), rules)
+    }
+
+    #[test]
+    fn no_rule_can_send_an_uncacheable_request_to_a_cache() {
+        for (start, field, reason) in [
+            ("GET http://a/", "Cookie: a=b", None),
+            ("HEAD http://a/", "Cache-Control: x=\"a, no-store\"", None),
+            ("POST http://a/", "A: b", Some(Reason::Method)),
+            ("GET http://a/", "authorization: x", Some(Reason::Authorization)),
+            ("GET http://a/", "Upgrade: websocket", Some(Reason::Upgrade)),
+            ("GET http://a/", "Cache-Control: max-age=0, No-Store", Some(Reason::NoStore)),
+            ("GET http://a/", "Content-Length: 1", Some(Reason::Body)),
+            ("GET http://a/<b>", "A: b", Some(Reason::OddTarget)),
+        ] {
+            assert_eq!(verdict(start, field, &[Rule::new(Action::Cache)]), reason, "{field}");
+        }
+    }
+
+    #[test]
+    fn the_first_rule_whose_every_part_matches_decides() {
+        let bypass = || Rule::new(Action::Bypass);
+        let rules = [
+            Rule { path: vec![Pattern::new("*.css")], ..Rule::new(Action::Cache) },
+            Rule { cookie: vec![PairPattern::new("session*", '=')], ..bypass() },
+            Rule { header: vec![PairPattern::new("accept: *event-stream*", ':')], ..bypass() },
+            Rule {
+                host: vec![Pattern::new("*.b.test")],
+                query: vec![PairPattern::new("preview=1", '='), PairPattern::new("edit", '=')],
+                ..bypass()
+            },
+        ];
+        for (url, field, bypassed) in [
+            ("a/x.css?v=1", "Cookie: session=1", false),
+            ("a/x", "Cookie: theme=1; session_id=1", true),
+            ("a/x", "Cookie: theme=session", false),
+            ("a/x", "Accept: text/event-stream", true),
+            ("W.B.test:81/?a&preview=1", "A: b", true),
+            ("w.b.test/?edit", "A: b", true),
+            ("w.b.test/?preview=10", "A: b", false),
+            ("b.test/?edit", "A: b", false),
+        ] {
+            let reason = verdict(&format!("GET http://{url}"), field, &rules);
+            assert_eq!(reason, bypassed.then_some(Reason::Rule), "{url} {field}");
+        }
+    }
+
+    #[test]
+    fn a_patterns_literals_may_not_overlap() {
+        let matches =
+            |pattern, text: &str| Pattern::new(pattern).matches(text.as_bytes(), Case::Exact);
+        assert!(matches("a*b**c", "abc") && matches("*ab*ab", "xabab") && matches("*", ""));
+        assert!(!matches("ab*ba", "aba") && !matches("*ab*ab", "xab") && !matches("a", "ab"));
+    }
+}

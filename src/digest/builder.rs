@@ -1,0 +1,112 @@
+use std::f64::consts::LN_2;
+use std::ops::RangeInclusive;
+
+use super::{ClassShare, Digest, optimal_weights};
+use crate::url::Key;
+
+/// The most that the popular class may hold, as in the paper's example.
+const HOT_SHARE: f64 = 0.3;
+
+/// The size is planned for no fewer objects. Such a digest still fits one datagram.
+const MIN_PLANNED_OBJECTS: usize = 512;
+
+/// The size and weights stay while the objects are within this range of those planned for,
+/// because only a filter of the same shape can be sent as changes.
+const KEPT_SHAPE: RangeInclusive<f64> = 0.8..=1.05;
+
+/// Likewise, a weight stays until its ideal is this far away.
+const WEIGHT_SLACK: f64 = 1.0;
+
+/// An object in a cache.
+#[derive(Clone, Copy, Debug)]
+pub struct Holding {
+    /// Its key.
+    pub key: Key,
+    /// How often it was asked for lately.
+    pub requests: u32,
+}
+
+/// Makes one cache's successive digests, each as like the last as it can be.
+#[derive(Debug)]
+pub struct DigestBuilder {
+    bits_per_object: u8,
+    planned_objects: usize,
+    weights: Option<[u8; 2]>,
+}
+
+impl Default for DigestBuilder {
+    fn default() -> Self {
+        Self::new(16)
+    }
+}
+
+impl DigestBuilder {
+    /// A builder that spends this many bits on an object, from 4 to 32.
+    pub fn new(bits_per_object: u8) -> Self {
+        Self { bits_per_object: bits_per_object.clamp(4, 32), planned_objects: 0, weights: None }
+    }
+
+    /// The digest of these objects, in two classes.
+    pub fn build(&mut self, holdings: &[Holding]) -> Digest {
+        let objects = holdings.len().max(MIN_PLANNED_OBJECTS);
+        if !KEPT_SHAPE.contains(&(objects as f64 / self.planned_objects as f64)) {
+            (self.planned_objects, self.weights) = (objects, None);
+        }
+        let most_while_cold = cold_limit(holdings);
+        let is_hot = |holding: &Holding| holding.requests > most_while_cold;
+
+        let ideal = self.ideal_weights(hot_share(holdings, is_hot));
+        let near = |kept: &[u8; 2]| {
+            kept.iter()
+                .zip(ideal)
+                .all(|(&kept, ideal)| (f64::from(kept) - ideal).abs() < WEIGHT_SLACK)
+        };
+        let weights = self.weights.filter(near).unwrap_or(ideal.map(|ideal| ideal.round() as u8));
+        self.weights = Some(weights);
+
+        let bytes = (self.planned_objects * usize::from(self.bits_per_object)).div_ceil(8);
+        let mut digest = Digest {
+            weights: weights.into(),
+            objects: holdings.len().try_into().unwrap_or(u32::MAX),
+            mask: vec![0; bytes].into(),
+        };
+        for holding in holdings {
+            digest.insert(holding.key, weights[usize::from(is_hot(holding))]);
+        }
+        digest
+    }
+
+    /// Equation 11, cold then hot, within the limits that a switch needs.
+    fn ideal_weights(&self, hot: Option<ClassShare>) -> [f64; 2] {
+        let bits = f64::from(self.bits_per_object);
+        let plain = bits * LN_2;
+        let Some(hot) = hot else { return [plain, plain + 3.0] };
+        let cold = ClassShare { objects: 1.0 - hot.objects, requests: 1.0 - hot.requests };
+        let weights = optimal_weights(bits, &[cold, hot]);
+
+        // Skewed traffic would starve the cold class, whose weight sets the false-positive rate.
+        let cold_weight = weights[0].max(plain - 1.0);
+        // The hot class gets no more than leaves the filter half full (equation 8), and no less
+        // than tells the classes apart.
+        let spare = (plain - cold.objects * cold_weight) / hot.objects;
+        [cold_weight, weights[1].min(spare).min(2.0 * plain).max(cold_weight + 2.0)]
+    }
+}
+
+/// The request count that at most [`HOT_SHARE`] of the objects exceed.
+fn cold_limit(holdings: &[Holding]) -> u32 {
+    let mut counts: Vec<u32> = holdings.iter().map(|holding| holding.requests).collect();
+    let hot = (counts.len() as f64 * HOT_SHARE) as usize;
+    if counts.is_empty() { 0 } else { *counts.select_nth_unstable_by(hot, |a, b| b.cmp(a)).1 }
+}
+
+fn hot_share(holdings: &[Holding], is_hot: impl Fn(&Holding) -> bool) -> Option<ClassShare> {
+    // Every object was asked for once, or the cache would not hold it.
+    let requests = |holding: &Holding| f64::from(holding.requests.max(1));
+    let hot = || holdings.iter().filter(|holding| is_hot(holding));
+    let share = ClassShare {
+        objects: hot().count() as f64 / holdings.len() as f64,
+        requests: hot().map(requests).sum::<f64>() / holdings.iter().map(requests).sum::<f64>(),
+    };
+    (share.objects > 0.0).then_some(share)
+}

@@ -1,0 +1,117 @@
+use httparse::{EMPTY_HEADER, Header, Status};
+use smallvec::{SmallVec, smallvec};
+
+use super::{Framing, HeadError, Version};
+
+/// Nearly every head has fewer fields than this, and is parsed without an allocation.
+const USUAL_FIELDS: usize = 24;
+
+/// The field lines of a head, in order and as they were spelled.
+#[derive(Debug)]
+pub struct Fields<'a>(SmallVec<[Header<'a>; USUAL_FIELDS]>);
+
+impl<'a> Fields<'a> {
+    /// Calls `parse` with room for the fields. It returns the bytes and the fields that it read.
+    pub(super) fn parse_with(
+        limit: usize,
+        mut parse: impl FnMut(&mut [Header<'a>]) -> httparse::Result<(usize, usize)>,
+    ) -> Result<Option<(usize, Self)>, HeadError> {
+        let mut room: SmallVec<_> = smallvec![EMPTY_HEADER; limit.min(USUAL_FIELDS)];
+        loop {
+            return match parse(&mut room) {
+                Ok(Status::Complete((len, count))) => {
+                    room.truncate(count);
+                    Ok(Some((len, Self(room))))
+                }
+                Ok(Status::Partial) => Ok(None),
+                Err(httparse::Error::TooManyHeaders) if room.len() < limit => {
+                    room.resize(limit, EMPTY_HEADER);
+                    continue;
+                }
+                Err(httparse::Error::TooManyHeaders) => Err(HeadError::TooManyFields),
+                Err(httparse::Error::Version | httparse::Error::Status) => Err(HeadError::NotHttp),
+                Err(_) => Err(HeadError::MalformedField),
+            };
+        }
+    }
+
+    /// Every name and value.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&'a str, &'a [u8])> + ExactSizeIterator {
+        self.0.iter().map(|field| (field.name, field.value))
+    }
+
+    /// The value of each line with this name.
+    pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.iter().filter(move |field| field.0.eq_ignore_ascii_case(name)).map(|field| field.1)
+    }
+
+    /// The value of the first line with this name.
+    pub fn get(&self, name: &str) -> Option<&'a [u8]> {
+        self.values(name).next()
+    }
+
+    /// The members of a comma-separated list, over all its lines.
+    pub fn list(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        let members = self.values(name).flat_map(|value| value.split(|&byte| byte == b','));
+        members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+    }
+
+    /// Whether the list `name` has this member, in any case.
+    pub fn lists(&self, name: &str, member: &str) -> bool {
+        self.list(name).any(|listed| listed.eq_ignore_ascii_case(member.as_bytes()))
+    }
+
+    pub(super) fn keep_alive(&self, version: Version) -> bool {
+        !self.lists("connection", "close")
+            && (version == Version::Http11 || self.lists("connection", "keep-alive"))
+    }
+
+    /// The framing that the fields declare, if any (RFC 9112, section 6.3).
+    pub(super) fn framing(&self, version: Version) -> Result<Option<Framing>, HeadError> {
+        let length = self.get("content-length");
+        if self.get("transfer-encoding").is_some() {
+            let is_chunked = |coding: &[u8]| coding.eq_ignore_ascii_case(b"chunked");
+            let mut from_chunked = self.list("transfer-encoding").skip_while(|c| !is_chunked(c));
+            return match (length, version, from_chunked.next(), from_chunked.next()) {
+                (None, Version::Http11, Some(_), None) => Ok(Some(Framing::Chunked)),
+                (None, Version::Http11, None, _) => Ok(Some(Framing::UntilClose)),
+                _ => Err(HeadError::AmbiguousFraming),
+            };
+        }
+        let Some(length) = length else { return Ok(None) };
+        match decimal(length) {
+            Some(bytes) if self.values("content-length").all(|other| other == length) => {
+                Ok(Some(Framing::Length(bytes)))
+            }
+            _ => Err(HeadError::AmbiguousFraming),
+        }
+    }
+}
+
+/// Digits alone, and few enough that a peer's signed 64-bit integer reads the same number.
+fn decimal(digits: &[u8]) -> Option<u64> {
+    let value = digits.iter().try_fold(0i64, |value, &digit| {
+        value.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?.into())
+    })?;
+    (!digits.is_empty()).then_some(value.unsigned_abs())
+}
+
+/// Splits a `Cache-Control` value into names and arguments. An argument loses its quotes, and a
+/// comma inside them separates nothing.
+pub fn directives(value: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+    let (mut quoted, mut escaped) = (false, false);
+    let is_separator = move |&byte: &u8| {
+        quoted ^= byte == b'"' && !escaped;
+        escaped = quoted && byte == b'\\' && !escaped;
+        byte == b',' && !quoted
+    };
+    value.split(is_separator).filter_map(|directive| {
+        let mut parts = directive.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
+        let name = parts.next().filter(|name| !name.is_empty())?;
+        let argument = parts.next().map(|argument| match argument {
+            [b'"', inner @ .., b'"'] => inner,
+            token => token,
+        });
+        Some((name, argument))
+    })
+}

@@ -1,0 +1,188 @@
+//! Heads as they are passed on: spelling, order and target kept, hop-by-hop fields dropped.
+
+use smallvec::SmallVec;
+
+use super::{Fields, RequestHead, ResponseHead, Version};
+use crate::url::Url;
+
+const HOP_BY_HOP: [&str; 5] = ["connection", "keep-alive", "proxy-connection", "te", "upgrade"];
+
+/// `Connection` cannot remove these: the next hop would frame or route the message differently.
+const INDISPENSABLE: [&str; 3] = ["content-length", "transfer-encoding", "host"];
+
+/// What changes in a request on its way upstream. The default changes the least.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct RequestEdits<'a> {
+    /// Replaces the target and `Host` with this URL's canonical spelling.
+    pub url: Option<Url<'a>>,
+    /// Sends [`Self::url`] whole, as a proxy expects it.
+    pub absolute_form: bool,
+    /// The name to add to `Via`.
+    pub via: Option<&'a str>,
+    /// The client's address, to add to `X-Forwarded-For`.
+    pub forwarded_for: Option<&'a str>,
+    /// Keeps `Proxy-Authorization`, which is meant for someone else if the client never chose us.
+    pub keep_proxy_credentials: bool,
+}
+
+/// What changes in a response on its way to the client.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct ResponseEdits<'a> {
+    /// The client's version. HTTP/1.0 knows no chunks, so the body must be decoded for it.
+    pub client: Version,
+    /// What becomes of the client's connection.
+    pub persistence: Persistence,
+    /// The name to add to `Via`.
+    pub via: Option<&'a str>,
+}
+
+impl ResponseEdits<'_> {
+    /// The edits that every response needs.
+    pub fn new(client: Version, persistence: Persistence) -> Self {
+        Self { client, persistence, via: None }
+    }
+}
+
+/// What becomes of a connection after a response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Persistence {
+    /// It takes another request.
+    KeepAlive,
+    /// It closes.
+    Close,
+}
+
+impl RequestHead<'_> {
+    /// Appends the head to send upstream, always as HTTP/1.1.
+    pub fn forward(&self, edits: &RequestEdits<'_>, out: &mut Vec<u8>) {
+        append(out, &[self.method.as_bytes(), b" "]);
+        match edits.url {
+            Some(url) if edits.absolute_form => url.write_to(out),
+            Some(url) => url.write_origin_form(out),
+            None => out.extend_from_slice(self.target),
+        }
+        out.extend_from_slice(b" HTTP/1.1\r\n");
+
+        let write_host = |out: &mut Vec<u8>, name: &str, url: Url<'_>| {
+            append(out, &[name.as_bytes(), b": "]);
+            url.authority().write_to(out);
+            out.extend_from_slice(b"\r\n");
+        };
+        if let Some(url) = edits.url
+            && self.fields.get("host").is_none()
+        {
+            write_host(out, "Host", url);
+        }
+        let hop = HopFields::of(&self.fields, self.offers_upgrade());
+        // Many servers read only one line of this field, so the client joins the last one.
+        let last_forwarded_for = self.fields.iter().rposition(|(name, _)| {
+            name.eq_ignore_ascii_case("x-forwarded-for") && !hop.contains(name)
+        });
+        for (index, (name, value)) in self.fields.iter().enumerate() {
+            let for_us = name.eq_ignore_ascii_case("proxy-authorization");
+            match (edits.url, edits.forwarded_for) {
+                _ if hop.contains(name) || (for_us && !edits.keep_proxy_credentials) => {}
+                (Some(url), _) if name.eq_ignore_ascii_case("host") => write_host(out, name, url),
+                (_, Some(client)) if Some(index) == last_forwarded_for => {
+                    append(
+                        out,
+                        &[name.as_bytes(), b": ", value, b", ", client.as_bytes(), b"\r\n"],
+                    );
+                }
+                _ => write_field(out, name, value),
+            }
+        }
+        if let (Some(client), None) = (edits.forwarded_for, last_forwarded_for) {
+            write_field(out, "X-Forwarded-For", client.as_bytes());
+        }
+        // Chunks pass as they came, so the client's wish for trailers holds for this hop too.
+        if self.version == Version::Http11 && self.fields.lists("te", "trailers") {
+            out.extend_from_slice(b"TE: trailers\r\nConnection: TE\r\n");
+        }
+        finish(out, self.version, edits.via);
+    }
+}
+
+impl ResponseHead<'_> {
+    /// Appends the head to send to the client.
+    pub fn forward(&self, edits: &ResponseEdits<'_>, out: &mut Vec<u8>) {
+        let space: &[u8] = if self.status_text.contains(&b' ') { b"" } else { b" " };
+        append(out, &[b"HTTP/1.1 ", self.status_text, space, b"\r\n"]);
+
+        let hop = HopFields::of(&self.fields, self.status == 101);
+        let mut has_length = false;
+        for (name, value) in self.fields.iter() {
+            let repeated = name.eq_ignore_ascii_case("content-length")
+                && std::mem::replace(&mut has_length, true);
+            let decoded = edits.client == Version::Http10
+                && is_one_of(name.as_bytes(), &["transfer-encoding", "trailer"]);
+            if !(hop.contains(name) || repeated || decoded) {
+                let start = out.len();
+                write_field(out, name, value);
+                unfold(&mut out[start..]);
+            }
+        }
+        match (edits.persistence, edits.client) {
+            _ if self.status < 200 => {}
+            (Persistence::Close, _) => write_field(out, "Connection", b"close"),
+            (Persistence::KeepAlive, Version::Http10) => {
+                write_field(out, "Connection", b"keep-alive")
+            }
+            (Persistence::KeepAlive, Version::Http11) => {}
+        }
+        finish(out, self.version, edits.via);
+    }
+}
+
+/// The fields that are for one connection only.
+struct HopFields<'a> {
+    named: SmallVec<[&'a [u8]; 4]>,
+    /// An upgrade is between the client and the origin, so the fields that arrange it pass.
+    upgrading: bool,
+}
+
+impl<'a> HopFields<'a> {
+    fn of(fields: &Fields<'a>, upgrading: bool) -> Self {
+        let named = fields.list("connection").filter(|name| !is_one_of(name, &INDISPENSABLE));
+        Self { named: named.collect(), upgrading }
+    }
+
+    fn contains(&self, name: &str) -> bool {
+        let name = name.as_bytes();
+        if self.upgrading {
+            return is_one_of(name, &["keep-alive", "proxy-connection", "te"]);
+        }
+        is_one_of(name, &HOP_BY_HOP) || self.named.iter().any(|hop| hop.eq_ignore_ascii_case(name))
+    }
+}
+
+fn is_one_of(name: &[u8], names: &[&str]) -> bool {
+    names.iter().any(|other| name.eq_ignore_ascii_case(other.as_bytes()))
+}
+
+fn append(out: &mut Vec<u8>, pieces: &[&[u8]]) {
+    pieces.iter().for_each(|piece| out.extend_from_slice(piece));
+}
+
+fn write_field(out: &mut Vec<u8>, name: &str, value: &[u8]) {
+    append(out, &[name.as_bytes(), b": ", value, b"\r\n"]);
+}
+
+/// Turns the line breaks inside a folded field into spaces.
+fn unfold(line: &mut [u8]) {
+    if let [content @ .., b'\r', b'\n'] = line
+        && memchr::memchr(b'\n', content).is_some()
+    {
+        content.iter_mut().filter(|byte| b"\r\n".contains(byte)).for_each(|byte| *byte = b' ');
+    }
+}
+
+fn finish(out: &mut Vec<u8>, received: Version, via: Option<&str>) {
+    if let Some(name) = via {
+        let start = if received == Version::Http10 { b"Via: 1.0 " } else { b"Via: 1.1 " };
+        append(out, &[start, name.as_bytes(), b"\r\n"]);
+    }
+    out.extend_from_slice(b"\r\n");
+}

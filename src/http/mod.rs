@@ -1,0 +1,80 @@
+//! HTTP/1.x as a relay needs it: where a head and a body end, and what to pass on.
+
+mod body;
+mod chunked;
+mod fields;
+mod forward;
+mod request;
+mod response;
+
+pub use body::{BodyTracker, Framing};
+pub use chunked::ChunkError;
+pub use fields::{Fields, directives};
+pub use forward::{Persistence, RequestEdits, ResponseEdits};
+pub use request::{RequestHead, Target};
+pub use response::ResponseHead;
+
+/// The protocol version of a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Version {
+    /// HTTP/1.0.
+    Http10,
+    /// HTTP/1.1.
+    Http11,
+}
+
+/// How large a head may be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HeadLimits {
+    /// Bytes, from the start line to the empty line.
+    pub bytes: usize,
+    /// Field lines.
+    pub fields: usize,
+}
+
+impl Default for HeadLimits {
+    fn default() -> Self {
+        Self { bytes: 64 * 1024, fields: 256 }
+    }
+}
+
+impl HeadLimits {
+    /// Runs `parse` on no more than the limit, so that how the bytes arrived cannot matter.
+    fn apply<'a, T>(
+        self,
+        bytes: &'a [u8],
+        parse: impl FnOnce(&'a [u8]) -> Result<Option<T>, HeadError>,
+    ) -> Result<Option<T>, HeadError> {
+        match parse(bytes.get(..self.bytes).unwrap_or(bytes))? {
+            None if bytes.len() >= self.bytes => Err(HeadError::TooLarge),
+            head => Ok(head),
+        }
+    }
+}
+
+/// Why a head cannot be relayed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum HeadError {
+    /// The bytes are some other protocol.
+    #[error("the first line is not HTTP/1.x")]
+    NotHttp,
+    /// A field line breaks the grammar.
+    #[error("a header field is malformed")]
+    MalformedField,
+    /// The head is past [`HeadLimits::bytes`].
+    #[error("the head is too large")]
+    TooLarge,
+    /// The head is past [`HeadLimits::fields`].
+    #[error("the head has too many fields")]
+    TooManyFields,
+    /// Two parsers could disagree on where the body ends.
+    #[error("Content-Length and Transfer-Encoding do not give the body one clear length")]
+    AmbiguousFraming,
+    /// Two parsers could disagree on the host.
+    #[error("there is more than one Host field")]
+    RepeatedHost,
+}
+
+#[cfg(test)]
+mod tests;

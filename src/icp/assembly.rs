@@ -1,0 +1,50 @@
+//! The receiving of one update.
+
+use super::message::{ACK_SPAN, Update};
+use crate::digest::Digest;
+
+#[derive(Debug)]
+pub(super) struct Assembly {
+    pub update: Update,
+    bytes: Vec<u8>,
+    arrived: Vec<bool>,
+    first_missing: u32,
+}
+
+impl Assembly {
+    pub fn new(update: Update) -> Self {
+        let arrived = vec![false; update.chunk_count() as usize];
+        Self { update, bytes: vec![0; update.len as usize], arrived, first_missing: 0 }
+    }
+
+    /// Takes a chunk that [`super::message::Message::read`] found to fit this update.
+    pub fn insert(&mut self, index: u32, data: &[u8]) {
+        self.bytes[self.update.chunk_range(index)].copy_from_slice(data);
+        self.arrived[index as usize] = true;
+        while self.arrived.get(self.first_missing as usize) == Some(&true) {
+            self.first_missing += 1;
+        }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.first_missing == self.update.chunk_count()
+    }
+
+    /// The first missing chunk, and a bit for it and each one after.
+    pub fn progress(&self) -> (u32, Vec<u8>) {
+        let ahead = &self.arrived[self.first_missing as usize..];
+        let ahead = ahead.get(..ACK_SPAN as usize).unwrap_or(ahead);
+        let len = ahead.iter().rposition(|&arrived| arrived).map_or(0, |last| last + 1);
+        let byte = |bits: &[bool]| bits.iter().rfold(0, |byte, &bit| byte << 1 | u8::from(bit));
+        (self.first_missing, ahead[..len].chunks(8).map(byte).collect())
+    }
+
+    /// The digest, if the bytes make one and its checksum holds.
+    pub fn finish(&self, base: Option<&Digest>) -> Option<Digest> {
+        let digest = match self.update.base {
+            None => Digest::decode(&self.bytes),
+            Some(_) => base?.with_changes(&self.bytes),
+        };
+        digest.ok().filter(|digest| digest.checksum() == self.update.checksum)
+    }
+}

@@ -1,0 +1,153 @@
+//! The envelope around every extended message: epochs, a sequence number and the HMAC.
+
+use hmac::{Hmac, Mac};
+use sha2::Sha256;
+
+use super::message::{Message, take};
+use super::{MAX_DATAGRAM, Opcode, Packet, Rejection};
+
+const EXTENSION_VERSION: u8 = 1;
+const FLAG_SIGNED: u8 = 1;
+const MAC_LEN: usize = 16;
+const MIN_KEY_LEN: usize = 16;
+
+/// The secret that switches and reporters share.
+#[derive(Clone)]
+pub struct SharedKey(Hmac<Sha256>);
+
+/// A key is too short to be safe.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "a key needs at least {MIN_KEY_LEN} bytes; make one with: head -c 32 /dev/urandom | base64"
+)]
+#[non_exhaustive]
+pub struct KeyError;
+
+impl SharedKey {
+    /// The key in a key file. A byte-order mark and white space around it are no part of it, so
+    /// that an editor cannot make two copies differ.
+    pub fn from_file_contents(contents: &[u8]) -> Result<Self, KeyError> {
+        let secret = contents.strip_prefix("\u{feff}".as_bytes()).unwrap_or(contents).trim_ascii();
+        let mac = Hmac::new_from_slice(secret).ok().filter(|_| secret.len() >= MIN_KEY_LEN);
+        mac.map(Self).ok_or(KeyError)
+    }
+
+    fn mac(&self, signed: &[u8]) -> Hmac<Sha256> {
+        self.0.clone().chain_update(signed)
+    }
+}
+
+impl std::fmt::Debug for SharedKey {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("SharedKey(..)")
+    }
+}
+
+/// Names one life of one end of a link. Drawn at random, so that it needs no clock or disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Epoch(u64);
+
+impl Epoch {
+    pub const UNKNOWN: Self = Self(0);
+
+    pub fn from_seed(seed: u64) -> Self {
+        Self(seed.max(1))
+    }
+
+    pub fn next(self) -> Self {
+        Self::from_seed(self.0.wrapping_add(1))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Envelope<'a> {
+    pub from: Epoch,
+    pub to: Epoch,
+    pub sequence: u64,
+    pub message: Message<'a>,
+}
+
+/// Seals and opens the envelopes of one link.
+#[derive(Debug)]
+pub(super) struct Link {
+    key: Option<SharedKey>,
+    sent: u64,
+}
+
+impl Link {
+    pub fn new(key: Option<SharedKey>) -> Self {
+        Self { key, sent: 0 }
+    }
+
+    pub fn seal(&mut self, from: Epoch, to: Epoch, message: Message<'_>) -> Option<Vec<u8>> {
+        self.sent += 1;
+        let mut payload = Vec::with_capacity(MAX_DATAGRAM);
+        payload.extend([EXTENSION_VERSION, if self.key.is_some() { FLAG_SIGNED } else { 0 }]);
+        payload.extend([from.0, to.0, self.sent].iter().flat_map(|word| word.to_be_bytes()));
+        let (opcode, request_number) = message.write(&mut payload);
+        if self.key.is_some() {
+            payload.extend([0; MAC_LEN]);
+        }
+        let mut datagram = Packet { opcode, request_number, payload: &payload }.encode()?;
+        if let Some(key) = &self.key {
+            let (signed, mac) = datagram.split_last_chunk_mut::<MAC_LEN>()?;
+            mac.copy_from_slice(&key.mac(signed).finalize().into_bytes()[..MAC_LEN]);
+        }
+        Some(datagram)
+    }
+
+    pub fn open<'a>(&self, datagram: &'a [u8]) -> Result<Envelope<'a>, Rejection> {
+        let Packet { opcode, request_number, mut payload } = Packet::parse(datagram)?;
+        let [version, flags] = take(&mut payload)?;
+        let extended = Opcode::UpdateContent as u8..=Opcode::UpdateWorkload as u8;
+        if version != EXTENSION_VERSION || !extended.contains(&(opcode as u8)) {
+            return Err(Rejection::Unsupported);
+        }
+        if (flags & FLAG_SIGNED != 0) != self.key.is_some() {
+            return Err(Rejection::Forged);
+        }
+        if let Some(key) = &self.key {
+            let (rest, mac) = payload.split_last_chunk::<MAC_LEN>().ok_or(Rejection::Malformed)?;
+            let signed = &datagram[..datagram.len() - MAC_LEN];
+            key.mac(signed).verify_truncated_left(mac).map_err(|_| Rejection::Forged)?;
+            payload = rest;
+        }
+        let mut word = || take(&mut payload).map(u64::from_be_bytes);
+        let (from, to, sequence) = (Epoch(word()?), Epoch(word()?), word()?);
+        Ok(Envelope {
+            from,
+            to,
+            sequence,
+            message: Message::read(opcode, request_number, payload)?,
+        })
+    }
+}
+
+/// Admits each sequence number once, in any order within the last 128.
+#[derive(Debug)]
+pub(super) struct ReplayWindow {
+    highest: u64,
+    /// Bit `n` stands for `highest - n`.
+    seen: u128,
+}
+
+impl ReplayWindow {
+    /// A window that refuses `sequence` and everything before it.
+    pub fn after(sequence: u64) -> Self {
+        Self { highest: sequence, seen: u128::MAX }
+    }
+
+    pub fn admit(&mut self, sequence: u64) -> Result<(), Rejection> {
+        let shift = |bits: u128, by: u64| bits.unbounded_shl(by.try_into().unwrap_or(u32::MAX));
+        if sequence > self.highest {
+            self.seen = shift(self.seen, sequence - self.highest);
+            self.highest = sequence;
+        }
+        let bit = shift(1, self.highest - sequence);
+        if bit & !self.seen == 0 {
+            return Err(Rejection::Replayed);
+        }
+        self.seen |= bit;
+        Ok(())
+    }
+}

@@ -1,0 +1,283 @@
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::assembly::Assembly;
+use super::link::{Envelope, Epoch, Link, ReplayWindow};
+use super::message::{AckStatus, Message, Update};
+use super::{Rejection, SharedKey, Workload};
+use crate::digest::Digest;
+
+/// So many unanswered polls in a row mark a reporter down.
+const MISSED_POLLS: usize = 2;
+
+/// An answer to any of the last so many polls still counts, however long the link.
+const REMEMBERED_POLLS: usize = 32;
+
+/// Chunks are acknowledged in batches of this many, or after the delay.
+const ACK_BATCH: u32 = 8;
+const ACK_DELAY: Duration = Duration::from_millis(5);
+
+const MAX_EVENTS: usize = 64;
+
+/// How a [`Monitor`] behaves.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct MonitorSettings {
+    /// The time between workload polls.
+    pub poll_interval: Duration,
+    /// The largest digest that is taken.
+    pub max_digest_bytes: u32,
+    /// The key that every datagram must be signed with.
+    pub key: Option<SharedKey>,
+}
+
+impl Default for MonitorSettings {
+    fn default() -> Self {
+        Self { poll_interval: Duration::from_millis(250), max_digest_bytes: 64 << 20, key: None }
+    }
+}
+
+/// What a [`Monitor`] has learned.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// A poll was answered, so the reporter is up.
+    Answered {
+        /// How busy the cache is.
+        workload: Workload,
+        /// The smoothed round-trip time.
+        rtt: Duration,
+    },
+    /// The reporter has stopped answering.
+    Silent,
+    /// The reporter has a new epoch. Nothing that it said before still holds.
+    Restarted,
+    /// A digest arrived whole, and replaces the last.
+    Digest(Arc<Digest>),
+    /// A digest was past the limit. The last one is out of date, and none replaces it.
+    DigestTooLarge,
+}
+
+/// A switch's end of the link to one cache. It polls the workload, measures the round trip and
+/// takes in digests.
+#[derive(Debug)]
+pub struct Monitor {
+    settings: MonitorSettings,
+    link: Link,
+    epoch: Epoch,
+    session: Option<Session>,
+    polls: u32,
+    /// Numbers and times of the polls since the last that was answered.
+    unanswered: VecDeque<(u32, Instant)>,
+    next_poll: Instant,
+    silent: bool,
+    rtt: Option<Duration>,
+    events: VecDeque<Event>,
+}
+
+#[derive(Debug)]
+struct Session {
+    reporter: Epoch,
+    replays: ReplayWindow,
+    installed: Option<(u32, Arc<Digest>)>,
+    /// The newest update, and how it stands.
+    update: u32,
+    status: AckStatus,
+    assembly: Option<Assembly>,
+    chunks_since_ack: u32,
+    ack_due: Option<Instant>,
+}
+
+impl Monitor {
+    /// `seed` must be random, and new for every monitor.
+    pub fn new(now: Instant, settings: MonitorSettings, seed: u64) -> Self {
+        Self {
+            link: Link::new(settings.key.clone()),
+            settings,
+            epoch: Epoch::from_seed(seed),
+            session: None,
+            polls: 0,
+            unanswered: VecDeque::new(),
+            next_poll: now,
+            silent: false,
+            rtt: None,
+            events: VecDeque::new(),
+        }
+    }
+
+    /// Takes a datagram from the reporter.
+    pub fn handle_datagram(&mut self, now: Instant, datagram: &[u8]) -> Result<(), Rejection> {
+        let envelope = self.link.open(datagram)?;
+        if envelope.to != self.epoch {
+            return Err(Rejection::Stale);
+        }
+        let mut session = self.session.as_mut().filter(|session| session.reporter == envelope.from);
+        if let Some(session) = &mut session {
+            session.replays.admit(envelope.sequence)?;
+        }
+        match (envelope.message, session) {
+            (Message::Answer { number, workload }, _) => {
+                self.handle_answer(now, &envelope, number, workload)
+            }
+            (Message::Chunk { update, index, data }, Some(session)) => {
+                let limit = self.settings.max_digest_bytes;
+                if let Some(event) = session.handle_chunk(now, update, index, data, limit)? {
+                    self.emit(event);
+                }
+                Ok(())
+            }
+            (Message::Chunk { .. }, None) => Err(Rejection::Stale),
+            _ => Err(Rejection::Unsupported),
+        }
+    }
+
+    /// The next datagram for the reporter.
+    pub fn poll_transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
+        if now >= self.next_poll {
+            return self.poll_workload(now);
+        }
+        let session = self.session.as_mut()?;
+        session.ack_due.take_if(|due| *due <= now)?;
+        session.chunks_since_ack = 0;
+        let (first_missing, arrived) =
+            session.assembly.as_ref().map(Assembly::progress).unwrap_or_default();
+        let Session { update, status, .. } = *session;
+        let ack = Message::Ack { update, status, first_missing, arrived: &arrived };
+        self.link.seal(self.epoch, session.reporter, ack)
+    }
+
+    /// The next thing learned. Take them all after each call that takes `now`.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// When to call [`Self::poll_transmit`] again.
+    pub fn next_wakeup(&self) -> Instant {
+        let ack_due = self.session.as_ref().and_then(|session| session.ack_due);
+        ack_due.map_or(self.next_poll, |due| due.min(self.next_poll))
+    }
+
+    fn poll_workload(&mut self, now: Instant) -> Option<Vec<u8>> {
+        let rtt = self.rtt.unwrap_or_default();
+        let patience = self.settings.poll_interval.max(2 * rtt);
+        let missed = self.unanswered.iter().filter(|(_, sent)| *sent + patience <= now).count();
+        if !self.silent && (missed >= MISSED_POLLS || self.unanswered.len() == REMEMBERED_POLLS) {
+            self.silent = true;
+            self.emit(Event::Silent);
+        }
+        if self.unanswered.len() == REMEMBERED_POLLS {
+            self.unanswered.pop_front();
+        }
+        self.polls = self.polls.wrapping_add(1);
+        self.unanswered.push_back((self.polls, now));
+        self.next_poll = now + self.settings.poll_interval;
+        let reporter = self.session.as_ref().map_or(Epoch::UNKNOWN, |session| session.reporter);
+        self.link.seal(self.epoch, reporter, Message::Query { number: self.polls, rtt })
+    }
+
+    /// An answer to an open poll cannot be a recording, so only that may bring a new epoch.
+    fn handle_answer(
+        &mut self,
+        now: Instant,
+        envelope: &Envelope<'_>,
+        number: u32,
+        workload: Workload,
+    ) -> Result<(), Rejection> {
+        let position = self.unanswered.iter().position(|&(open, _)| open == number);
+        let answered = position.and_then(|position| self.unanswered.drain(..=position).next_back());
+        let (_, sent) = answered.ok_or(Rejection::Stale)?;
+
+        if self.session.as_ref().is_none_or(|session| session.reporter != envelope.from) {
+            if self.session.replace(Session::new(envelope)).is_some() {
+                self.emit(Event::Restarted);
+            }
+            // The reporter sends no digest until its epoch is echoed.
+            self.next_poll = now;
+        }
+        // A delay is more often a busy process than a longer path, so the estimate rises slowly.
+        let sample = now.saturating_duration_since(sent);
+        let rtt = match self.rtt {
+            Some(rtt) if sample > rtt => (rtt * 7 + sample.min(4 * rtt + ACK_DELAY)) / 8,
+            Some(rtt) => (rtt + sample) / 2,
+            None => sample,
+        };
+        (self.rtt, self.silent) = (Some(rtt), false);
+        self.emit(Event::Answered { workload, rtt });
+        Ok(())
+    }
+
+    fn emit(&mut self, event: Event) {
+        if self.events.len() == MAX_EVENTS {
+            self.events.pop_front();
+        }
+        self.events.push_back(event);
+    }
+}
+
+impl Session {
+    fn new(first: &Envelope<'_>) -> Self {
+        Self {
+            reporter: first.from,
+            replays: ReplayWindow::after(first.sequence),
+            installed: None,
+            update: 0,
+            status: AckStatus::Unusable,
+            assembly: None,
+            chunks_since_ack: 0,
+            ack_due: None,
+        }
+    }
+
+    fn handle_chunk(
+        &mut self,
+        now: Instant,
+        update: Update,
+        index: u32,
+        data: &[u8],
+        max_len: u32,
+    ) -> Result<Option<Event>, Rejection> {
+        if update.number < self.update {
+            return Err(Rejection::Stale);
+        }
+        let mut event =
+            if update.number > self.update { self.begin(update, max_len) } else { None };
+        if let Some(assembly) = &mut self.assembly {
+            if assembly.update != update {
+                return Err(Rejection::Malformed);
+            }
+            assembly.insert(index, data);
+        }
+        if let Some(assembly) = self.assembly.take_if(|assembly| assembly.is_whole()) {
+            event = self.finish(&assembly);
+        }
+        // A chunk of a finished update is acknowledged again: the first answer may have been lost.
+        self.chunks_since_ack += 1;
+        let urgent = self.assembly.is_none() || self.chunks_since_ack >= ACK_BATCH;
+        self.ack_due = Some(if urgent { now } else { self.ack_due.unwrap_or(now + ACK_DELAY) });
+        Ok(event)
+    }
+
+    fn begin(&mut self, update: Update, max_len: u32) -> Option<Event> {
+        let held = self.installed.as_ref().map(|(number, _)| *number);
+        (self.update, self.assembly) = (update.number, None);
+        if update.len > max_len {
+            (self.status, self.installed) = (AckStatus::TooLarge, None);
+            return Some(Event::DigestTooLarge);
+        }
+        if update.base.is_some() && update.base != held {
+            self.status = AckStatus::Unusable;
+        } else {
+            (self.status, self.assembly) = (AckStatus::Receiving, Some(Assembly::new(update)));
+        }
+        None
+    }
+
+    fn finish(&mut self, assembly: &Assembly) -> Option<Event> {
+        self.status = AckStatus::Unusable;
+        let base = self.installed.as_ref().map(|(_, digest)| &**digest);
+        let digest = Arc::new(assembly.finish(base)?);
+        (self.status, self.installed) = (AckStatus::Installed, Some((self.update, digest.clone())));
+        Some(Event::Digest(digest))
+    }
+}

@@ -1,0 +1,74 @@
+//! The header of RFC 2186.
+
+use super::Rejection;
+
+/// Only ever 2: Squid 5.7 crashes on version 3.
+const VERSION: u8 = 2;
+const HEADER_LEN: usize = 20;
+
+/// What a packet is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr)]
+#[repr(u8)]
+#[non_exhaustive]
+pub enum Opcode {
+    /// Do you hold this URL?
+    Query = 1,
+    /// Yes.
+    Hit = 2,
+    /// No.
+    Miss = 3,
+    /// The query was unreadable.
+    Error = 4,
+    /// A chunk of a digest.
+    UpdateContent = 12,
+    /// Which chunks have arrived.
+    UpdateContentAck = 13,
+    /// How busy are you?
+    QueryWorkload = 14,
+    /// This busy.
+    UpdateWorkload = 15,
+    /// No, and do not ask for it now.
+    MissNoFetch = 21,
+    /// You may not ask.
+    Denied = 22,
+}
+
+/// An ICP datagram. The option and sender fields are written as zero and never read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Packet<'a> {
+    /// What it is for.
+    pub opcode: Opcode,
+    /// Pairs an answer with its question.
+    pub request_number: u32,
+    /// Everything after the header.
+    pub payload: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    /// Reads a whole datagram.
+    pub fn parse(datagram: &'a [u8]) -> Result<Self, Rejection> {
+        let (header, payload) =
+            datagram.split_first_chunk::<HEADER_LEN>().ok_or(Rejection::Malformed)?;
+        let [opcode, version, len_high, len_low, n0, n1, n2, n3, ..] = *header;
+        if usize::from(u16::from_be_bytes([len_high, len_low])) != datagram.len() {
+            return Err(Rejection::Malformed);
+        }
+        let opcode = Opcode::from_repr(opcode).filter(|_| version == VERSION);
+        let request_number = u32::from_be_bytes([n0, n1, n2, n3]);
+        Ok(Self { opcode: opcode.ok_or(Rejection::Unsupported)?, request_number, payload })
+    }
+
+    /// The datagram, or `None` if the payload is too long for the length field.
+    pub fn encode(&self) -> Option<Vec<u8>> {
+        let len = u16::try_from(HEADER_LEN + self.payload.len()).ok()?;
+        let start = [self.opcode as u8, VERSION];
+        let number = self.request_number.to_be_bytes();
+        Some([&start[..], &len.to_be_bytes(), &number, &[0; 12], self.payload].concat())
+    }
+
+    /// The URL of a plain query, or of its answer.
+    pub fn url(&self) -> Option<&'a [u8]> {
+        let requester_len = if self.opcode == Opcode::Query { 4 } else { 0 };
+        self.payload.get(requester_len..)?.strip_suffix(&[0])
+    }
+}

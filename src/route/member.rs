@@ -1,0 +1,143 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
+
+use md5::{Digest as _, Md5};
+
+use super::estimate::{Estimate, Millis, millis};
+use super::mix;
+use super::placements::Tag;
+use crate::digest::Digest;
+use crate::url::Key;
+
+/// The most caches in a farm. The router does not look at any more.
+pub const MAX_CACHES: usize = 256;
+
+pub(super) const FIRST_HIT_COST: Millis = 1.0;
+pub(super) const FIRST_MISS_COST: Millis = 100.0;
+
+/// What the router knows of one cache. [`super::Router::add_member`] makes one.
+#[derive(Debug)]
+pub struct Member {
+    name: Box<str>,
+    name_hash: u64,
+    weight: f64,
+    pub(super) tag: AtomicU16,
+    pub(super) rtt: Estimate,
+    pub(super) hit: Estimate,
+    pub(super) miss: Estimate,
+    /// Our requests there, until their responses end.
+    pub(super) in_flight: AtomicU32,
+    /// Those that we expect to hit, until their first byte.
+    pub(super) awaited_hits: AtomicU32,
+    /// All the cache's requests at the last poll, and those that were not ours.
+    pub(super) polled: AtomicU32,
+    foreign: AtomicU32,
+}
+
+/// The terms of a cache's cost, as they stand.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Costs {
+    /// The round trip to it.
+    pub rtt: Duration,
+    /// The time that it takes for a hit.
+    pub hit: Duration,
+    /// The time that a miss adds.
+    pub miss: Duration,
+    /// The requests that a new one would wait behind.
+    pub queue: u32,
+}
+
+impl Member {
+    pub(super) fn new(name: &str, weight: f64, tag: Tag) -> Self {
+        Self {
+            name: name.into(),
+            name_hash: Key::from_bytes(Md5::digest(name).into()).halves().0,
+            weight,
+            tag: AtomicU16::new(tag),
+            rtt: Estimate::new(0.0),
+            hit: Estimate::new(FIRST_HIT_COST),
+            miss: Estimate::new(FIRST_MISS_COST),
+            in_flight: AtomicU32::new(0),
+            awaited_hits: AtomicU32::new(0),
+            polled: AtomicU32::new(0),
+            foreign: AtomicU32::new(0),
+        }
+    }
+
+    /// Its identity in the hash.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// This switch's requests there that have not ended.
+    pub fn in_flight(&self) -> u32 {
+        self.in_flight.load(Relaxed)
+    }
+
+    /// Sets the measured round trip.
+    pub fn set_rtt(&self, rtt: Duration) {
+        self.rtt.set(millis(rtt));
+    }
+
+    /// Takes a poll's answer: the cache had `all` requests in flight, while we had `ours` there.
+    pub fn set_workload(&self, all: u32, ours: u32) {
+        self.polled.store(all, Relaxed);
+        self.foreign.store(all.saturating_sub(ours), Relaxed);
+    }
+
+    /// What the router now reckons with.
+    pub fn costs(&self) -> Costs {
+        let [rtt, hit, miss] = [&self.rtt, &self.hit, &self.miss].map(Estimate::duration);
+        Costs { rtt, hit, miss, queue: self.queue() }
+    }
+
+    pub(super) fn queue(&self) -> u32 {
+        self.awaited_hits.load(Relaxed).saturating_add(self.foreign.load(Relaxed))
+    }
+
+    /// Weighted rendezvous hashing: the cache with the highest score is the object's home.
+    pub(super) fn score(&self, key: Key) -> f64 {
+        let (high, low) = key.halves();
+        let uniform = ((mix(high ^ low ^ self.name_hash) >> 11) + 1) as f64 / (1u64 << 53) as f64;
+        uniform.ln() / self.weight
+    }
+}
+
+/// A cache as one snapshot of the farm shows it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Candidate {
+    /// What has been learned of it.
+    pub member: Arc<Member>,
+    /// What it holds, if it says.
+    pub digest: Option<Arc<Digest>>,
+    /// Whether it may be sent requests.
+    pub live: bool,
+}
+
+impl Candidate {
+    /// A live cache with no digest.
+    pub fn new(member: Arc<Member>) -> Self {
+        Self { member, digest: None, live: true }
+    }
+}
+
+/// Some of a farm's caches, by position.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct CacheSet([u64; MAX_CACHES / 64]);
+
+impl CacheSet {
+    /// Adds the cache at `index`.
+    pub fn insert(&mut self, index: usize) {
+        if let Some(word) = self.0.get_mut(index / 64) {
+            *word |= 1 << (index % 64);
+        }
+    }
+
+    /// Whether the cache at `index` is in the set.
+    pub fn contains(&self, index: usize) -> bool {
+        self.0.get(index / 64).is_some_and(|word| word & 1 << (index % 64) != 0)
+    }
+}

@@ -1,0 +1,28 @@
+//! Which cache gets a request. docs/routing.md gives the rule and its reasons.
+//!
+//! One [`Router`] and one [`Member`] for each cache serve all threads. They hold only atomics, so
+//! a decision takes no lock. Racing updates can lose a sample, which an estimate can spare.
+
+mod estimate;
+mod heat;
+mod member;
+mod placements;
+mod policy;
+mod reason;
+mod router;
+
+pub use member::{CacheSet, Candidate, Costs, MAX_CACHES, Member};
+pub use policy::Policy;
+pub use reason::Reason;
+pub use router::{Choice, Dispatch, Router, RouterSettings};
+
+/// Spreads every bit of `value` over the result: the finalizer of SplitMix64.
+/// Homes depend on it, so it is the same in every version.
+fn mix(mut value: u64) -> u64 {
+    value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    value ^ (value >> 31)
+}
+
+#[cfg(test)]
+mod tests;

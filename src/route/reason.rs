@@ -1,0 +1,39 @@
+/// Why a request went where it did. Its name in snake case is what metrics and messages show.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, enum_map::Enum, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reason {
+    /// The cache's digest has the object.
+    Digest,
+    /// This switch lately sent the object there.
+    Placed,
+    /// The cache is the object's home by the hash.
+    Home,
+    /// The cache should answer sooner than the object's home, or than those that hold it.
+    Cheaper,
+    /// The cache is the nearest.
+    Nearest,
+    /// The method is neither GET nor HEAD.
+    Method,
+    /// The request has credentials.
+    Authorization,
+    /// The request offers another protocol.
+    Upgrade,
+    /// The request says `no-store`.
+    NoStore,
+    /// A GET or HEAD has a body.
+    Body,
+    /// The target has bytes, or a length, that caches refuse.
+    OddTarget,
+    /// An operator's rule says to bypass.
+    Rule,
+    /// No cache is left to try.
+    NoCache,
+}
+
+impl Reason {
+    /// Whether this is a reason to choose a cache, and not to go to the origin.
+    pub fn is_cache(self) -> bool {
+        matches!(self, Self::Digest | Self::Placed | Self::Home | Self::Cheaper | Self::Nearest)
+    }
+}

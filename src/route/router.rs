@@ -1,0 +1,206 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use smallvec::SmallVec;
+
+use super::estimate::{Estimate, Millis, millis};
+use super::heat::Heat;
+use super::member::FIRST_MISS_COST;
+use super::placements::Placements;
+use super::policy::{Demand, Offer};
+use super::{CacheSet, Candidate, MAX_CACHES, Member, Policy, Reason};
+use crate::url::Key;
+
+/// Each second, estimates move this share of the way to the farm's, so that a cache which was
+/// slow once, and so gets no requests to learn from, is tried again.
+const DRIFT: f32 = 0.02;
+
+/// How a [`Router`] behaves.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RouterSettings {
+    /// How to choose.
+    pub policy: Policy,
+    /// How long an object counts as held where it was sent, though the digest lacks it.
+    pub placement_lifetime: Duration,
+    /// The least that a miss is taken to cost. However near the origin is, a second copy costs
+    /// the farm room and the origin work, and noise must not decide to make one.
+    pub min_miss_cost: Duration,
+}
+
+impl Default for RouterSettings {
+    fn default() -> Self {
+        Self {
+            policy: Policy::default(),
+            placement_lifetime: Duration::from_secs(30),
+            min_miss_cost: Duration::from_millis(100),
+        }
+    }
+}
+
+/// Chooses caches, and learns from how they answer.
+#[derive(Debug)]
+pub struct Router {
+    settings: RouterSettings,
+    started: Instant,
+    heat: Heat,
+    placements: Placements,
+    miss: Estimate,
+    next_tag: AtomicU16,
+}
+
+/// Where a request should go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Choice {
+    /// The cache's position in the farm.
+    pub index: usize,
+    /// Why there.
+    pub reason: Reason,
+    /// Whether the cache is thought to hold the object.
+    pub expects_hit: bool,
+}
+
+impl Router {
+    /// A router that has learned nothing. Its tables take 3 MiB.
+    pub fn new(now: Instant, settings: RouterSettings) -> Self {
+        Self {
+            settings,
+            started: now,
+            heat: Heat::new(),
+            placements: Placements::new(),
+            miss: Estimate::new(FIRST_MISS_COST),
+            next_tag: AtomicU16::new(0),
+        }
+    }
+
+    /// Introduces a cache. Its share of the homes is in proportion to `weight`, which is positive.
+    pub fn add_member(&self, name: &str, weight: f64) -> Arc<Member> {
+        Arc::new(Member::new(name, weight, self.next_tag.fetch_add(1, Relaxed)))
+    }
+
+    /// Forgets what was sent to a cache that has lost its contents.
+    pub fn forget_placements(&self, member: &Member) {
+        member.tag.store(self.next_tag.fetch_add(1, Relaxed), Relaxed);
+    }
+
+    /// The best live cache outside `excluded`, if there is one. Asking changes nothing.
+    pub fn choose(
+        &self,
+        now: Instant,
+        key: Key,
+        farm: &[Candidate],
+        excluded: &CacheSet,
+    ) -> Option<Choice> {
+        let recalled = self.placements.recall(key, self.second(now));
+        let lifetime = self.settings.placement_lifetime.as_secs();
+        let usable =
+            |(index, cache): &(usize, &Candidate)| cache.live && !excluded.contains(*index);
+        let offers: SmallVec<[Offer<'_>; 16]> = (farm.iter().take(MAX_CACHES).enumerate())
+            .filter(usable)
+            .map(|(index, Candidate { member, digest, .. })| {
+                let age = recalled.age_at(member.tag.load(Relaxed));
+                // With no digest to correct it, a placement stands until it is overwritten.
+                let placed = age.is_some_and(|age| digest.is_none() || u64::from(age) < lifetime);
+                let listed = digest.as_ref().and_then(|digest| digest.lookup(key));
+                Offer { index, member, listed, placed }
+            })
+            .collect();
+        let demand = Demand { key, heat: self.heat.of(key), miss: self.miss_cost() };
+        let (offer, reason) = self.settings.policy.choose(demand, &offers)?;
+        Some(Choice { index: offer.index, reason, expects_hit: offer.rank().is_some() })
+    }
+
+    /// Notes that a request is on its way to `member`. It counts there until the result is dropped.
+    pub fn dispatch(
+        &self,
+        now: Instant,
+        key: Key,
+        member: &Arc<Member>,
+        choice: Choice,
+    ) -> Dispatch {
+        self.heat.count_request(key);
+        self.placements.record(key, member.tag.load(Relaxed), self.second(now));
+        let queue = member.queue();
+        member.in_flight.fetch_add(1, Relaxed);
+        if choice.expects_hit {
+            member.awaited_hits.fetch_add(1, Relaxed);
+        }
+        let awaiting = Some(if choice.expects_hit { Awaiting::Hit } else { Awaiting::Miss });
+        Dispatch { member: member.clone(), sent: now, queue, awaiting }
+    }
+
+    /// Learns from a response's first byte, or from a timeout. An error that came quickly says
+    /// nothing of speed: drop its [`Dispatch`] without this call.
+    pub fn learn(&self, now: Instant, dispatch: &mut Dispatch) {
+        let awaited = dispatch.stop_waiting();
+        let member = &dispatch.member;
+        let taken = millis(now.saturating_duration_since(dispatch.sent)) - member.rtt.get();
+        let turns = 1.0 + dispatch.queue as f32;
+        match awaited {
+            Some(Awaiting::Hit) => member.hit.learn(taken / turns),
+            Some(Awaiting::Miss) => {
+                let fetch = taken - member.hit.get() * turns;
+                member.miss.learn(fetch);
+                self.miss.learn(fetch);
+            }
+            None => {}
+        }
+    }
+
+    /// To be called once a second.
+    pub fn tick(&self, farm: &[Candidate]) {
+        let digests = farm.iter().filter_map(|cache| cache.digest.as_ref());
+        self.heat.set_farm_objects(digests.map(|digest| u64::from(digest.objects())).sum());
+
+        let mut hits: Vec<Millis> = farm.iter().map(|cache| cache.member.hit.get()).collect();
+        hits.sort_by(f32::total_cmp);
+        // The lower median, or the slower of two caches would never drift back.
+        let Some(&median) = hits.get(hits.len().saturating_sub(1) / 2) else { return };
+        for Candidate { member, .. } in farm {
+            member.hit.approach(median, DRIFT);
+            member.miss.approach(self.miss.get(), DRIFT);
+        }
+    }
+
+    fn miss_cost(&self) -> Millis {
+        self.miss.get().max(millis(self.settings.min_miss_cost))
+    }
+
+    fn second(&self, now: Instant) -> u32 {
+        now.saturating_duration_since(self.started).as_secs() as u32
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Awaiting {
+    Hit,
+    Miss,
+}
+
+/// A request at a cache.
+#[derive(Debug)]
+pub struct Dispatch {
+    member: Arc<Member>,
+    sent: Instant,
+    /// What was ahead of it.
+    queue: u32,
+    awaiting: Option<Awaiting>,
+}
+
+impl Dispatch {
+    fn stop_waiting(&mut self) -> Option<Awaiting> {
+        if self.awaiting == Some(Awaiting::Hit) {
+            self.member.awaited_hits.fetch_sub(1, Relaxed);
+        }
+        self.awaiting.take()
+    }
+}
+
+impl Drop for Dispatch {
+    fn drop(&mut self) {
+        self.stop_waiting();
+        self.member.in_flight.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,211 @@
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::*;
+use crate::digest::{DigestBuilder, Holding};
+use crate::url::Key;
+use crate::url::tests::numbered_key;
+
+const MS: Duration = Duration::from_millis(1);
+
+struct Farm {
+    now: Instant,
+    router: Router,
+    caches: Vec<Candidate>,
+}
+
+impl Farm {
+    fn of(policy: Policy, names: &str) -> Self {
+        let now = Instant::now();
+        let router = Router::new(now, RouterSettings { policy, ..RouterSettings::default() });
+        let caches = names.split(' ').map(|name| Candidate::new(router.add_member(name, 1.0)));
+        Self { now, caches: caches.collect(), router }
+    }
+
+    fn choose(&self, key: Key) -> Choice {
+        self.router.choose(self.now, key, &self.caches, &CacheSet::default()).unwrap()
+    }
+
+    fn send(&self, key: Key) -> (usize, Dispatch) {
+        let choice = self.choose(key);
+        (choice.index, self.router.dispatch(self.now, key, self.member(choice.index), choice))
+    }
+
+    fn member(&self, index: usize) -> &Arc<Member> {
+        &self.caches[index].member
+    }
+
+    /// Gives a cache a digest in which `key` is hot or cold.
+    fn hold(&mut self, index: usize, key: Key, requests: u32) {
+        let mut held: Vec<_> =
+            (1..10).map(|it| Holding { key: numbered_key(it), requests: 5 }).collect();
+        held.push(Holding { key, requests });
+        self.caches[index].digest = Some(Arc::new(DigestBuilder::default().build(&held)));
+    }
+
+    fn homes(&self) -> Vec<&str> {
+        (0..10_000).map(|it| self.member(self.choose(numbered_key(it)).index).name()).collect()
+    }
+}
+
+#[test]
+fn digest_rank_workload_and_rtt_each_change_the_choice() {
+    for policy in [Policy::LbL5, Policy::Thesis] {
+        let (mut farm, key) = (Farm::of(policy, "a b c"), numbered_key(0));
+        let first = farm.choose(key).index;
+        let (cold, hot) = ((first + 1) % 3, (first + 2) % 3);
+
+        farm.hold(cold, key, 1);
+        assert_eq!(
+            farm.choose(key),
+            Choice { index: cold, reason: Reason::Digest, expects_hit: true }
+        );
+
+        // Whichever of two holders the tie goes to, rank alone must be able to reverse it.
+        for (higher, lower) in [(cold, hot), (hot, cold)] {
+            farm.hold(higher, key, 100);
+            farm.hold(lower, key, 1);
+            assert_eq!(farm.choose(key).index, higher, "{policy:?}: rank");
+        }
+
+        farm.member(hot).set_workload(50, 0);
+        assert_eq!(farm.choose(key).index, cold, "{policy:?}: workload");
+        farm.member(hot).set_workload(0, 0);
+        assert_eq!(farm.choose(key).index, hot);
+
+        farm.member(hot).set_rtt(50 * MS);
+        assert_eq!(farm.choose(key).index, cold, "{policy:?}: RTT");
+    }
+}
+
+#[test]
+fn our_own_requests_in_a_poll_are_not_counted_twice() {
+    let farm = Farm::of(Policy::LbL5, "a");
+    let pending: Vec<_> = (0..5).map(|_| farm.send(numbered_key(0))).collect();
+    farm.member(0).set_workload(7, farm.member(0).in_flight());
+    assert_eq!(
+        farm.member(0).costs().queue,
+        4 + 2,
+        "four expected hits, and two of another switch"
+    );
+    drop(pending);
+    assert_eq!((farm.member(0).costs().queue, farm.member(0).in_flight()), (2, 0));
+}
+
+#[test]
+fn on_a_calm_farm_the_default_policy_is_the_hash() {
+    let farm = Farm::of(Policy::LbL5, "a b c d");
+    assert_eq!(farm.homes(), Farm::of(Policy::Hash, "a b c d").homes());
+    assert_eq!(farm.choose(numbered_key(0)).reason, Reason::Home);
+}
+
+#[test]
+fn homes_follow_names_and_not_positions() {
+    let four = Farm::of(Policy::Hash, "a b c d");
+    assert_eq!(four.homes(), Farm::of(Policy::Hash, "d b a c").homes());
+    assert_eq!(four.homes()[..12].concat(), "cbbadbcaadac", "switches of all versions must agree");
+
+    let five = Farm::of(Policy::Hash, "a b e c d");
+    let moved: Vec<_> =
+        four.homes().into_iter().zip(five.homes()).filter(|(a, b)| a != b).collect();
+    assert!(moved.iter().all(|(_, new)| *new == "e"));
+    assert!((1900..2100).contains(&moved.len()), "{}", moved.len());
+}
+
+#[test]
+fn weight_sets_the_share_of_homes() {
+    let mut farm = Farm::of(Policy::Hash, "a");
+    farm.caches.push(Candidate::new(farm.router.add_member("b", 3.0)));
+    let share = farm.homes().iter().filter(|name| **name == "b").count();
+    assert!((7350..7650).contains(&share), "{share}");
+}
+
+#[test]
+fn hash_ignores_digests_and_local_takes_the_nearest() {
+    let (mut hash, key) = (Farm::of(Policy::Hash, "a b"), numbered_key(0));
+    let home = hash.choose(key).index;
+    hash.hold(1 - home, key, 1);
+    assert_eq!(hash.choose(key).index, home);
+
+    let mut local = Farm::of(Policy::Local, "a b");
+    local.member(0).set_rtt(5 * MS);
+    assert!(local.homes().iter().all(|name| *name == "b"));
+    local.caches[1].live = false;
+    assert!(local.homes().iter().all(|name| *name == "a"));
+}
+
+#[test]
+fn a_dead_or_tried_cache_is_never_chosen() {
+    let mut farm = Farm::of(Policy::LbL5, "a b");
+    farm.caches[0].live = false;
+    let mut tried = CacheSet::default();
+    tried.insert(1);
+    assert_eq!(farm.router.choose(farm.now, numbered_key(0), &farm.caches, &tried), None);
+}
+
+#[test]
+fn a_placement_holds_until_the_digest_should_show_it_or_the_cache_restarts() {
+    let (mut farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
+    let home = farm.choose(key).index;
+    farm.caches[home].live = false;
+    let (other, _) = farm.send(key);
+    farm.caches[home].live = true;
+    farm.hold(other, numbered_key(1), 1);
+    assert_eq!(
+        farm.choose(key),
+        Choice { index: other, reason: Reason::Placed, expects_hit: true }
+    );
+
+    farm.now += Duration::from_secs(31);
+    assert_eq!(farm.choose(key).index, home);
+    farm.caches[other].digest = None;
+    assert_eq!(farm.choose(key).index, other, "with no digest, nothing says that it is gone");
+    farm.router.forget_placements(farm.member(other));
+    assert_eq!(farm.choose(key).index, home);
+}
+
+#[test]
+fn a_flash_crowd_spreads_and_its_heat_fades() {
+    let (farm, key) = (Farm::of(Policy::LbL5, "a b c"), numbered_key(0));
+    let crowd: Vec<_> = (0..300).map(|_| farm.send(key)).collect();
+    for index in 0..3 {
+        assert!(crowd.iter().filter(|sent| sent.0 == index).count() > 60);
+    }
+    drop(crowd);
+
+    let holder = farm.choose(key).index;
+    farm.member(holder).set_workload(10, 0);
+    assert_ne!(farm.choose(key).index, holder, "a short queue moves a hot object");
+    (1..12_000).for_each(|number| drop(farm.send(numbered_key(number))));
+    assert_eq!(farm.choose(key).index, holder, "but not one that has cooled");
+}
+
+#[test]
+fn a_slow_cache_is_left_and_later_tried_again() {
+    let (farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
+    let slow = farm.choose(key).index;
+    let mut requests = 0;
+    while farm.choose(key).index == slow {
+        farm.router.learn(farm.now + 500 * MS, &mut farm.send(key).1);
+        requests += 1;
+        assert!(requests < 50);
+    }
+    assert!(requests > 10, "a few outliers must move nothing");
+
+    (0..120).for_each(|_| farm.router.tick(&farm.caches));
+    assert_eq!(farm.choose(key).index, slow);
+}
+
+#[test]
+fn noise_does_not_scatter_objects_when_the_origin_is_near() {
+    let (farm, mut random) = (Farm::of(Policy::LbL5, "a b c"), fastrand::Rng::with_seed(1));
+    let hash = Farm::of(Policy::Hash, "a b c");
+    for number in 0..20_000 {
+        let key = numbered_key(number % 2000);
+        farm.member(random.usize(..3)).set_workload(random.u32(..8), 0);
+        let (index, mut dispatch) = farm.send(key);
+        assert_eq!(index, hash.choose(key).index);
+        let micros = if number < 2000 { 1000 } else { 100 } + random.u64(..500);
+        farm.router.learn(farm.now + Duration::from_micros(micros), &mut dispatch);
+    }
+}

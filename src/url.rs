@@ -1,0 +1,223 @@
+//! The one spelling of a URL that the switch and every cache agree on, and its key.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr};
+
+use md5::{Digest, Md5};
+
+const SCHEME: &[u8] = b"http://";
+const DEFAULT_PORT: u16 = 80;
+const MAX_HOST_LEN: usize = 255;
+
+/// The byte that Squid puts before a URL to say that it was fetched with GET.
+const SQUID_GET: u8 = 1;
+
+/// What digests and the router know an object by. It is also Squid's store key.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key([u8; 16]);
+
+impl Key {
+    /// A key that was computed elsewhere.
+    pub const fn from_bytes(bytes: [u8; 16]) -> Self {
+        Self(bytes)
+    }
+
+    /// The MD5 sum that the key is.
+    pub const fn to_bytes(self) -> [u8; 16] {
+        self.0
+    }
+
+    pub(crate) const fn halves(self) -> (u64, u64) {
+        let whole = u128::from_be_bytes(self.0);
+        ((whole >> 64) as u64, whole as u64)
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+/// A host and port, as in a `Host` field.
+#[derive(Clone, Copy, Debug)]
+pub struct Authority<'a> {
+    pub(crate) host: &'a str,
+    pub(crate) port: u16,
+}
+
+impl<'a> Authority<'a> {
+    /// Reads `host[:port]`. Credentials, spaces and escapes are refused, since peers would not
+    /// agree on which host they name.
+    pub fn parse(text: &'a [u8]) -> Option<Self> {
+        let text = str::from_utf8(text).ok()?;
+        let (host, port) = if let Some(bracketed) = text.strip_prefix('[') {
+            let (literal, _) = bracketed.split_once(']')?;
+            literal.parse::<Ipv6Addr>().ok()?;
+            text.split_at(literal.len() + 2)
+        } else {
+            let (name, port) = text.split_at(text.find(':').unwrap_or(text.len()));
+            let name = name.strip_suffix('.').unwrap_or(name);
+            let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
+            if name.ends_with('.') || !name.bytes().all(allowed) {
+                return None;
+            }
+            (name, port)
+        };
+        let port = match port.as_bytes() {
+            [] | [b':'] => DEFAULT_PORT,
+            [b':', b'0'..=b'9', ..] => port[1..].parse().ok()?,
+            _ => return None,
+        };
+        (1..=MAX_HOST_LEN).contains(&host.len()).then_some(Self { host, port })
+    }
+
+    /// The host in its original case, without a trailing dot. IPv6 keeps its brackets.
+    pub fn host(&self) -> &'a str {
+        self.host
+    }
+
+    /// The port, which is 80 if none was given.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// The host, if it is an address and not a name.
+    pub fn ip(&self) -> Option<IpAddr> {
+        self.host.trim_start_matches('[').trim_end_matches(']').parse().ok()
+    }
+
+    /// Appends the canonical spelling: lower case, with no trailing dot and no `:80`.
+    pub fn write_to(&self, out: &mut Vec<u8>) {
+        self.spell(&mut |piece| out.extend_from_slice(piece));
+    }
+
+    fn spell(&self, emit: &mut impl FnMut(&[u8])) {
+        if self.host.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            emit(self.host.to_ascii_lowercase().as_bytes());
+        } else {
+            emit(self.host.as_bytes());
+        }
+        if self.port != DEFAULT_PORT {
+            emit(b":");
+            for scale in [10_000, 1_000, 100, 10, 1] {
+                if self.port >= scale || scale == 1 {
+                    emit(&[b'0' + (self.port / scale % 10) as u8]);
+                }
+            }
+        }
+    }
+}
+
+/// An `http` URL. Path and query count byte for byte, as they do in Squid and nginx.
+#[derive(Clone, Copy, Debug)]
+pub struct Url<'a> {
+    authority: Authority<'a>,
+    path_and_query: &'a [u8],
+}
+
+impl<'a> Url<'a> {
+    /// The URL of an origin-form request.
+    pub fn new(authority: Authority<'a>, path_and_query: &'a [u8]) -> Self {
+        Self { authority, path_and_query }
+    }
+
+    /// Reads an absolute `http://` URL.
+    pub fn parse(text: &'a [u8]) -> Option<Self> {
+        let (scheme, rest) = text.split_at_checked(SCHEME.len())?;
+        if !scheme.eq_ignore_ascii_case(SCHEME) {
+            return None;
+        }
+        let (authority, path_and_query) =
+            rest.split_at(memchr::memchr2(b'/', b'?', rest).unwrap_or(rest.len()));
+        Some(Self::new(Authority::parse(authority)?, path_and_query))
+    }
+
+    /// The host and port.
+    pub fn authority(&self) -> Authority<'a> {
+        self.authority
+    }
+
+    /// Everything between the authority and the `?`, or `/` if that is nothing.
+    pub fn path(&self) -> &'a [u8] {
+        match self.path_and_query.split(|&byte| byte == b'?').next() {
+            None | Some([]) => b"/",
+            Some(path) => path,
+        }
+    }
+
+    /// Everything after the first `?`.
+    pub fn query(&self) -> Option<&'a [u8]> {
+        self.path_and_query.splitn(2, |&byte| byte == b'?').nth(1)
+    }
+
+    /// MD5 of the byte 1 and the canonical URL.
+    pub fn key(&self) -> Key {
+        let mut md5 = Md5::new_with_prefix([SQUID_GET]);
+        self.spell(&mut |piece| md5.update(piece));
+        Key(md5.finalize().into())
+    }
+
+    /// Appends the canonical URL.
+    pub fn write_to(&self, out: &mut Vec<u8>) {
+        self.spell(&mut |piece| out.extend_from_slice(piece));
+    }
+
+    pub(crate) fn write_origin_form(&self, out: &mut Vec<u8>) {
+        self.spell_origin_form(&mut |piece| out.extend_from_slice(piece));
+    }
+
+    fn spell(&self, emit: &mut impl FnMut(&[u8])) {
+        emit(SCHEME);
+        self.authority.spell(emit);
+        self.spell_origin_form(emit);
+    }
+
+    fn spell_origin_form(&self, emit: &mut impl FnMut(&[u8])) {
+        if matches!(self.path_and_query, [] | [b'?', ..]) {
+            emit(b"/");
+        }
+        emit(self.path_and_query);
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    pub(crate) fn numbered_key(number: u32) -> Key {
+        Url::parse(format!("http://a.test/obj/{number}").as_bytes()).unwrap().key()
+    }
+
+    #[test]
+    fn keys_are_those_recorded_from_squid() {
+        assert_eq!(format!("{:?}", numbered_key(0)), "3722dbb8ecfae6b686f9e8e992915e79");
+        assert_eq!(format!("{:?}", numbered_key(1)), "d437c61c0108b89869e781796b9876f5");
+    }
+
+    #[test]
+    fn the_host_is_folded_and_the_rest_is_kept() {
+        for (given, canonical) in [
+            ("HTTP://A.Test.:80/obj/0", "http://a.test/obj/0"),
+            ("http://a.test:", "http://a.test/"),
+            ("http://a.test?q", "http://a.test/?q"),
+            ("http://a.test:08000/%7e/../X//?", "http://a.test:8000/%7e/../X//?"),
+            ("http://[FE80::1]:65535/", "http://[fe80::1]:65535/"),
+        ] {
+            let url = Url::parse(given.as_bytes()).unwrap();
+            let mut written = Vec::new();
+            url.write_to(&mut written);
+            assert_eq!(written, canonical.as_bytes());
+            assert_eq!(url.key(), Url::parse(&written).unwrap().key());
+        }
+    }
+
+    #[test]
+    fn ambiguous_hosts_are_refused() {
+        for host in
+            ["", ".", "a..", "u:p@a", "a b", "a:+1", "a:65536", "[::1", "[a]", "[::1]x", "é"]
+        {
+            assert!(Authority::parse(host.as_bytes()).is_none(), "{host}");
+        }
+    }
+}
