@@ -24,6 +24,12 @@ impl FromStr for Network {
     }
 }
 
+impl From<IpAddr> for Network {
+    fn from(ip: IpAddr) -> Self {
+        Self(ip.to_canonical().into())
+    }
+}
+
 impl Network {
     /// Whether `ip` is inside. IPv4 mapped into IPv6 counts as IPv4.
     pub fn contains(&self, ip: IpAddr) -> bool {

@@ -28,6 +28,12 @@ impl Endpoint {
         self.literal
     }
 
+    /// Whether the host is a loopback address, or `localhost`.
+    pub fn is_loopback(&self) -> bool {
+        &*self.host == "localhost"
+            || self.literal.is_some_and(|it| it.ip().to_canonical().is_loopback())
+    }
+
     /// The host and port, for use in a URL.
     pub fn authority(&self) -> Authority<'_> {
         Authority { host: &self.host, port: self.port }

@@ -133,6 +133,23 @@ impl<'a> Url<'a> {
         Some(Self::new(Authority::parse(authority)?, path_and_query))
     }
 
+    /// The same path and query at another host.
+    pub fn at(self, authority: Authority<'a>) -> Self {
+        Self { authority, ..self }
+    }
+
+    /// The URL that a `Location` names, if that is a whole URL at this host and port, or a path
+    /// from the root.
+    pub fn same_origin_reference(&self, reference: &'a [u8]) -> Option<Self> {
+        let url = match reference.split(|&byte| byte == b'#').next()? {
+            [b'/', b'/', ..] => return None,
+            path @ [b'/', ..] => Self::new(self.authority, path),
+            whole => Self::parse(whole)?,
+        };
+        let (ours, theirs) = (self.authority, url.authority);
+        (ours.port == theirs.port && ours.host.eq_ignore_ascii_case(theirs.host)).then_some(url)
+    }
+
     /// The host and port.
     pub fn authority(&self) -> Authority<'a> {
         self.authority
@@ -210,6 +227,19 @@ pub(crate) mod tests {
             assert_eq!(written, canonical.as_bytes());
             assert_eq!(url.key(), Url::parse(&written).unwrap().key());
         }
+    }
+
+    #[test]
+    fn a_reference_never_leads_to_another_origin() {
+        let base = Url::parse(b"http://a.test/form").unwrap();
+        let key = |reference: &'static str| {
+            base.same_origin_reference(reference.as_bytes()).map(|it| it.key())
+        };
+        assert_eq!(["/obj/0#top", "http://A.test:80/obj/0"].map(key), [Some(numbered_key(0)); 2]);
+        assert_eq!(
+            ["//b.test/", "http://b.test/", "http://a.test:81/", "https://a.test/"].map(key),
+            [None; 4]
+        );
     }
 
     #[test]

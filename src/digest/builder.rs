@@ -27,7 +27,7 @@ pub struct Holding {
 }
 
 /// Makes one cache's successive digests, each as like the last as it can be.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct DigestBuilder {
     bits_per_object: u8,
     planned_objects: usize,

@@ -1,0 +1,269 @@
+//! From the config as written to one that makes sense.
+
+use std::io::Read;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use lbl5::cacheability::{Action, PairPattern, Pattern, Rule};
+use lbl5::endpoint::Endpoint;
+use lbl5::icp::{MonitorSettings, SharedKey};
+use lbl5::route::{CacheSet, RouterSettings};
+use lbl5::url::Authority;
+use toml::Spanned;
+
+use super::error::unknown;
+use super::{Cache, Config, ConfigError, Listener, Mode, Reports, file};
+
+const ADMIN_PORT: u16 = 9180;
+const ICP_PORT: u16 = 3131;
+const MAX_NAME_LEN: usize = 64;
+const MAX_KEY_FILE_BYTES: u64 = 4096;
+
+type Checked<T> = Result<T, ConfigError>;
+
+pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
+    if file.listener.is_empty() {
+        return Err(ConfigError::new(
+            "has no listener; add a [[listener]] with `listen` and `mode`",
+        ));
+    }
+    if let Some(extra) = file.cache.get(file.limits.caches.0) {
+        let message = format!("a farm may have {} caches; remove some", file.limits.caches.0);
+        return Err(ConfigError::at(extra, message));
+    }
+    check_addresses(&file)?;
+    let caches = file.cache.iter().map(|it| cache(it.get_ref())).collect::<Checked<Vec<_>>>()?;
+    let listeners = file.listener.into_iter().map(|it| listener(it, &caches));
+
+    let mut monitor = MonitorSettings::default();
+    monitor.poll_interval = file.routing.poll_interval;
+    monitor.max_digest_bytes = file.limits.digest_size;
+    monitor.key = file.icp.key_file.map(|path| key(&path, folder)).transpose()?;
+    let mut router = RouterSettings::default();
+    router.policy = file.routing.policy.0;
+    router.min_miss_cost = file.routing.min_miss_cost;
+    router.placement_lifetime = router.placement_lifetime.max(3 * file.routing.digest_interval);
+
+    let or_loopback = |address: Option<file::Address>, port| {
+        address.map_or(SocketAddr::from((Ipv4Addr::LOCALHOST, port)).into(), |it| it.into_inner().0)
+    };
+    let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+    Ok(Config {
+        workers: file.workers.map_or_else(cores, |workers| workers.0),
+        admin: or_loopback(file.admin.listen, ADMIN_PORT),
+        icp: or_loopback(file.icp.listen, ICP_PORT),
+        monitor,
+        router,
+        listeners: listeners.collect::<Checked<_>>()?,
+        rules: file.rule.into_iter().map(rule).collect::<Checked<_>>()?,
+        caches,
+        limits: file.limits,
+    })
+}
+
+fn endpoint(address: &file::Address) -> &Endpoint {
+    &address.get_ref().0
+}
+
+fn check_addresses(file: &file::File) -> Checked<()> {
+    let caches = || file.cache.iter().map(Spanned::get_ref);
+    let listeners = || file.listener.iter().map(Spanned::get_ref);
+    let reporters =
+        || caches().filter(|cache| reports(cache) == file::Reports::LbL5).flat_map(|it| &it.icp);
+
+    let listening = || listeners().map(|it| &it.listen).chain(&file.admin.listen);
+    let fixed = || listening().filter(|address| endpoint(address).authority().port() != 0);
+    distinct(fixed(), endpoint, "is listened on twice; give each its own port")?;
+    distinct(caches().map(|it| &it.name), Spanned::get_ref, "names two caches; rename one")?;
+    distinct(reporters(), endpoint, "reports for two caches; give each its own ICP port")?;
+
+    let dialled = caches().map(|it| &it.http).chain(listeners().flat_map(|it| &it.origin));
+    for address in dialled.chain(reporters()) {
+        if endpoint(address).authority().port() == 0 {
+            return Err(ConfigError::at(address, "nothing listens on port 0; give the real port"));
+        }
+    }
+    for address in caches().map(|it| &it.http).chain(listeners().flat_map(|it| &it.origin)) {
+        if listening().any(|own| endpoint(own) == endpoint(address)) {
+            return Err(ConfigError::at(
+                address,
+                "this is the switch itself; give the server behind it",
+            ));
+        }
+    }
+    if let Some(remote) = reporters().find(|address| !endpoint(address).is_loopback()) {
+        if file.icp.key_file.is_none() {
+            let message = "reports from off loopback need a key; set `key_file` under [icp]";
+            return Err(ConfigError::at(remote, message));
+        }
+        if file.icp.listen.as_ref().is_none_or(|listen| endpoint(listen).is_loopback()) {
+            let message =
+                "loopback cannot reach this; set `listen` under [icp] to an address that can";
+            return Err(ConfigError::at(remote, message));
+        }
+    }
+    Ok(())
+}
+
+fn distinct<'a, T: 'a, V: PartialEq + std::fmt::Display + 'a>(
+    items: impl Iterator<Item = &'a Spanned<T>>,
+    value: impl Fn(&'a Spanned<T>) -> &'a V,
+    complaint: &str,
+) -> Checked<()> {
+    let mut seen = Vec::new();
+    for item in items {
+        if seen.contains(&value(item)) {
+            return Err(ConfigError::at(item, format!("\"{}\" {complaint}", value(item))));
+        }
+        seen.push(value(item));
+    }
+    Ok(())
+}
+
+fn reports(cache: &file::Cache) -> file::Reports {
+    let implied = if cache.icp.is_some() { file::Reports::LbL5 } else { file::Reports::None };
+    cache.reports.as_ref().map_or(implied, |reports| *reports.get_ref())
+}
+
+fn cache(cache: &file::Cache) -> Checked<Cache> {
+    let name = cache.name.get_ref();
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte);
+    if !(1..=MAX_NAME_LEN).contains(&name.len()) || !name.bytes().all(allowed) {
+        let message = format!("write a name of 1 to {MAX_NAME_LEN} letters, digits and - _ . :");
+        return Err(ConfigError::at(&cache.name, message));
+    }
+    if let Some(weight) = cache.weight.as_ref().filter(|it| !(1e-3..=1e6).contains(it.get_ref())) {
+        return Err(ConfigError::at(weight, "write a weight from 0.001 to 1000000"));
+    }
+    let reports = match (reports(cache), &cache.icp) {
+        (file::Reports::None, _) => Reports::None,
+        (file::Reports::LbL5, Some(icp)) => Reports::LbL5 { icp: endpoint(icp).clone() },
+        (file::Reports::LbL5, None) => {
+            let message = "this cache reports over ICP; add `icp`, the address of its reporter";
+            return Err(ConfigError::at(&cache.name, message));
+        }
+    };
+    Ok(Cache {
+        name: name.clone(),
+        http: endpoint(&cache.http).clone(),
+        reports,
+        weight: cache.weight.as_ref().map_or(1.0, |weight| *weight.get_ref()),
+        absolute_form: cache.target_form != Some(file::TargetForm::Origin),
+    })
+}
+
+fn listener(table: Spanned<file::Listener>, caches: &[Cache]) -> Checked<Listener> {
+    let no_origin = ConfigError::at(&table, "a reverse listener needs `origin = \"host:port\"`");
+    let listener = table.into_inner();
+    let mode = match listener.mode {
+        file::Mode::Reverse => {
+            only_for("forward", &listener.allow_destinations)?;
+            let origin = listener.origin.ok_or(no_origin)?.into_inner().0;
+            Mode::Reverse { origin, host: listener.host.as_ref().map(host).transpose()? }
+        }
+        file::Mode::Forward => {
+            only_for("reverse", &listener.origin)?;
+            only_for("reverse", &listener.host)?;
+            let allowed = listener.allow_destinations.map(|it| it.into_inner().into_values());
+            Mode::Forward { allow_destinations: allowed.unwrap_or_default() }
+        }
+    };
+    Ok(Listener {
+        listen: listener.listen.into_inner().0,
+        mode,
+        allow: listener.allow.map(|networks| networks.into_inner().into_values()),
+        excluded: listener
+            .caches
+            .map(|names| all_but(&names, caches))
+            .transpose()?
+            .unwrap_or_default(),
+        via: listener.via.unwrap_or(true),
+        forwarded_for: listener.forwarded_for.unwrap_or(true),
+    })
+}
+
+fn only_for<T>(mode: &str, key: &Option<Spanned<T>>) -> Checked<()> {
+    let message = || format!("this key is for {mode} listeners; remove it, or change `mode`");
+    key.as_ref().map_or(Ok(()), |key| Err(ConfigError::at(key, message())))
+}
+
+fn host(text: &Spanned<String>) -> Checked<Endpoint> {
+    let authority = Authority::parse(text.get_ref().as_bytes());
+    let error =
+        || ConfigError::at(text, "write a host as a Host field has it, like \"example.com\"");
+    authority.map(Endpoint::from).ok_or_else(error)
+}
+
+fn all_but(names: &file::Texts, caches: &[Cache]) -> Checked<CacheSet> {
+    let known: Vec<&str> = caches.iter().map(|cache| cache.name.as_str()).collect();
+    let wanted = &names.get_ref().0;
+    if let Some(stranger) = wanted.iter().find(|name| !known.contains(&name.as_str())) {
+        return Err(ConfigError::at(names, unknown("cache", stranger, &known)));
+    }
+    let mut others = CacheSet::default();
+    for (index, _) in caches.iter().enumerate().filter(|(_, cache)| !wanted.contains(&cache.name)) {
+        others.insert(index);
+    }
+    Ok(others)
+}
+
+fn key(path: &Spanned<PathBuf>, folder: Option<&Path>) -> Checked<SharedKey> {
+    let full_path = folder.unwrap_or(Path::new("")).join(path.get_ref());
+    let mut contents = Vec::new();
+    std::fs::File::open(&full_path)
+        .and_then(|file| file.take(MAX_KEY_FILE_BYTES).read_to_end(&mut contents))
+        .map_err(|error| {
+            ConfigError::at(path, format!("cannot read {}: {error}", full_path.display()))
+        })?;
+    SharedKey::from_file_contents(&contents)
+        .map_err(|error| ConfigError::at(path, error.to_string()))
+}
+
+fn rule(written: file::Rule) -> Checked<Rule> {
+    let mut rule = Rule::new(match written.action {
+        file::Action::Cache => Action::Cache,
+        file::Action::Bypass => Action::Bypass,
+    });
+    // A pattern that could never match would let through, unnoticed, what was meant to bypass.
+    rule.host = patterns(written.host, |text| {
+        let plain = !text.contains('/') && (!text.contains(':') || text.ends_with(']'));
+        plain.then(|| Pattern::new(text)).ok_or("give the host alone, with no scheme, port or path")
+    })?;
+    rule.path = patterns(written.path, |text| {
+        let plain = text.starts_with(['/', '*']) && !text.contains(['?', ' ']);
+        let remedy =
+            "start a path with / or *, write a space as %20, and use `query` for what follows ?";
+        plain.then(|| Pattern::new(text)).ok_or(remedy)
+    })?;
+    rule.query = patterns(written.query, |text| Ok(PairPattern::new(text, '=')))?;
+    rule.cookie = patterns(written.cookie, |text| Ok(PairPattern::new(text, '=')))?;
+    rule.header = patterns(written.header, |text| {
+        let plain = !text.split(':').next().is_some_and(|name| name.contains('='));
+        plain.then(|| PairPattern::new(text, ':')).ok_or("write \"Name\" or \"Name: value\"")
+    })?;
+    Ok(rule)
+}
+
+fn patterns<T>(
+    texts: Option<file::Texts>,
+    read: impl Fn(&str) -> Result<T, &'static str>,
+) -> Checked<Vec<T>> {
+    let Some(texts) = texts else { return Ok(Vec::new()) };
+    if texts.get_ref().0.is_empty() {
+        return Err(ConfigError::at(
+            &texts,
+            "this list is empty; add a pattern, or remove the key",
+        ));
+    }
+    let read = |text: &String| match text.is_ascii() {
+        true => read(text),
+        false => Err("requests carry only ASCII here; write the pattern percent-encoded"),
+    };
+    texts
+        .get_ref()
+        .0
+        .iter()
+        .map(read)
+        .collect::<Result<_, _>>()
+        .map_err(|remedy| ConfigError::at(&texts, remedy))
+}

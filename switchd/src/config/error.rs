@@ -1,0 +1,115 @@
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use toml::Spanned;
+
+const MAX_QUOTED_CHARS: usize = 160;
+
+/// What is wrong with a config, where, and what to do about it.
+#[derive(Debug)]
+pub struct ConfigError {
+    message: String,
+    file: Option<PathBuf>,
+    offset: Option<usize>,
+    /// Its number and text.
+    line: Option<(usize, String)>,
+}
+
+impl ConfigError {
+    pub(super) fn new(message: impl Into<String>) -> Self {
+        Self { message: message.into(), file: None, offset: None, line: None }
+    }
+
+    pub(super) fn at<T>(place: &Spanned<T>, message: impl Into<String>) -> Self {
+        Self { offset: Some(place.span().start), ..Self::new(message) }
+    }
+
+    pub(super) fn from_toml(error: &toml::de::Error) -> Self {
+        Self { offset: error.span().map(|span| span.start), ..Self::new(reword(error.message())) }
+    }
+
+    pub(super) fn locate(self, text: &str) -> Self {
+        let line = self.offset.and_then(|offset| {
+            let index =
+                text.as_bytes().get(..offset)?.iter().filter(|&&byte| byte == b'\n').count();
+            let line = text.lines().nth(index).unwrap_or_default().trim();
+            Some((index + 1, line.chars().take(MAX_QUOTED_CHARS).collect::<String>()))
+        });
+        let hint = line.as_ref().and_then(|(_, line)| lookalike_hint(line)).unwrap_or_default();
+        Self { line, message: self.message + hint, ..self }
+    }
+
+    pub(super) fn in_file(self, path: &Path) -> Self {
+        Self { file: Some(path.to_owned()), ..self }
+    }
+}
+
+/// Puts serde's messages into an operator's words, each with its remedy.
+fn reword(message: &str) -> String {
+    let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
+    match quoted.as_slice() {
+        [given, known @ ..] if message.starts_with("unknown field") => unknown("key", given, known),
+        [given, known @ ..] if message.starts_with("unknown variant") => {
+            unknown("value", given, known)
+        }
+        [key] if message.starts_with("missing field") => {
+            format!("`{key}` is missing; add it to this table")
+        }
+        _ if message.contains("map, expected a sequence") => {
+            "there may be many of this table; give it double brackets, as in [[cache]]".into()
+        }
+        _ if message.starts_with("duplicate key") => {
+            "this is given twice; remove one of them".into()
+        }
+        _ if message.starts_with("invalid float")
+            || message.starts_with("string values must be quoted") =>
+        {
+            "this value is not a number; put it in double quotes".into()
+        }
+        _ => message.replace("a sequence", "a list in square brackets"),
+    }
+}
+
+pub(super) fn unknown(what: &str, given: &str, known: &[&str]) -> String {
+    let likeness = |word: &&&str| (strsim::jaro_winkler(&given.to_lowercase(), word) * 1e6) as u32;
+    let Some(nearest) = known.iter().max_by_key(likeness) else {
+        return format!("unknown {what} `{given}`; there are none to choose from");
+    };
+    format!("unknown {what} `{given}`; the nearest is `{nearest}`, out of: {}", known.join(", "))
+}
+
+/// Text pasted from a web page or a word processor looks right and is not.
+fn lookalike_hint(line: &str) -> Option<&'static str> {
+    let code = line.split('#').next()?;
+    if code.contains(['“', '”', '‘', '’']) {
+        Some(" (the line has curly quotes; use straight ones)")
+    } else if code.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
+        Some(" (the line has a no-break or zero-width space; type it again)")
+    } else if code.contains(char::REPLACEMENT_CHARACTER) {
+        Some(" (the line is not UTF-8; save the file as UTF-8)")
+    } else {
+        None
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let printable =
+            |text: &str| text.replace(|it: char| it.is_control() && it != '\t', "\u{fffd}");
+        let (file, message) =
+            (self.file.as_deref().unwrap_or(Path::new("config")), printable(&self.message));
+        match &self.line {
+            Some((number, text)) => {
+                write!(
+                    f,
+                    "{}, line {number}: {message}\n  {number} | {}",
+                    file.display(),
+                    printable(text)
+                )
+            }
+            None => write!(f, "{}: {message}", file.display()),
+        }
+    }
+}
+
+impl std::error::Error for ConfigError {}

@@ -1,0 +1,132 @@
+//! The config as it is written. [`super::check`] looks for senseless combinations afterwards.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use lbl5::access::Network;
+use lbl5::endpoint::Endpoint;
+use lbl5::icp::MonitorSettings;
+use lbl5::route::{Policy, RouterSettings};
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::Limits;
+use super::values::{Count, List, Named, Parsed, time};
+
+pub type Address = Spanned<Parsed<Endpoint>>;
+pub type Networks = Spanned<List<Parsed<Network>>>;
+pub type Texts = Spanned<List<String>>;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct File {
+    pub workers: Option<Count<1, 1024>>,
+    pub admin: Admin,
+    pub icp: Icp,
+    pub routing: Routing,
+    pub limits: Limits,
+    pub listener: Vec<Spanned<Listener>>,
+    pub cache: Vec<Spanned<Cache>>,
+    pub rule: Vec<Rule>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table in single brackets")]
+pub struct Admin {
+    pub listen: Option<Address>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table in single brackets")]
+pub struct Icp {
+    pub listen: Option<Address>,
+    pub key_file: Option<Spanned<PathBuf>>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table in single brackets")]
+pub struct Routing {
+    pub policy: Named<Policy>,
+    #[serde(deserialize_with = "time")]
+    pub digest_interval: Duration,
+    #[serde(deserialize_with = "time")]
+    pub poll_interval: Duration,
+    #[serde(deserialize_with = "time")]
+    pub min_miss_cost: Duration,
+}
+
+impl Default for Routing {
+    fn default() -> Self {
+        let router = RouterSettings::default();
+        Self {
+            policy: Named(router.policy),
+            digest_interval: Duration::from_secs(10),
+            poll_interval: MonitorSettings::default().poll_interval,
+            min_miss_cost: router.min_miss_cost,
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Listener {
+    pub listen: Address,
+    pub mode: Mode,
+    pub origin: Option<Address>,
+    pub host: Option<Spanned<String>>,
+    pub allow: Option<Networks>,
+    pub allow_destinations: Option<Networks>,
+    pub caches: Option<Texts>,
+    pub via: Option<bool>,
+    pub forwarded_for: Option<bool>,
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    Reverse,
+    Forward,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Cache {
+    pub name: Spanned<String>,
+    pub http: Address,
+    pub icp: Option<Address>,
+    pub reports: Option<Spanned<Reports>>,
+    pub weight: Option<Spanned<f64>>,
+    pub target_form: Option<TargetForm>,
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reports {
+    LbL5,
+    None,
+}
+
+#[derive(Deserialize, PartialEq)]
+#[serde(rename_all = "kebab-case")]
+pub enum TargetForm {
+    Absolute,
+    Origin,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rule {
+    pub action: Action,
+    pub host: Option<Texts>,
+    pub path: Option<Texts>,
+    pub query: Option<Texts>,
+    pub cookie: Option<Texts>,
+    pub header: Option<Texts>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Action {
+    Cache,
+    Bypass,
+}

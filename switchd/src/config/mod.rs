@@ -1,0 +1,129 @@
+//! The config file. docs/config.md is its reference.
+
+mod check;
+mod error;
+mod file;
+mod limits;
+mod values;
+
+use std::fmt;
+use std::io::Read;
+use std::net::IpAddr;
+use std::path::Path;
+
+pub use error::ConfigError;
+use lbl5::access::{self, Network};
+use lbl5::cacheability::Rule;
+use lbl5::endpoint::Endpoint;
+use lbl5::icp::MonitorSettings;
+use lbl5::route::{CacheSet, RouterSettings};
+pub use limits::Limits;
+
+const MAX_FILE_BYTES: u64 = 4 << 20;
+
+/// A config that has been read and checked.
+#[derive(Debug)]
+pub struct Config {
+    pub(crate) workers: usize,
+    pub(crate) admin: Endpoint,
+    pub(crate) icp: Endpoint,
+    pub(crate) monitor: MonitorSettings,
+    pub(crate) router: RouterSettings,
+    pub(crate) listeners: Vec<Listener>,
+    pub(crate) caches: Vec<Cache>,
+    pub(crate) rules: Vec<Rule>,
+    pub(crate) limits: Limits,
+}
+
+#[derive(Clone, Debug)]
+pub struct Listener {
+    pub listen: Endpoint,
+    pub mode: Mode,
+    /// `None` leaves it to the mode.
+    pub allow: Option<Vec<Network>>,
+    /// The caches that are not for this listener.
+    pub excluded: CacheSet,
+    pub via: bool,
+    pub forwarded_for: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Mode {
+    Reverse { origin: Endpoint, host: Option<Endpoint> },
+    Forward { allow_destinations: Vec<Network> },
+}
+
+#[derive(Clone, Debug)]
+pub struct Cache {
+    pub name: String,
+    pub http: Endpoint,
+    pub reports: Reports,
+    pub weight: f64,
+    pub absolute_form: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Reports {
+    None,
+    LbL5 { icp: Endpoint },
+}
+
+impl Listener {
+    pub fn serves(&self, client: IpAddr) -> bool {
+        match (&self.allow, &self.mode) {
+            (Some(networks), _) => networks.iter().any(|network| network.contains(client)),
+            (None, Mode::Reverse { .. }) => true,
+            (None, _) => access::is_private(client),
+        }
+    }
+}
+
+impl Config {
+    /// Reads a file in UTF-8, or in UTF-16 with a byte-order mark.
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let read = || {
+            let file = std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1);
+            let mut decoder = encoding_rs_io::DecodeReaderBytesBuilder::new();
+            let mut bytes = Vec::new();
+            decoder.utf8_passthru(true).strip_bom(true).build(file).read_to_end(&mut bytes)?;
+            std::io::Result::Ok(bytes)
+        };
+        let config = match read() {
+            Err(error) => Err(ConfigError::new(format!("cannot be read: {error}"))),
+            Ok(bytes) if bytes.len() as u64 > MAX_FILE_BYTES => {
+                Err(ConfigError::new("is over 4 MiB, which is too large for a config"))
+            }
+            Ok(bytes) if bytes.contains(&0) => {
+                Err(ConfigError::new("is not text, or is UTF-16 with no mark; save it as UTF-8"))
+            }
+            // Bytes of a legacy code page do no harm in a comment, and every value refuses them
+            // or shows them.
+            Ok(bytes) => Self::parse(&String::from_utf8_lossy(&bytes), path.parent()),
+        };
+        config.map_err(|error| error.in_file(path))
+    }
+
+    /// Reads a config. Relative paths in it start from `folder`.
+    pub fn parse(text: &str, folder: Option<&Path>) -> Result<Self, ConfigError> {
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let file = toml::from_str(&text).map_err(|error| ConfigError::from_toml(&error));
+        file.and_then(|file| check::check(file, folder)).map_err(|error| error.locate(&text))
+    }
+}
+
+impl fmt::Display for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let counts = [
+            (self.listeners.len(), "listener"),
+            (self.caches.len(), "cache"),
+            (self.rules.len(), "rule"),
+        ];
+        for (count, noun) in counts {
+            write!(f, "{count} {noun}{}, ", if count == 1 { "" } else { "s" })?;
+        }
+        write!(f, "policy {}", <&str>::from(self.router.policy))
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,91 @@
+use super::*;
+
+const LISTENER: &str = "[[listener]]\nlisten = \"127.0.0.1:80\"\nmode = \"forward\"\n";
+const CACHE: &str = "[[cache]]\nname = \"a\"\nhttp = \"127.0.0.1:81\"\n";
+
+fn complaint(text: &str) -> String {
+    Config::parse(text, None).unwrap_err().to_string()
+}
+
+#[test]
+fn the_manuals_examples_are_valid() {
+    for page in [include_str!("../../../README.md"), include_str!("../../../docs/config.md")] {
+        let mut examples = page.split("```toml\n").skip(1).peekable();
+        assert!(examples.peek().is_some());
+        for example in examples.filter_map(|rest| rest.split("```").next()) {
+            let listener = if example.contains("[[listener]]") { "" } else { LISTENER };
+            Config::parse(&format!("{example}\n{listener}"), None).unwrap();
+        }
+    }
+}
+
+#[test]
+fn each_mistake_gets_its_line_and_its_remedy() {
+    // Each case follows the listener's three lines and the cache's three.
+    for (mistake, line, remedy) in [
+        ("wieght = 2", 7, "unknown key `wieght`; the nearest is `weight`"),
+        ("weight = 0", 7, "from 0.001"),
+        ("weight = nan", 7, "from 0.001"),
+        ("name = \"b\"", 7, "given twice"),
+        ("icp = 127.0.0.1:3141", 7, "double quotes"),
+        ("icp = “127.0.0.1:3141”", 7, "curly quotes"),
+        ("icp = 3141", 7, "has no host"),
+        ("icp = \"192.0.2.1:3141\"", 7, "set `key_file`"),
+        ("reports = \"lb-l5\"", 5, "add `icp`"),
+        ("[routing]\npolicy = \"lbl5\"", 8, "the nearest is `lb-l5`"),
+        ("[limits]\nhead_timeout = 10", 8, "with its unit"),
+        ("[limits]\nhead_timeout = \"9999999999y\"", 8, "\"30d\""),
+        ("[limits]\nhead_size = \"lots\"", 8, "\"1 KiB\""),
+        ("[limits]\npipes = -1", 8, "from 0 to"),
+        ("[rule]\naction = \"bypass\"", 7, "double brackets"),
+        ("[[rule]]\npath = \"/a\"", 7, "`action` is missing"),
+        ("[[rule]]\naction = \"bypass\"\npath = \"admin\"", 9, "start a path with /"),
+        ("[[rule]]\naction = \"bypass\"\nhost = []", 9, "list is empty"),
+        ("[icp]\nkey_file = \"/nonexistent\"", 8, "cannot read /nonexistent"),
+        ("[admin]\nlisten = \"127.0.0.1:80\"", 8, "its own port"),
+        (CACHE, 8, "rename one"),
+        ("[[cache]]\nname = \"b\"\nhttp = \"127.0.0.1:80\"", 9, "the switch itself"),
+        ("[[listener]]\nlisten = \"[::1]:80\"\nmode = \"reverse\"", 7, "needs `origin"),
+        (
+            "[[listener]]\nlisten = \"[::1]:80\"\nmode = \"forward\"\norigin = \"a:1\"",
+            10,
+            "change `mode`",
+        ),
+        (
+            "[[listener]]\nlisten = \"[::1]:80\"\nmode = \"forward\"\ncaches = \"A\"",
+            10,
+            "nearest is `a`",
+        ),
+        (
+            "[[listener]]\nlisten = \"[::1]:80\"\nmode = \"forward\"\nallow = [\"10/8\"]",
+            10,
+            "10.0.0.0/8",
+        ),
+    ] {
+        let message = complaint(&format!("{LISTENER}{CACHE}{mistake}"));
+        assert!(
+            message.contains(&format!("line {line}:")) && message.contains(remedy),
+            "{message}"
+        );
+    }
+    assert!(complaint("").contains("add a [[listener]]"));
+}
+
+#[test]
+fn no_cut_of_a_config_causes_a_panic() {
+    let text =
+        format!("workers = 2 # é\r\n{LISTENER}allow = [\"::1\"]\n{CACHE}[limits]\npipes = 1\n");
+    let valid = text.char_indices().filter(|(end, _)| Config::parse(&text[..*end], None).is_ok());
+    assert!((1..text.len() / 2).contains(&valid.count()));
+}
+
+#[test]
+fn only_a_reverse_listener_serves_the_public_by_default() {
+    let reverse = "[[listener]]\nlisten = \"[::]:81\"\nmode = \"reverse\"\norigin = \"a:1\"\n";
+    let config = Config::parse(&format!("{LISTENER}{reverse}"), None).unwrap();
+    let serves = |ip: &str| {
+        config.listeners.iter().map(|it| it.serves(ip.parse().unwrap())).collect::<Vec<_>>()
+    };
+    assert_eq!(serves("192.0.2.1"), [false, true]);
+    assert_eq!(serves("10.0.0.1"), [true, true]);
+}

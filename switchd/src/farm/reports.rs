@@ -1,0 +1,189 @@
+//! Drives one [`Monitor`] for each reporting cache, over one UDP socket.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Instant;
+
+use lbl5::endpoint::Endpoint;
+use lbl5::icp::{Event, MAX_DATAGRAM, Monitor, Rejection};
+use prometheus::IntCounter;
+use tokio::net::UdpSocket;
+use tracing::{info, warn};
+
+use crate::config::{self, Config};
+use crate::metrics::Limit;
+use crate::switch::Shared;
+use crate::sys;
+use crate::throttle::Throttle;
+
+pub fn any_reports(config: &Config) -> bool {
+    config.caches.iter().any(|cache| matches!(cache.reports, config::Reports::LbL5 { .. }))
+}
+
+pub struct Reports {
+    socket: UdpSocket,
+    local: SocketAddr,
+    shared: Arc<Shared>,
+    peers: Vec<Peer>,
+    log: Throttle,
+}
+
+struct Peer {
+    index: usize,
+    icp: Endpoint,
+    /// `None` until its name resolves.
+    address: Option<SocketAddr>,
+    monitor: Monitor,
+    /// Our requests at the cache when we last wrote to it.
+    ours_at_poll: u32,
+    digest_updates: IntCounter,
+}
+
+impl Reports {
+    pub fn new(socket: std::net::UdpSocket, shared: Arc<Shared>) -> io::Result<Self> {
+        let mut peers = Vec::new();
+        for (index, cache) in shared.config.caches.iter().enumerate() {
+            if let config::Reports::LbL5 { icp } = &cache.reports {
+                peers.push(Peer {
+                    index,
+                    icp: icp.clone(),
+                    address: None,
+                    monitor: Monitor::new(
+                        Instant::now(),
+                        shared.config.monitor.clone(),
+                        sys::random()?,
+                    ),
+                    ours_at_poll: 0,
+                    digest_updates: shared.metrics.digest_updates.with_label_values(&[&cache.name]),
+                });
+            }
+        }
+        let local = socket.local_addr()?;
+        Ok(Self {
+            socket: UdpSocket::from_std(socket)?,
+            local,
+            shared,
+            peers,
+            log: Throttle::default(),
+        })
+    }
+
+    pub async fn run(mut self) {
+        // One byte more than any real datagram, so that a longer one is cut and fails its length.
+        let mut datagram = [0; MAX_DATAGRAM + 1];
+        // Sends never wait, and would fail until the runtime has seen the socket.
+        let _ = self.socket.writable().await;
+        while let Some(wakeup) = self.peers.iter().map(|peer| peer.monitor.next_wakeup()).min() {
+            tokio::select! {
+                Ok((len, source)) = self.socket.recv_from(&mut datagram) => self.receive(&datagram[..len], source),
+                () = tokio::time::sleep_until(wakeup.into()) => {
+                    let now = Instant::now();
+                    for position in 0..self.peers.len() {
+                        if self.peers[position].monitor.next_wakeup() <= now {
+                            self.locate(now, position);
+                            self.drive(now, position);
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    fn locate(&mut self, now: Instant, position: usize) {
+        let peer = &mut self.peers[position];
+        let Some(addresses) = self.shared.resolver.resolve_now(now, &peer.icp) else { return };
+        let dual_stack = self.local.is_ipv6() && self.local.ip().is_unspecified();
+        let reachable = |it: &&SocketAddr| dual_stack || it.is_ipv6() == self.local.is_ipv6();
+        peer.address = addresses.iter().filter(reachable).min().copied();
+        if peer.address.is_none() && self.log.allows() {
+            warn!(
+                "{} cannot be reached from {}; set `listen` under [icp] to its family",
+                peer.icp, self.local
+            );
+        }
+    }
+
+    fn receive(&mut self, datagram: &[u8], source: SocketAddr) {
+        let (now, source) =
+            (Instant::now(), SocketAddr::new(source.ip().to_canonical(), source.port()));
+        let position = self.peers.iter().position(|peer| peer.address == Some(source));
+        let outcome = position.ok_or(Rejection::UnknownSource).and_then(|position| {
+            self.peers[position].monitor.handle_datagram(now, datagram)?;
+            self.drive(now, position);
+            Ok(())
+        });
+        if let Err(rejection) = outcome {
+            self.shared.metrics.icp_rejections[rejection].inc();
+            if !matches!(rejection, Rejection::Replayed | Rejection::Stale) && self.log.allows() {
+                warn!("dropped an ICP datagram from {source}: {rejection}");
+            }
+        }
+    }
+
+    fn drive(&mut self, now: Instant, position: usize) {
+        let peer = &mut self.peers[position];
+        peer.apply_events(&self.shared);
+        while let Some(datagram) = peer.monitor.poll_transmit(now) {
+            peer.ours_at_poll = self.shared.farm.member(peer.index).in_flight();
+            let Some(mut address) = peer.address else { continue };
+            if let (IpAddr::V4(ip), true) = (address.ip(), self.local.is_ipv6()) {
+                address.set_ip(ip.to_ipv6_mapped().into());
+            }
+            // A datagram that cannot be sent is one more that was lost.
+            let _ = self.socket.try_send_to(&datagram, address);
+        }
+        peer.apply_events(&self.shared);
+    }
+}
+
+impl Peer {
+    fn apply_events(&mut self, Shared { farm, metrics, .. }: &Shared) {
+        let member = farm.member(self.index);
+        let name = member.name();
+        while let Some(event) = self.monitor.poll_event() {
+            match event {
+                Event::Answered { workload, rtt } => {
+                    member.set_rtt(rtt);
+                    // The cache counted at some moment between the poll and its answer.
+                    member.set_workload(
+                        workload.in_flight,
+                        self.ours_at_poll.max(member.in_flight()),
+                    );
+                    if farm.change(self.index, |state| state.workload.replace(workload)).is_none() {
+                        info!("cache {name} is reporting");
+                    }
+                }
+                Event::Silent => {
+                    member.set_workload(0, 0);
+                    if farm.change(self.index, |state| state.workload.take()).is_some() {
+                        warn!("cache {name} has stopped reporting; routing without its digest");
+                    } else {
+                        warn!(
+                            "cache {name} does not answer on {}; check that it runs, that its --switch is \
+                             this switch's ICP address, and that both have the same key",
+                            self.icp
+                        );
+                    }
+                }
+                Event::Restarted => {
+                    farm.change(self.index, |state| state.digest = None);
+                    farm.router.forget_placements(member);
+                    info!("cache {name} has restarted; its digest is dropped");
+                }
+                Event::Digest(digest) => {
+                    farm.change(self.index, |state| state.digest = Some(digest));
+                    self.digest_updates.inc();
+                }
+                Event::DigestTooLarge => {
+                    farm.change(self.index, |state| state.digest = None);
+                    metrics.limits[Limit::DigestSize].inc();
+                    warn!(
+                        "cache {name} has a digest past `digest_size` under [limits]; routing without it"
+                    );
+                }
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,68 @@
+use std::cell::RefCell;
+use std::ops::Deref;
+
+/// Holds a small response whole. The rest of a larger one is spliced.
+const BLOCK_LEN: usize = 16 * 1024;
+const MAX_SPARE_BLOCKS: usize = 256;
+const MIN_ROOM: usize = 1024;
+
+thread_local! {
+    static SPARE_BLOCKS: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Bytes on their way. It borrows memory from its thread only while it holds some.
+#[derive(Default)]
+pub struct Buffer {
+    bytes: Vec<u8>,
+    consumed: usize,
+}
+
+impl Buffer {
+    pub fn copy_of(bytes: &[u8]) -> Self {
+        let mut buffer = Self::default();
+        if !bytes.is_empty() {
+            buffer.tail().extend_from_slice(bytes);
+        }
+        buffer
+    }
+
+    /// Where to append. It has spare capacity.
+    pub fn tail(&mut self) -> &mut Vec<u8> {
+        if self.bytes.capacity() == 0 {
+            let spare = SPARE_BLOCKS.with_borrow_mut(Vec::pop);
+            self.bytes = spare.unwrap_or_else(|| Vec::with_capacity(BLOCK_LEN));
+        }
+        self.bytes.drain(..std::mem::take(&mut self.consumed));
+        self.bytes.reserve(MIN_ROOM);
+        &mut self.bytes
+    }
+
+    /// Drops `len` bytes from the front, and gives the memory back if that was all.
+    pub fn consume(&mut self, len: usize) {
+        self.consumed += len;
+        if self.consumed >= self.bytes.len() {
+            *self = Self::default();
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[self.consumed..]
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        if self.bytes.capacity() == BLOCK_LEN {
+            self.bytes.clear();
+            SPARE_BLOCKS.with_borrow_mut(|spare| {
+                if spare.len() < MAX_SPARE_BLOCKS {
+                    spare.push(std::mem::take(&mut self.bytes));
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! Moving bytes: what the data path is made of, apart from any decision.
+
+mod buffer;
+mod pipes;
+mod relay;
+mod transport;
+mod watchdog;
+
+pub use buffer::Buffer;
+pub use pipes::PipePool;
+pub use relay::{Chunks, Relay, RelayError};
+pub use transport::Transport;
+pub use watchdog::Watchdog;

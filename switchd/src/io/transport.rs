@@ -1,0 +1,109 @@
+use std::future::poll_fn;
+use std::io::{self, ErrorKind, IoSlice};
+use std::task::{Context, Poll};
+
+use tokio::io::Interest;
+use tokio::net::TcpStream;
+
+use super::Buffer;
+use crate::sys;
+
+/// A byte stream that both directions of an exchange can use at once.
+///
+/// It tells readiness apart from reading, so that a connection holds no buffer while it waits.
+pub trait Transport {
+    fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>>;
+    fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>>;
+
+    /// Reads into the spare capacity of `buffer`.
+    fn try_receive(&self, buffer: &mut Vec<u8>) -> io::Result<usize>;
+    fn try_send(&self, parts: &[IoSlice<'_>]) -> io::Result<usize>;
+
+    /// Tells the peer that nothing more will come.
+    fn finish(&self);
+
+    /// Makes the coming close look like the failure that it is.
+    fn abort(&self);
+
+    /// The socket, if the stream's bytes are the socket's own and so may be spliced.
+    fn socket(&self) -> Option<&TcpStream>;
+
+    async fn wait_readable(&self) -> io::Result<()> {
+        poll_fn(|cx| self.poll_readable(cx)).await
+    }
+
+    async fn wait_writable(&self) -> io::Result<()> {
+        poll_fn(|cx| self.poll_writable(cx)).await
+    }
+
+    /// Appends what arrives next, and gives its length: zero at the end of the stream.
+    async fn receive(&self, buffer: &mut Buffer) -> io::Result<usize> {
+        loop {
+            self.wait_readable().await?;
+            match self.try_receive(buffer.tail()) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => buffer.consume(0),
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Sends both parts, in one system call if the socket has room.
+    async fn send(&self, mut first: &[u8], mut second: &[u8]) -> io::Result<()> {
+        while !(first.is_empty() && second.is_empty()) {
+            self.wait_writable().await?;
+            match self.try_send(&[IoSlice::new(first), IoSlice::new(second)]) {
+                Ok(sent) => {
+                    second = &second[sent.saturating_sub(first.len())..];
+                    first = first.get(sent..).unwrap_or_default();
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Transport for TcpStream {
+    fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_read_ready(cx)
+    }
+
+    fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_write_ready(cx)
+    }
+
+    fn try_receive(&self, buffer: &mut Vec<u8>) -> io::Result<usize> {
+        let room = buffer.capacity() - buffer.len();
+        let mut short_read = None;
+        let outcome = self.try_io(Interest::READABLE, || match sys::receive(self, buffer)? {
+            // A short read emptied the socket. Telling tokio so spares the read that would fail.
+            len if 0 < len && len < room => {
+                short_read = Some(len);
+                Err(ErrorKind::WouldBlock.into())
+            }
+            len => Ok(len),
+        });
+        short_read.map_or(outcome, Ok)
+    }
+
+    fn try_send(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+        match parts {
+            [only, rest] if rest.is_empty() => self.try_write(only),
+            _ => self.try_write_vectored(parts),
+        }
+    }
+
+    // These two fail only on a connection that is already broken.
+    fn finish(&self) {
+        let _ = sys::shut_down_writing(self);
+    }
+
+    fn abort(&self) {
+        let _ = sys::reset_on_close(self);
+    }
+
+    fn socket(&self) -> Option<&TcpStream> {
+        Some(self)
+    }
+}

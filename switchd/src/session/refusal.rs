@@ -1,0 +1,95 @@
+//! The errors that the switch answers with by itself: a counter, a status and a text for each.
+
+use crate::upstream::Fault;
+
+#[derive(Clone, Copy, Debug, PartialEq, enum_map::Enum, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Refusal {
+    BadHead,
+    AmbiguousFraming,
+    BadHost,
+    BadTarget,
+    BadBody,
+    NotProxyRequest,
+    HeadTooLarge,
+    HeadTimeout,
+    ClientDenied,
+    DestinationDenied,
+    Loop,
+    OriginUnresolved,
+    OriginUnreachable,
+    OriginFailed,
+    OriginTimeout,
+    LocalShortage,
+}
+
+impl Refusal {
+    fn status_and_text(self) -> (&'static str, &'static str) {
+        const BAD_REQUEST: &str = "400 Bad Request";
+        const FORBIDDEN: &str = "403 Forbidden";
+        const BAD_GATEWAY: &str = "502 Bad Gateway";
+        match self {
+            Self::BadHead => (BAD_REQUEST, "The request is not valid HTTP/1.x."),
+            Self::AmbiguousFraming => (
+                BAD_REQUEST,
+                "Content-Length and Transfer-Encoding do not give the body one clear length.",
+            ),
+            Self::BadHost => (BAD_REQUEST, "The request needs exactly one valid Host field."),
+            Self::BadTarget => (BAD_REQUEST, "The target is neither a path nor an http:// URL."),
+            Self::BadBody => (BAD_REQUEST, "The request's chunked body is malformed."),
+            Self::NotProxyRequest => (
+                BAD_REQUEST,
+                "This port is a forward proxy. Set it as the client's proxy, as curl -x does.",
+            ),
+            Self::HeadTooLarge => (
+                "431 Request Header Fields Too Large",
+                "The request's head is too large, or has too many fields.",
+            ),
+            Self::HeadTimeout => {
+                ("408 Request Timeout", "The request's head did not arrive in time.")
+            }
+            Self::ClientDenied => {
+                (FORBIDDEN, "Your address is not in this listener's `allow` list.")
+            }
+            Self::DestinationDenied => (
+                FORBIDDEN,
+                "The destination is loopback or link-local, and not in `allow_destinations`.",
+            ),
+            Self::Loop => {
+                ("508 Loop Detected", "The request came back to the switch that sent it.")
+            }
+            Self::OriginUnresolved => (BAD_GATEWAY, "The origin's name does not resolve."),
+            Self::OriginUnreachable => {
+                (BAD_GATEWAY, "The origin refuses connections, or cannot be reached.")
+            }
+            Self::OriginFailed => (BAD_GATEWAY, "The origin gave no valid response."),
+            Self::OriginTimeout => ("504 Gateway Timeout", "The origin did not answer in time."),
+            Self::LocalShortage => {
+                ("503 Service Unavailable", "The switch is short of descriptors, ports or memory.")
+            }
+        }
+    }
+
+    /// It never repeats anything that the client sent.
+    pub(super) fn response(self, head_only: bool) -> String {
+        let (status, text) = self.status_and_text();
+        let body = format!("lbl5: {text}\n");
+        format!(
+            "HTTP/1.1 {status}\r\nContent-Type: text/plain\r\nContent-Length: {}\r\n\
+             Cache-Control: no-store\r\nConnection: close\r\n\r\n{}",
+            body.len(),
+            if head_only { "" } else { &body }
+        )
+    }
+
+    /// What the client is told when the origin, the last resort, has failed so.
+    pub(super) fn of_origin(fault: Fault) -> Self {
+        match fault {
+            Fault::Unresolved => Self::OriginUnresolved,
+            Fault::Unreachable => Self::OriginUnreachable,
+            Fault::ConnectTimeout | Fault::Timeout => Self::OriginTimeout,
+            Fault::LocalShortage => Self::LocalShortage,
+            Fault::ClosedIdle | Fault::Closed | Fault::Malformed | Fault::Cut => Self::OriginFailed,
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! What the black-box tests are written in: the product's processes, and peers for them whose
+//! every accept, read, send and close is the test's to order.
+
+mod mock;
+mod process;
+mod product;
+mod wire;
+
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+pub use mock::Mock;
+pub use process::{Process, binary};
+pub use product::{Cache, Switch, SwitchConfig, metric};
+pub use wire::{Message, Wire, chunked, get, ok};
+
+/// How long anything may take. It is met only by a test that fails.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// A free port on a loopback address that nothing else uses, so it stays free until it is bound.
+pub fn free_address() -> SocketAddr {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let host = (std::process::id() % 200 + 20) << 16 | (NEXT.fetch_add(1, Relaxed) % 0xff00 + 1);
+    TcpListener::bind((Ipv4Addr::from_bits(127 << 24 | host), 0)).unwrap().local_addr().unwrap()
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "it never happened that {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Bytes in which no slip of position or owner can hide.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}

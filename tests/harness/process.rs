@@ -1,0 +1,115 @@
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Once;
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use crate::eventually;
+
+/// The path of `switchd` or `l5`. Cargo does not build one package's binaries for another's
+/// tests, so the first call does.
+pub fn binary(name: &str) -> PathBuf {
+    static BUILD: Once = Once::new();
+    let test = std::env::current_exe().unwrap();
+    let folder = test.parent().and_then(|deps| deps.parent()).unwrap();
+    BUILD.call_once(|| {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo
+            .args(["build", "--quiet", "--workspace", "--bins", "--target-dir"])
+            .arg(folder.parent().unwrap());
+        cargo.args(folder.ends_with("release").then_some("--release"));
+        // Build scripts watch the variables that cargo has set for this test.
+        for (name, _) in std::env::vars().filter(|(name, _)| {
+            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+        }) {
+            cargo.env_remove(name);
+        }
+        assert!(cargo.current_dir(env!("CARGO_MANIFEST_DIR")).status().unwrap().success());
+    });
+    folder.join(name)
+}
+
+/// A child that is killed when dropped. It fails the test if it has panicked.
+pub struct Process {
+    child: Child,
+    output: NamedTempFile,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let output = NamedTempFile::new().unwrap();
+        let sink = || output.as_file().try_clone().unwrap();
+        let child = command.stdin(Stdio::null()).stdout(sink()).stderr(sink()).spawn();
+        Self {
+            child: child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")),
+            output,
+        }
+    }
+
+    /// Runs `l5`. No argument has a space in it.
+    pub fn l5(arguments: &str) -> Self {
+        Self::spawn(Command::new(binary("l5")).args(arguments.split_whitespace()))
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// All that it has printed, on either stream.
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.output.path()).unwrap()).into_owned()
+    }
+
+    #[track_caller]
+    pub fn await_output(&mut self, words: &str) {
+        eventually(&format!("it printed {words:?}"), || {
+            let exited = self.child.try_wait().unwrap().is_some();
+            let printed = self.output().contains(words);
+            assert!(printed || !exited, "it exited without printing {words:?}");
+            printed
+        });
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        eventually("it exited", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap()
+    }
+
+    /// What each open descriptor is.
+    pub fn descriptors(&self) -> Vec<String> {
+        let entries = std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().flatten();
+        entries
+            .filter_map(|entry| Some(std::fs::read_link(entry.path()).ok()?.display().to_string()))
+            .collect()
+    }
+
+    /// A line of its status in /proc, such as `VmHWM`, in bytes.
+    pub fn memory(&self, name: &str) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(name)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() * 1024
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        let output = self.output();
+        if std::thread::panicking() {
+            eprintln!("--- process {} printed:\n{output}", self.id());
+        } else {
+            assert!(!output.contains("panicked"), "{output}");
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! The product's daemons, started as an operator would start them.
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::process::Command;
+
+use tempfile::NamedTempFile;
+
+use crate::{Message, Process, Wire, binary, eventually, free_address, get};
+
+/// The sum of the series that have the name and all the labels in `query`: `name label=value ...`.
+#[track_caller]
+pub fn metric(address: SocketAddr, query: &str) -> f64 {
+    let mut words = query.split(' ');
+    let name = words.next().unwrap();
+    let labels: Vec<String> =
+        words.map(|label| format!("{}\"", label.replace('=', "=\""))).collect();
+    let text = get(address, "/metrics").text();
+    let series = text.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
+    let values: Vec<f64> = (series.filter(|line| labels.iter().all(|label| line.contains(label))))
+        .map(|line| line.rsplit(' ').next().unwrap().parse().unwrap())
+        .collect();
+    assert!(!values.is_empty(), "there is no series {query}");
+    values.iter().sum()
+}
+
+#[derive(Clone)]
+pub struct SwitchConfig {
+    pub address: SocketAddr,
+    pub admin: SocketAddr,
+    pub icp: SocketAddr,
+    workers: usize,
+    top: String,
+    listener: String,
+    tables: String,
+    wrapper: Vec<OsString>,
+}
+
+impl SwitchConfig {
+    pub fn new(mode: &str) -> Self {
+        Self {
+            address: free_address(),
+            admin: free_address(),
+            icp: free_address(),
+            workers: 1,
+            top: String::new(),
+            listener: format!("mode = '{mode}'\n"),
+            tables: String::new(),
+            wrapper: Vec::new(),
+        }
+    }
+
+    pub fn reverse(origin: SocketAddr) -> Self {
+        Self::new("reverse").listener(&format!("origin = '{origin}'"))
+    }
+
+    /// A forward proxy that may reach the test's mocks.
+    pub fn forward() -> Self {
+        Self::new("forward").listener("allow_destinations = ['127.0.0.0/8', '::1']")
+    }
+
+    pub fn workers(self, workers: usize) -> Self {
+        Self { workers, ..self }
+    }
+
+    /// Adds dotted keys, such as `limits.pipes = 0`.
+    pub fn set(self, lines: &str) -> Self {
+        Self { top: self.top + lines + "\n", ..self }
+    }
+
+    pub fn listener(self, lines: &str) -> Self {
+        Self { listener: self.listener + lines + "\n", ..self }
+    }
+
+    /// Adds tables, or keys to the last one added.
+    pub fn tables(self, lines: &str) -> Self {
+        Self { tables: self.tables + lines + "\n", ..self }
+    }
+
+    pub fn cache(self, name: &str, http: SocketAddr) -> Self {
+        self.tables(&format!("[[cache]]\nname = '{name}'\nhttp = '{http}'"))
+    }
+
+    pub fn reporting(self, caches: &[Cache]) -> Self {
+        let add = |config: Self, cache: &Cache| {
+            config.cache(&cache.name, cache.address).tables(&format!("icp = '{}'", cache.icp))
+        };
+        caches.iter().fold(self, add)
+    }
+
+    /// Runs the switch under another program, which must exec it or stay its parent.
+    pub fn under(self, command: &str) -> Self {
+        Self { wrapper: command.split(' ').map(Into::into).collect(), ..self }
+    }
+
+    /// One reporting `l5 cache` for each of `names`.
+    pub fn start_caches(&self, names: &str, flags: &str) -> Vec<Cache> {
+        names
+            .split(' ')
+            .map(|name| Cache::start(name, &format!("--switch {} {flags}", self.icp)))
+            .collect()
+    }
+
+    pub fn file(&self) -> NamedTempFile {
+        let Self { address, admin, icp, workers, top, listener, tables, .. } = self;
+        let file = NamedTempFile::new().unwrap();
+        let text = format!(
+            "workers = {workers}\nadmin.listen = '{admin}'\nicp.listen = '{icp}'\n{top}\
+             [[listener]]\nlisten = '{address}'\n{listener}{tables}"
+        );
+        std::fs::write(&file, text).unwrap();
+        file
+    }
+
+    #[track_caller]
+    pub fn start(&self) -> Switch {
+        let file = self.file();
+        let own = [binary("switchd").into(), "--config".into(), file.path().into()];
+        let words: Vec<OsString> = self.wrapper.iter().cloned().chain(own).collect();
+        let mut process = Process::spawn(Command::new(&words[0]).args(&words[1..]));
+        process.await_output("metrics at");
+        Switch { address: self.address, admin: self.admin, process, file }
+    }
+}
+
+pub struct Switch {
+    pub address: SocketAddr,
+    pub admin: SocketAddr,
+    pub process: Process,
+    pub file: NamedTempFile,
+}
+
+impl Switch {
+    #[track_caller]
+    pub fn connect(&self) -> Wire {
+        Wire::connect(self.address)
+    }
+
+    #[track_caller]
+    pub fn get(&self, target: &str) -> Message {
+        get(self.address, target)
+    }
+
+    #[track_caller]
+    pub fn metric(&self, query: &str) -> f64 {
+        metric(self.admin, query)
+    }
+
+    #[track_caller]
+    pub fn await_metric(&self, query: &str, value: impl Into<f64>) {
+        let value = value.into();
+        eventually(&format!("{query} was {value}"), || self.metric(query) == value);
+    }
+}
+
+/// An `l5 cache`.
+pub struct Cache {
+    pub name: String,
+    pub address: SocketAddr,
+    pub icp: SocketAddr,
+    pub metrics: SocketAddr,
+    pub process: Process,
+    arguments: String,
+}
+
+impl Cache {
+    pub fn before(origin: SocketAddr, flags: &str) -> Self {
+        Self::start("a", &format!("--origin {origin} {flags}"))
+    }
+
+    pub fn start(name: &str, flags: &str) -> Self {
+        let [address, icp, metrics] = [(); 3].map(|()| free_address());
+        let arguments = format!(
+            "cache --name {name} --listen {address} --icp {icp} --metrics {metrics} --report-interval 50ms {flags}"
+        );
+        Self {
+            name: name.to_owned(),
+            address,
+            icp,
+            metrics,
+            process: Self::run(&arguments),
+            arguments,
+        }
+    }
+
+    /// Kills it, and starts it again empty.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = Self::run(&self.arguments);
+    }
+
+    pub fn connect(&self) -> Wire {
+        Wire::connect(self.address)
+    }
+
+    #[track_caller]
+    pub fn get(&self, target: &str) -> Message {
+        get(self.address, target)
+    }
+
+    #[track_caller]
+    pub fn metric(&self, query: &str) -> f64 {
+        metric(self.metrics, query)
+    }
+
+    fn run(arguments: &str) -> Process {
+        let mut process = Process::l5(arguments);
+        process.await_output("listening on");
+        process
+    }
+}

@@ -1,0 +1,125 @@
+//! Extended ICP between real processes.
+
+use std::net::UdpSocket;
+use std::time::Instant;
+
+use harness::*;
+use lbl5::icp::{Monitor, MonitorSettings, Reporter, SharedKey, Workload};
+
+fn key_file(secret: &str) -> tempfile::NamedTempFile {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, secret).unwrap();
+    file
+}
+
+#[test]
+fn a_new_switch_finds_objects_wherever_they_are() {
+    let (origin, key) = (Mock::named("page"), key_file("a secret of some length\n"));
+    let config =
+        SwitchConfig::reverse(origin.address).set(&format!("icp.key_file = {:?}", key.path()));
+    let caches = config.start_caches(
+        "a b c",
+        &format!("--origin {} --key-file {}", origin.address, key.path().display()),
+    );
+    for number in 0..60 {
+        caches[number % 3].get(&format!("/{number}"));
+    }
+    let switch = config.reporting(&caches).start();
+    switch.await_metric("l5_cache_digest_objects", 60);
+    for number in 0..60 {
+        let response = switch.get(&format!("/{number}"));
+        assert_eq!((response.is_hit(), response.cache()), (true, caches[number % 3].name.clone()));
+    }
+    assert_eq!(switch.metric("l5_requests_total reason=digest"), 60.0);
+
+    caches[0].connect().ask("PURGE /0", "").read();
+    switch.await_metric("l5_cache_digest_objects cache=a", 19);
+}
+
+#[test]
+fn workload_and_round_trip_are_polled() {
+    let origin = Mock::scripted();
+    let config = SwitchConfig::reverse(origin.address);
+    let caches = config.start_caches("a", &format!("--origin {} --max-requests 4", origin.address));
+    let switch = config.reporting(&caches).start();
+    let mut clients = [(); 3].map(|()| caches[0].connect());
+    clients[0].ask("GET /0", "");
+    clients[1].ask("GET /1", "");
+    switch.await_metric("l5_cache_workload_ratio", 0.5);
+    assert!(switch.metric("l5_cache_rtt_seconds") > 0.0);
+}
+
+#[test]
+fn a_cache_whose_reporter_is_silent_is_still_used() {
+    let (origin, key) = (Mock::named("page"), key_file("only the cache has this key"));
+    let config = SwitchConfig::reverse(origin.address);
+    let mut caches = config.start_caches(
+        "a",
+        &format!("--origin {} --key-file {}", origin.address, key.path().display()),
+    );
+    let mut switch = config.reporting(&caches).start();
+    switch.process.await_output("both have the same key");
+    caches[0].process.await_output("both ends need the same key");
+    assert!(!switch.get("/").is_hit() && switch.get("/").is_hit());
+    assert_eq!(switch.metric("l5_cache_reporting"), 0.0);
+    assert!(caches[0].metric("l5_icp_rejected_total reason=forged") >= 2.0);
+}
+
+#[test]
+fn the_switch_counts_bad_datagrams_and_believes_none() {
+    let secret = "a secret of some length";
+    let (cache, key, socket) =
+        (Mock::named("a"), key_file(secret), UdpSocket::bind(free_address()).unwrap());
+    let config = SwitchConfig::reverse(free_address())
+        .set(&format!("icp.key_file = {:?}\nrouting.poll_interval = '1h'", key.path()));
+    let switch = config
+        .clone()
+        .cache("a", cache.address)
+        .tables(&format!("icp = '{}'", socket.local_addr().unwrap()))
+        .start();
+    let mut reporter = Reporter::new(SharedKey::from_file_contents(secret.as_bytes()).ok(), 1);
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut answer_poll = |in_flight| {
+        let mut poll = [0; 1500];
+        let len = socket.recv(&mut poll).unwrap();
+        reporter
+            .handle_datagram(Instant::now(), &poll[..len], Workload { in_flight, capacity: 10 })
+            .unwrap();
+        reporter.poll_transmit(Instant::now()).unwrap()
+    };
+    let first = answer_poll(1);
+    socket.send_to(&first, config.icp).unwrap();
+    let second = answer_poll(9);
+
+    let altered = |at: usize, byte| [&second[..at], &[byte], &second[at + 1..]].concat();
+    let stranger = UdpSocket::bind(free_address()).unwrap();
+    for (from, datagram, reason) in [
+        (&socket, altered(49, 5), "forged"),
+        (&socket, first, "replayed"),
+        (&socket, second[..40].to_vec(), "malformed"),
+        (&socket, altered(0, 99), "unsupported"),
+        (&stranger, second.clone(), "unknown_source"),
+    ] {
+        from.send_to(&datagram, config.icp).unwrap();
+        switch.await_metric(&format!("l5_icp_rejected_total reason={reason}"), 1);
+        assert_eq!(switch.metric("l5_cache_workload_ratio"), 0.1);
+    }
+    socket.send_to(&second, config.icp).unwrap();
+    switch.await_metric("l5_cache_workload_ratio", 0.9);
+}
+
+#[test]
+fn a_cache_never_answers_an_unknown_source() {
+    let [known, stranger] = [(); 2].map(|()| UdpSocket::bind(free_address()).unwrap());
+    let cache = Cache::before(free_address(), &format!("--switch {}", known.local_addr().unwrap()));
+    let now = Instant::now();
+    let poll = Monitor::new(now, MonitorSettings::default(), 1).poll_transmit(now).unwrap();
+    stranger.send_to(&poll, cache.icp).unwrap();
+    known.send_to(&poll, cache.icp).unwrap();
+
+    known.set_read_timeout(Some(PATIENCE)).unwrap();
+    known.recv(&mut [0; 1500]).unwrap();
+    stranger.set_nonblocking(true).unwrap();
+    assert!(stranger.recv(&mut [0; 1500]).is_err());
+    assert_eq!(cache.metric("l5_icp_rejected_total reason=unknown_source"), 1.0);
+}

@@ -1,0 +1,252 @@
+//! One trip to the origin for the store. It has a task of its own, so that it goes on for the
+//! others if the client that began it leaves.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
+use http::header::{self, HeaderMap};
+use http::{Method, Response, StatusCode};
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use crate::Shared;
+use crate::lookup::Query;
+use crate::origin::OriginError;
+use crate::reply::Whole;
+use crate::semantics::{Arrival, Freshness, Selector, same_entity};
+use crate::store::{Content, CutShort, Entry, Failure, Found, Name, Overflow, Ticket};
+
+/// How long one reader of a body that is not kept may hold up the others.
+const LAGGARD_PATIENCE: Duration = Duration::from_secs(10);
+
+pub enum Fetched {
+    /// A response that was stored, or a stored one that the origin vouched for.
+    Whole {
+        whole: Whole,
+        origin_status: StatusCode,
+        stored: bool,
+    },
+    Unstored(Response<Incoming>),
+    /// A status for which a stale response may stand in.
+    Error(Response<Incoming>),
+    /// A 304 for something that is not stored.
+    OtherEntity,
+    NoResponse(OriginError),
+}
+
+pub struct Fetch {
+    shared: Arc<Shared>,
+    query: Query,
+    /// What is to be validated.
+    stale: Option<Arc<Entry>>,
+    /// The response will probably not be stored, so the request goes as the client made it.
+    as_asked: bool,
+}
+
+type Filling = (Arc<Content>, Incoming);
+
+impl Fetch {
+    /// `None` if there are too many fetches already.
+    pub fn start(
+        shared: &Arc<Shared>,
+        query: &Query,
+        ticket: Ticket,
+        found: Found,
+    ) -> Option<oneshot::Receiver<Fetched>> {
+        let slot = shared.fetches.clone().try_acquire_owned().ok()?;
+        let stale = found.entry.filter(|entry| entry.content.is_complete());
+        let fetch =
+            Self { shared: shared.clone(), query: query.clone(), stale, as_asked: found.pass };
+        let (sender, receiver) = oneshot::channel();
+        tokio::spawn(async move {
+            let (fetched, filling) = fetch.run(ticket).await;
+            drop(sender.send(fetched));
+            let Self { shared, query: Query { name, .. }, .. } = { fetch };
+            if let Some((content, body)) = filling {
+                fill(&shared, &name, content, body).await;
+            }
+            drop(slot);
+        });
+        Some(receiver)
+    }
+
+    async fn run(&self, ticket: Ticket) -> (Fetched, Option<Filling>) {
+        let Query { name, headers: request, .. } = &self.query;
+        let method = if self.as_asked { self.query.method.clone() } else { Method::GET };
+        let requested = Instant::now();
+        let response =
+            match self.shared.origin.send(method.clone(), name, self.request_headers(), None).await
+            {
+                Ok(response) => response,
+                Err(error) => {
+                    ticket.fail(Failure::NoResponse(error));
+                    return (Fetched::NoResponse(error), None);
+                }
+            };
+        let arrival =
+            Arrival { requested, received: Instant::now(), wall_clock: SystemTime::now() };
+        let status = response.status();
+        let is_error = matches!(status.as_u16(), 500 | 502 | 503 | 504);
+        if let (Some(stale), StatusCode::NOT_MODIFIED) = (&self.stale, status) {
+            return (self.refresh(&ticket, stale, response.headers(), arrival), None);
+        }
+        // An error never takes the place of a response that may stand in for it.
+        if method == Method::GET
+            && !(is_error && self.stale.is_some())
+            && let Some(entry) = self.new_entry(&response, arrival)
+            && let Some(whole) = Whole::of(&entry)
+        {
+            let filling = (entry.content.clone(), response.into_body());
+            let stored = self.shared.store.insert(&ticket, name, request, entry);
+            return (Fetched::Whole { whole, origin_status: status, stored }, Some(filling));
+        }
+        if is_error {
+            ticket.fail(Failure::Status(status));
+            return (Fetched::Error(response), None);
+        }
+        // A mark is not renewed by the requests that it lets through, or it might never lapse.
+        if !self.as_asked {
+            self.shared.store.mark_pass(&ticket, name, request);
+        }
+        (Fetched::Unstored(response), None)
+    }
+
+    /// Asks for the whole response, on the cache's own conditions and not the client's.
+    fn request_headers(&self) -> HeaderMap {
+        let mut headers = self.query.headers.clone();
+        if self.as_asked {
+            return headers;
+        }
+        headers.remove(header::RANGE);
+        headers.remove(header::IF_RANGE);
+        for (condition, validator) in [
+            (header::IF_NONE_MATCH, header::ETAG),
+            (header::IF_MODIFIED_SINCE, header::LAST_MODIFIED),
+        ] {
+            match self.stale.as_ref().and_then(|stale| stale.headers.get(validator)) {
+                Some(value) => headers.insert(condition, value.clone()),
+                None => headers.remove(condition),
+            };
+        }
+        headers
+    }
+
+    fn new_entry(&self, response: &Response<Incoming>, arrival: Arrival) -> Option<Arc<Entry>> {
+        self.entry(response.status(), response.headers(), arrival, || {
+            let declared = response.body().size_hint().exact();
+            let len = usize::try_from(declared.unwrap_or(0))
+                .ok()
+                .filter(|&len| len <= self.shared.options.max_object())?;
+            Some(Content::new(declared, self.shared.store.charge(len)?))
+        })
+    }
+
+    fn entry(
+        &self,
+        status: StatusCode,
+        headers: &HeaderMap,
+        arrival: Arrival,
+        content: impl FnOnce() -> Option<Arc<Content>>,
+    ) -> Option<Arc<Entry>> {
+        let request = &self.query.headers;
+        let freshness =
+            Freshness::assess(request, status, headers, arrival, self.shared.options.default_ttl)?;
+        self.shared.store.entry(
+            status,
+            headers,
+            freshness,
+            Selector::new(request, headers),
+            content()?,
+        )
+    }
+
+    /// Updates a stored response from a 304 (RFC 9111, section 3.2).
+    fn refresh(
+        &self,
+        ticket: &Ticket,
+        stale: &Entry,
+        update: &HeaderMap,
+        arrival: Arrival,
+    ) -> Fetched {
+        let (store, Query { name, headers: request, .. }) = (&self.shared.store, &self.query);
+        let Some(mut whole) = Whole::of(stale).filter(|_| same_entity(update, &stale.headers))
+        else {
+            store.discard(name, &stale.content);
+            return Fetched::OtherEntity;
+        };
+        let mut update = update.clone();
+        // These describe the stored bytes, which have not changed.
+        update.remove(header::CONTENT_LENGTH);
+        update.remove(header::CONTENT_ENCODING);
+        whole.headers.remove(header::AGE);
+        whole.headers.extend(update);
+        let entry =
+            self.entry(whole.status, &whole.headers, arrival, || Some(stale.content.clone()));
+        let stored = entry.is_some_and(|entry| store.insert(ticket, name, request, entry));
+        if !stored {
+            store.discard(name, &stale.content);
+        }
+        Fetched::Whole { whole, origin_status: StatusCode::NOT_MODIFIED, stored }
+    }
+}
+
+async fn fill(shared: &Shared, name: &Name, content: Arc<Content>, mut body: Incoming) {
+    let (store, mut len) = (&shared.store, 0);
+    let too_much = loop {
+        match next_data(shared, &mut body).await {
+            Ok(None) => return content.complete(),
+            Ok(Some(data)) => {
+                len += data.len();
+                let fits = len <= shared.options.max_object();
+                match fits.then(|| store.charge(content.shortfall(data.len()))).flatten() {
+                    Some(charge) => content.append(&data, charge),
+                    None => break Some(data),
+                }
+            }
+            Err(CutShort) => break None,
+        }
+    };
+    let readers = content.abandon();
+    store.discard(name, &content);
+    drop(content);
+    if let Some(data) = too_much {
+        store.mark_too_large(name);
+        hand_on(shared, data, body, readers).await;
+    }
+}
+
+/// Gives the rest of a body that is not kept to those who are reading it.
+async fn hand_on(shared: &Shared, first: Bytes, mut body: Incoming, mut readers: Vec<Overflow>) {
+    let mut next = Some(first);
+    loop {
+        let (deadline, alone) = (Instant::now() + LAGGARD_PATIENCE, readers.len() == 1);
+        for reader in std::mem::take(&mut readers) {
+            let sent = reader.send(next.clone());
+            let taken = if alone {
+                Ok(sent.await)
+            } else {
+                tokio::time::timeout_at(deadline.into(), sent).await
+            };
+            if matches!(taken, Ok(Ok(()))) {
+                readers.push(reader);
+            }
+        }
+        if next.is_none() || readers.is_empty() {
+            return;
+        }
+        let Ok(data) = next_data(shared, &mut body).await else { return };
+        next = data;
+    }
+}
+
+async fn next_data(shared: &Shared, body: &mut Incoming) -> Result<Option<Bytes>, CutShort> {
+    match timeout(shared.options.origin_timeout, body.frame()).await {
+        // Trailers come last, and are not stored.
+        Ok(Some(Ok(frame))) => Ok(frame.into_data().ok()),
+        Ok(None) => Ok(None),
+        Ok(Some(Err(_))) | Err(_) => Err(CutShort),
+    }
+}

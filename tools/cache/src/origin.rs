@@ -1,0 +1,174 @@
+//! The way to the origin.
+
+use std::error::Error;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use http::header::{DATE, HOST, HeaderMap, HeaderValue, TRANSFER_ENCODING, VIA};
+use http::{Method, Request, Response, Uri};
+use http_body_util::{Either, Empty};
+use hyper::body::Incoming;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use lbl5::access::{Network, may_dial};
+use lbl5::endpoint::Endpoint;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::Options;
+use crate::semantics::{list, remove_hop_by_hop};
+use crate::store::Name;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const UPLOAD_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// Many servers close an idle connection at 5 s.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+const MAX_IDLE_PER_HOST: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum OriginError {
+    #[error("The origin's name does not resolve.")]
+    Unresolved,
+    #[error("The destination is loopback or link-local, and not given to --allow-destination.")]
+    Denied,
+    #[error("The origin refuses connections, or cannot be reached.")]
+    Unreachable,
+    #[error("The origin gave no valid response.")]
+    Failed,
+    #[error("The origin did not answer in time.")]
+    Timeout,
+}
+
+pub struct Origin {
+    client: Client<Connector, Either<Incoming, Empty<Bytes>>>,
+    /// This cache's entry in `Via`. No other has it, so meeting it means a loop.
+    via: HeaderValue,
+    timeout: Duration,
+}
+
+impl Origin {
+    pub fn new(options: &Options) -> Self {
+        let connector = Connector {
+            fixed: options.origin.clone(),
+            allowed: options.allow_destination.as_slice().into(),
+        };
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .pool_max_idle_per_host(MAX_IDLE_PER_HOST)
+            .http1_title_case_headers(true)
+            .http1_max_buf_size(l5_serve::MAX_HEAD_BYTES)
+            .http1_max_headers(l5_serve::MAX_HEAD_FIELDS)
+            .http1_allow_spaces_after_header_name_in_responses(true)
+            .http1_allow_obsolete_multiline_headers_in_responses(true)
+            .build(connector);
+        let via = format!("1.1 l5-cache-{:08x}", fastrand::u32(..));
+        let via = via.try_into().unwrap_or(HeaderValue::from_static("1.1 l5-cache"));
+        Self { client, via, timeout: options.origin_timeout }
+    }
+
+    pub fn has_seen(&self, request: &HeaderMap) -> bool {
+        list(request, &VIA).any(|hop| hop == self.via.as_bytes())
+    }
+
+    /// Sends a request whose `headers` are all end-to-end, and returns a response of which that
+    /// is true too.
+    pub async fn send(
+        &self,
+        method: Method,
+        name: &Name,
+        mut headers: HeaderMap,
+        body: Option<Incoming>,
+    ) -> Result<Response<Incoming>, OriginError> {
+        let uri = Uri::try_from(&*name.url).map_err(|_| OriginError::Failed)?;
+        let host = uri.authority().and_then(|authority| authority.as_str().try_into().ok());
+        headers.insert(HOST, host.ok_or(OriginError::Failed)?);
+        headers.append(VIA, self.via.clone());
+        let attempt = |body: Option<Incoming>| {
+            let patience = if body.is_some() { UPLOAD_TIMEOUT } else { self.timeout };
+            let mut request = Request::new(body.map_or(Either::Right(Empty::new()), Either::Left));
+            (*request.method_mut(), *request.uri_mut()) = (method.clone(), uri.clone());
+            *request.headers_mut() = headers.clone();
+            async move {
+                let outcome = timeout(patience, self.client.request(request))
+                    .await
+                    .map_err(|_| OriginError::Timeout)?;
+                outcome.map_err(|error| {
+                    *error.source().and_then(|it| it.downcast_ref()).unwrap_or(&OriginError::Failed)
+                })
+            }
+        };
+        let repeatable = method.is_safe() && body.is_none();
+        let mut response = match attempt(body).await {
+            // The origin may have closed a kept-alive connection just as it was used.
+            Err(OriginError::Failed) if repeatable => attempt(None).await,
+            outcome => outcome,
+        }?;
+
+        let headers = response.headers_mut();
+        if list(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
+        {
+            return Err(OriginError::Failed);
+        }
+        if headers.contains_key(TRANSFER_ENCODING) {
+            headers.remove(http::header::CONTENT_LENGTH);
+        }
+        remove_hop_by_hop(headers);
+        headers.append(VIA, self.via.clone());
+        if !headers.contains_key(DATE) {
+            headers.extend(
+                httpdate::fmt_http_date(SystemTime::now()).try_into().ok().map(|now| (DATE, now)),
+            );
+        }
+        Ok(response)
+    }
+}
+
+#[derive(Clone)]
+struct Connector {
+    /// Where everything goes, whichever host it names.
+    fixed: Option<Endpoint>,
+    allowed: Arc<[Network]>,
+}
+
+impl Connector {
+    async fn connect(self, uri: Uri) -> Result<TokioIo<TcpStream>, OriginError> {
+        let named =
+            || format!("{}:{}", uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(80));
+        let found =
+            tokio::net::lookup_host(self.fixed.as_ref().map_or_else(named, Endpoint::to_string))
+                .await;
+        let addresses: Vec<_> = found.map_err(|_| OriginError::Unresolved)?.collect();
+        if self.fixed.is_none()
+            && !addresses.iter().all(|address| may_dial(address.ip(), &self.allowed))
+        {
+            return Err(OriginError::Denied);
+        }
+        for address in addresses {
+            if let Ok(Ok(stream)) = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await
+                && stream.set_nodelay(true).is_ok()
+            {
+                return Ok(TokioIo::new(stream));
+            }
+        }
+        Err(OriginError::Unreachable)
+    }
+}
+
+impl tower_service::Service<Uri> for Connector {
+    type Response = TokioIo<TcpStream>;
+    type Error = OriginError;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, OriginError>> + Send>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), OriginError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        Box::pin(self.clone().connect(uri))
+    }
+}

@@ -1,0 +1,184 @@
+//! Responses: from the store, from the origin, and of the cache's own making.
+
+use std::error::Error;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use bytes::Bytes;
+use http::header::{self, HeaderMap, HeaderValue};
+use http::{Method, Response, StatusCode};
+use hyper::body::{Frame, Incoming, SizeHint};
+use tokio::sync::OwnedSemaphorePermit;
+
+use crate::origin::OriginError;
+use crate::semantics::{Part, is_not_modified, wanted_part};
+use crate::status::CacheStatus;
+use crate::store::Reader;
+
+/// A response, and what the cache did to get it. One of its own making has no status.
+pub struct Reply {
+    pub response: Response<Body>,
+    pub status: Option<CacheStatus>,
+}
+
+pub struct Body {
+    source: Source,
+    /// The request counts as workload until its body is sent.
+    pub slot: Option<OwnedSemaphorePermit>,
+}
+
+enum Source {
+    Text(Option<Bytes>),
+    Stored(Reader),
+    Origin(Incoming),
+}
+
+/// A whole response, which the client's conditions and range have yet to be held against.
+pub struct Whole {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Reader,
+}
+
+impl Whole {
+    pub fn of(entry: &crate::store::Entry) -> Option<Self> {
+        Some(Self {
+            status: entry.status,
+            headers: entry.headers.clone(),
+            body: entry.content.reader()?,
+        })
+    }
+
+    /// The same, for a response that the origin has not just sent or vouched for.
+    pub fn aged(entry: &crate::store::Entry, now: Instant) -> Option<Self> {
+        let mut whole = Self::of(entry)?;
+        whole.headers.insert(header::AGE, entry.freshness.age(now).as_secs().into());
+        Some(whole)
+    }
+
+    pub fn answer(self, method: &Method, request: &HeaderMap, cache_status: CacheStatus) -> Reply {
+        let Self { status, mut headers, mut body } = self;
+        let len = body.remaining();
+        let reply =
+            |status, headers, source| Reply::new(status, headers, source, Some(cache_status));
+        if status.is_success() && is_not_modified(request, &headers) {
+            for name in [
+                header::CONTENT_LENGTH,
+                header::CONTENT_TYPE,
+                header::CONTENT_ENCODING,
+                header::CONTENT_LANGUAGE,
+            ] {
+                headers.remove(name);
+            }
+            return reply(StatusCode::NOT_MODIFIED, headers, Source::Text(None));
+        }
+        let Some(len) = len.filter(|_| status != StatusCode::NO_CONTENT) else {
+            return reply(status, headers, Source::Stored(body));
+        };
+        let takes_range = status == StatusCode::OK && method == Method::GET;
+        let content_range =
+            |text: String| HeaderValue::try_from(text).ok().map(|it| (header::CONTENT_RANGE, it));
+        match if takes_range { wanted_part(request, &headers, len) } else { Part::Whole } {
+            Part::Whole => {
+                headers.insert(header::CONTENT_LENGTH, len.into());
+                reply(status, headers, Source::Stored(body))
+            }
+            Part::Bytes(range) => {
+                headers.insert(header::CONTENT_LENGTH, (range.end - range.start).into());
+                headers.extend(content_range(format!(
+                    "bytes {}-{}/{len}",
+                    range.start,
+                    range.end - 1
+                )));
+                body.narrow(range);
+                reply(StatusCode::PARTIAL_CONTENT, headers, Source::Stored(body))
+            }
+            Part::Unsatisfiable => {
+                let headers = content_range(format!("bytes */{len}")).into_iter().collect();
+                reply(StatusCode::RANGE_NOT_SATISFIABLE, headers, Source::Text(None))
+            }
+        }
+    }
+}
+
+impl Reply {
+    pub fn relayed(response: Response<Incoming>, status: CacheStatus) -> Self {
+        let (head, body) = response.into_parts();
+        let status = CacheStatus { origin_status: Some(head.status), ..status };
+        Self::new(head.status, head.headers, Source::Origin(body), Some(status))
+    }
+
+    /// `text` never repeats anything that the client sent.
+    pub fn text(status: StatusCode, text: &str) -> Self {
+        let headers = [(header::CONTENT_TYPE, "text/plain"), (header::CACHE_CONTROL, "no-store")];
+        let headers = headers.map(|(name, value)| (name, HeaderValue::from_static(value)));
+        Self::new(
+            status,
+            headers.into_iter().collect(),
+            Source::Text(Some(format!("l5 cache: {text}\n").into())),
+            None,
+        )
+    }
+
+    pub fn overloaded() -> Self {
+        Self::text(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "There are more requests than --max-requests allows.",
+        )
+    }
+
+    fn new(
+        code: StatusCode,
+        headers: HeaderMap,
+        source: Source,
+        status: Option<CacheStatus>,
+    ) -> Self {
+        let mut response = Response::new(Body { source, slot: None });
+        (*response.status_mut(), *response.headers_mut()) = (code, headers);
+        Self { response, status }
+    }
+}
+
+impl From<OriginError> for Reply {
+    fn from(error: OriginError) -> Self {
+        let status = match error {
+            OriginError::Denied => StatusCode::FORBIDDEN,
+            OriginError::Timeout => StatusCode::GATEWAY_TIMEOUT,
+            _ => StatusCode::BAD_GATEWAY,
+        };
+        Self::text(status, &error.to_string())
+    }
+}
+
+impl hyper::body::Body for Body {
+    type Data = Bytes;
+    type Error = Box<dyn Error + Send + Sync>;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        match &mut self.source {
+            Source::Text(text) => Poll::Ready(text.take().map(|text| Ok(Frame::data(text)))),
+            Source::Stored(reader) => reader.poll_next(cx).map_ok(Frame::data).map_err(Into::into),
+            Source::Origin(body) => Pin::new(body).poll_frame(cx).map_err(Into::into),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.size_hint().exact() == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.source {
+            Source::Text(text) => {
+                SizeHint::with_exact(text.as_ref().map_or(0, |text| text.len() as u64))
+            }
+            Source::Stored(reader) => {
+                reader.remaining().map(SizeHint::with_exact).unwrap_or_default()
+            }
+            Source::Origin(body) => body.size_hint(),
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! A client's conditions, held against a stored response (RFC 9111, section 4.3.2).
+
+use http::header::{DATE, ETAG, HeaderMap, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
+
+use super::date;
+
+pub fn is_not_modified(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    if request.contains_key(IF_NONE_MATCH) {
+        let ours = stored.get(ETAG).map(|tag| opaque(tag.as_bytes()));
+        let mut theirs =
+            request.get_all(IF_NONE_MATCH).iter().flat_map(|line| tags(line.as_bytes()));
+        return theirs.any(|tag| tag == b"*" || Some(opaque(tag)) == ours);
+    }
+    date(request, IF_MODIFIED_SINCE).is_some_and(|theirs| {
+        date(stored, LAST_MODIFIED)
+            .or_else(|| date(stored, DATE))
+            .is_some_and(|ours| ours <= theirs)
+    })
+}
+
+/// Whether a 304 speaks of the stored response, and not of some other (section 4.3.4).
+pub fn same_entity(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
+    let [theirs, ours] =
+        [not_modified, stored].map(|it| it.get(ETAG).map(|tag| opaque(tag.as_bytes())));
+    theirs.is_none() || theirs == ours
+}
+
+fn opaque(tag: &[u8]) -> &[u8] {
+    tag.strip_prefix(b"W/").unwrap_or(tag)
+}
+
+/// A tag may hold commas, and knows no escapes.
+fn tags(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut quoted = false;
+    let is_separator = move |&byte: &u8| {
+        quoted ^= byte == b'"';
+        byte == b',' && !quoted
+    };
+    line.split(is_separator).map(<[u8]>::trim_ascii)
+}

@@ -1,0 +1,76 @@
+use std::time::Duration;
+
+use http::header::{CACHE_CONTROL, HeaderMap, PRAGMA};
+use lbl5::http::directives;
+
+use super::{list, number};
+
+/// RFC 9111, section 1.2.2.
+const MAX_SECONDS: u64 = 1 << 31;
+
+/// The directives of a request or a response. `private` and `no-cache` with field names count as
+/// they do without, which is the stricter reading.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CacheControl {
+    pub no_store: bool,
+    pub no_cache: bool,
+    pub private: bool,
+    pub public: bool,
+    pub must_revalidate: bool,
+    pub only_if_cached: bool,
+    pub max_age: Option<Duration>,
+    pub s_maxage: Option<Duration>,
+    pub min_fresh: Option<Duration>,
+    pub max_stale: Option<Duration>,
+    pub stale_while_revalidate: Option<Duration>,
+    pub stale_if_error: Option<Duration>,
+}
+
+impl CacheControl {
+    pub fn of_request(headers: &HeaderMap) -> Self {
+        let mut control = Self::of_response(headers);
+        control.no_cache |= !headers.contains_key(CACHE_CONTROL)
+            && list(headers, &PRAGMA).any(|member| member.eq_ignore_ascii_case(b"no-cache"));
+        control
+    }
+
+    pub fn of_response(headers: &HeaderMap) -> Self {
+        let mut control = Self::default();
+        for (name, argument) in
+            headers.get_all(CACHE_CONTROL).iter().flat_map(|line| directives(line.as_bytes()))
+        {
+            // The first of repeated times counts, and one that is no number allows nothing.
+            let set = |time: &mut Option<Duration>| {
+                time.get_or_insert(argument.and_then(seconds).unwrap_or_default());
+            };
+            match name.to_ascii_lowercase().as_slice() {
+                b"no-store" => control.no_store = true,
+                b"no-cache" => control.no_cache = true,
+                b"private" => control.private = true,
+                b"public" => control.public = true,
+                b"must-revalidate" | b"proxy-revalidate" => control.must_revalidate = true,
+                b"only-if-cached" => control.only_if_cached = true,
+                b"max-age" => set(&mut control.max_age),
+                b"s-maxage" => set(&mut control.s_maxage),
+                b"min-fresh" => set(&mut control.min_fresh),
+                b"max-stale" if argument.is_none() => {
+                    control.max_stale = Some(Duration::from_secs(MAX_SECONDS))
+                }
+                b"max-stale" => set(&mut control.max_stale),
+                b"stale-while-revalidate" => set(&mut control.stale_while_revalidate),
+                b"stale-if-error" => set(&mut control.stale_if_error),
+                _ => {}
+            }
+        }
+        control
+    }
+
+    /// Whether the client will take nothing that the origin has not just vouched for.
+    pub fn forces_validation(&self) -> bool {
+        self.no_cache || self.max_age == Some(Duration::ZERO)
+    }
+}
+
+pub(super) fn seconds(digits: &[u8]) -> Option<Duration> {
+    Some(Duration::from_secs(number(digits)?.min(MAX_SECONDS)))
+}

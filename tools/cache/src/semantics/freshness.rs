@@ -1,0 +1,155 @@
+//! What may be stored (RFC 9111, section 3), and when it may be used (section 4.2, RFC 5861).
+
+use std::time::{Duration, Instant, SystemTime};
+
+use http::StatusCode;
+use http::header::{AGE, COOKIE, DATE, ETAG, EXPIRES, HeaderMap, LAST_MODIFIED, SET_COOKIE, VARY};
+
+use super::control::seconds;
+use super::{CacheControl, date, list};
+
+/// These may be stored without an explicit lifetime (RFC 9110, section 15.1).
+const STORABLE_BY_DEFAULT: [u16; 11] = [200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501];
+
+/// These need one. Any other status may speak of one request only, and is never stored.
+const STORABLE_IF_TOLD: [u16; 8] = [302, 303, 307, 451, 500, 502, 503, 504];
+
+/// A guessed lifetime is a tenth of the time since the last change, and at most a day.
+const GUESS_DIVISOR: u32 = 10;
+const MAX_GUESS: Duration = Duration::from_secs(24 * 3600);
+
+/// When a response was asked for and when it came.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    pub requested: Instant,
+    pub received: Instant,
+    pub wall_clock: SystemTime,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Usability {
+    /// Fresh, or stale by no more than the client accepts.
+    Usable,
+    /// Stale, and usable while it is renewed.
+    UsableWhileRenewed,
+    /// Fresh, but not enough for this client.
+    RefusedByClient,
+    Stale,
+}
+
+#[derive(Clone, Debug)]
+pub struct Freshness {
+    /// When its age was zero.
+    born: Instant,
+    lifetime: Duration,
+    while_renewed: Duration,
+    if_error: Duration,
+    /// The origin forbids all use once it is stale.
+    never_stale: bool,
+    /// `s-maxage` forbids any such use that the origin has not itself allowed.
+    shared_lifetime: bool,
+    has_validator: bool,
+}
+
+impl Freshness {
+    /// `None` if the response must not be stored, or could never be used again.
+    pub fn assess(
+        request: &HeaderMap,
+        status: StatusCode,
+        response: &HeaderMap,
+        arrival: Arrival,
+        default_ttl: Duration,
+    ) -> Option<Self> {
+        let control = CacheControl::of_response(response);
+        let by_default = STORABLE_BY_DEFAULT.contains(&status.as_u16());
+        if control.no_store
+            || control.private
+            || response.contains_key(SET_COOKIE)
+            || list(response, &VARY).any(|name| name == b"*")
+            || !(by_default || STORABLE_IF_TOLD.contains(&status.as_u16()))
+        {
+            return None;
+        }
+        let sent = date(response, DATE).unwrap_or(arrival.wall_clock);
+        let since = |later: SystemTime, earlier| later.duration_since(earlier).unwrap_or_default();
+        let until_expiry =
+            || date(response, EXPIRES).map_or(Duration::ZERO, |expiry| since(expiry, sent));
+        let stated = control
+            .s_maxage
+            .or(control.max_age)
+            .or(response.contains_key(EXPIRES).then(until_expiry));
+        let lifetime = match (stated, date(response, LAST_MODIFIED)) {
+            (Some(stated), _) => stated,
+            // A page for a client with cookies may be personal though it does not say so.
+            _ if !control.public && (!by_default || request.contains_key(COOKIE)) => return None,
+            (None, Some(modified)) => MAX_GUESS.min(since(sent, modified) / GUESS_DIVISOR),
+            (None, None) => default_ttl,
+        };
+
+        // Date has whole seconds, so the fraction is not age.
+        let apparent_age = Duration::from_secs(since(arrival.wall_clock, sent).as_secs());
+        let stated_age = list(response, &AGE).next().and_then(seconds).unwrap_or_default();
+        let age = apparent_age.max(stated_age + (arrival.received - arrival.requested));
+        let never_stale = control.must_revalidate || control.no_cache;
+        let grace = |time: Option<Duration>| time.filter(|_| !never_stale).unwrap_or_default();
+        let freshness = Self {
+            born: arrival.received.checked_sub(age)?,
+            lifetime: if control.no_cache { Duration::ZERO } else { lifetime },
+            while_renewed: grace(control.stale_while_revalidate),
+            if_error: grace(control.stale_if_error),
+            never_stale,
+            shared_lifetime: control.s_maxage.is_some(),
+            has_validator: response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED),
+        };
+        freshness.is_worth_keeping(arrival.requested).then_some(freshness)
+    }
+
+    pub fn age(&self, now: Instant) -> Duration {
+        now.saturating_duration_since(self.born)
+    }
+
+    /// The seconds of freshness left, which are negative once it is stale.
+    pub fn ttl(&self, now: Instant) -> i64 {
+        self.lifetime.as_secs() as i64 - self.age(now).as_secs() as i64
+    }
+
+    pub fn is_fresh(&self, now: Instant) -> bool {
+        self.age(now) < self.lifetime
+    }
+
+    pub fn is_always_stale(&self) -> bool {
+        self.lifetime.is_zero()
+    }
+
+    pub fn must_revalidate(&self) -> bool {
+        self.never_stale || self.shared_lifetime
+    }
+
+    pub fn is_worth_keeping(&self, now: Instant) -> bool {
+        self.has_validator || self.age(now) < self.lifetime + self.while_renewed.max(self.if_error)
+    }
+
+    pub fn usability(&self, now: Instant, request: &CacheControl) -> Usability {
+        let age = self.age(now);
+        let acceptable = !request.forces_validation()
+            && request.max_age.is_none_or(|most| age <= most)
+            && request.min_fresh.is_none_or(|least| age + least < self.lifetime);
+        let tolerated = request.max_stale.filter(|_| !self.must_revalidate()).unwrap_or_default();
+        match (acceptable, self.is_fresh(now)) {
+            (true, true) => Usability::Usable,
+            (false, true) => Usability::RefusedByClient,
+            (true, false) if age < self.lifetime + self.while_renewed => {
+                Usability::UsableWhileRenewed
+            }
+            (true, false) if age < self.lifetime + tolerated => Usability::Usable,
+            (_, false) => Usability::Stale,
+        }
+    }
+
+    pub fn is_usable_on_error(&self, now: Instant, request: &CacheControl) -> bool {
+        let asked_for =
+            request.stale_if_error.filter(|_| !self.must_revalidate()).unwrap_or_default();
+        let grace = self.if_error.max(asked_for);
+        !grace.is_zero() && self.age(now) < self.lifetime + grace
+    }
+}

@@ -1,0 +1,65 @@
+//! What the cache did with a request, as `Cache-Status` tells it (RFC 9211).
+
+use std::fmt::Write;
+
+use http::{HeaderMap, HeaderName, StatusCode};
+
+const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+
+/// Why a request went to the origin.
+#[derive(Clone, Copy, Debug, PartialEq, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Forwarded {
+    /// It has credentials, or something else that keeps it from the store.
+    Bypass,
+    Method,
+    UriMiss,
+    VaryMiss,
+    /// The client would not take the fresh response that was stored.
+    Request,
+    Stale,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CacheStatus {
+    /// `None` for a hit.
+    pub forwarded: Option<Forwarded>,
+    pub origin_status: Option<StatusCode>,
+    pub ttl: Option<i64>,
+    pub stored: bool,
+    pub collapsed: bool,
+}
+
+impl CacheStatus {
+    pub fn forwarded(reason: Forwarded) -> Self {
+        Self { forwarded: Some(reason), ..Self::default() }
+    }
+}
+
+/// The cache's name, as a structured field has it.
+pub struct Signature(String);
+
+impl Signature {
+    /// `name` has no quote, backslash or control character.
+    pub fn new(name: &str) -> Self {
+        let is_token = name.starts_with(|first: char| first.is_ascii_alphabetic());
+        Self(if is_token { name.to_owned() } else { format!("\"{name}\"") })
+    }
+
+    /// Adds this cache's entry after those of any cache nearer the origin.
+    pub fn sign(&self, headers: &mut HeaderMap, status: CacheStatus) {
+        let mut value = String::with_capacity(self.0.len() + 64);
+        value += &self.0;
+        let _ = match status.forwarded {
+            None => write!(value, "; hit"),
+            Some(reason) => write!(value, "; fwd={}", <&str>::from(reason)),
+        };
+        let _ = status.origin_status.map(|code| write!(value, "; fwd-status={}", code.as_u16()));
+        let _ = status.ttl.map(|ttl| write!(value, "; ttl={ttl}"));
+        value += if status.stored { "; stored" } else { "" };
+        value += if status.collapsed { "; collapsed" } else { "" };
+        if let Ok(value) = value.try_into() {
+            headers.append(CACHE_STATUS, value);
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! A body that any number of clients can read while it is still arriving.
+//!
+//! It fills at the origin's pace, and each reader goes at its own. If it outgrows its room, the
+//! rest is handed to the readers that it already has, and is not kept.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+
+use super::Charge;
+
+/// What a segment costs beside its bytes.
+pub const SEGMENT_OVERHEAD: usize = 96;
+
+/// The part of a body that was not kept: its segments, then `None` if it ended properly.
+pub type Overflow = mpsc::Sender<Option<Bytes>>;
+
+#[derive(Debug, thiserror::Error)]
+#[error("the origin's response was cut short")]
+pub struct CutShort;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Filling,
+    Complete,
+    /// Failed, or too large to keep.
+    Abandoned,
+}
+
+pub struct Content(Mutex<State>);
+
+struct State {
+    stage: Stage,
+    /// Each with its offset in the body.
+    segments: Vec<(u64, Bytes)>,
+    filled: u64,
+    /// The length that the origin declared.
+    declared: Option<u64>,
+    /// Readers that began before the end, and how to wake those that have caught up.
+    followers: HashMap<u64, (Overflow, Option<Waker>)>,
+    next_follower: u64,
+    charge: Charge,
+}
+
+impl State {
+    fn wake_followers(&mut self) {
+        self.followers.values_mut().filter_map(|(_, waker)| waker.take()).for_each(Waker::wake);
+    }
+
+    fn len(&self) -> Option<u64> {
+        if self.stage == Stage::Complete { Some(self.filled) } else { self.declared }
+    }
+}
+
+impl Content {
+    pub fn new(declared: Option<u64>, charge: Charge) -> Arc<Self> {
+        Arc::new(Self(Mutex::new(State {
+            stage: Stage::Filling,
+            segments: Vec::new(),
+            filled: 0,
+            declared,
+            followers: HashMap::new(),
+            next_follower: 0,
+            charge,
+        })))
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.0.lock().stage == Stage::Complete
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.0.lock().stage == Stage::Abandoned
+    }
+
+    /// How much more must be charged before a segment of `len` bytes is appended.
+    pub fn shortfall(&self, len: usize) -> usize {
+        let state = self.0.lock();
+        let bytes = state.declared.unwrap_or(0).max(state.filled + len as u64) as usize;
+        (bytes + (state.segments.len() + 1) * SEGMENT_OVERHEAD).saturating_sub(state.charge.bytes())
+    }
+
+    pub fn append(&self, data: &[u8], charge: Charge) {
+        // A copy, because the origin's bytes would keep its whole read buffer alive.
+        let segment = Bytes::copy_from_slice(data);
+        let state = &mut *self.0.lock();
+        state.charge.absorb(charge);
+        state.segments.push((state.filled, segment));
+        state.filled += data.len() as u64;
+        // A client that has every byte may ask again before the origin's stream is seen to end.
+        if state.declared == Some(state.filled) {
+            state.stage = Stage::Complete;
+        }
+        state.wake_followers();
+    }
+
+    pub fn complete(&self) {
+        let mut state = self.0.lock();
+        state.wake_followers();
+        state.segments.shrink_to_fit();
+        (state.stage, state.followers) = (Stage::Complete, HashMap::new());
+    }
+
+    /// Ends the filling, and gives the ways to reach its readers. To drop one cuts that reader off.
+    pub fn abandon(&self) -> Vec<Overflow> {
+        let mut state = self.0.lock();
+        state.wake_followers();
+        state.stage = Stage::Abandoned;
+        state.followers.drain().map(|(_, (overflow, _))| overflow).collect()
+    }
+
+    /// A reader from the start, unless the body can no longer be had whole.
+    pub fn reader(self: &Arc<Self>) -> Option<Reader> {
+        let state = &mut *self.0.lock();
+        let following = match state.stage {
+            Stage::Abandoned => return None,
+            Stage::Complete => None,
+            Stage::Filling => {
+                let (sender, receiver) = mpsc::channel(1);
+                state.next_follower += 1;
+                state.followers.insert(state.next_follower, (sender, None));
+                Some(Following { id: state.next_follower, overflow: receiver, overflowed: 0 })
+            }
+        };
+        Some(Reader { content: self.clone(), position: 0, end: state.len(), following })
+    }
+}
+
+pub struct Reader {
+    content: Arc<Content>,
+    position: u64,
+    end: Option<u64>,
+    following: Option<Following>,
+}
+
+struct Following {
+    id: u64,
+    overflow: mpsc::Receiver<Option<Bytes>>,
+    overflowed: u64,
+}
+
+impl Reader {
+    /// The bytes left to read, if that is known.
+    pub fn remaining(&self) -> Option<u64> {
+        self.end.map(|end| end - self.position)
+    }
+
+    pub fn narrow(&mut self, range: Range<u64>) {
+        (self.position, self.end) = (range.start, Some(range.end));
+    }
+
+    pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, CutShort>>> {
+        while self.remaining() != Some(0) {
+            let Some((offset, segment)) = ready!(self.poll_segment(cx))? else { break };
+            let within =
+                |position: u64| position.saturating_sub(offset).min(segment.len() as u64) as usize;
+            let wanted = segment.slice(within(self.position)..within(self.end.unwrap_or(u64::MAX)));
+            if !wanted.is_empty() {
+                self.position += wanted.len() as u64;
+                return Poll::Ready(Some(Ok(wanted)));
+            }
+        }
+        Poll::Ready(None)
+    }
+
+    fn poll_segment(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<(u64, Bytes)>, CutShort>> {
+        let mut state = self.content.0.lock();
+        if self.position < state.filled {
+            let after = state.segments.partition_point(|(offset, _)| *offset <= self.position);
+            return Poll::Ready(Ok(Some(state.segments[after - 1].clone())));
+        }
+        match (state.stage, &mut self.following) {
+            (Stage::Complete, _) | (_, None) => Poll::Ready(Ok(None)),
+            (Stage::Filling, Some(Following { id, .. })) => {
+                state
+                    .followers
+                    .entry(*id)
+                    .and_modify(|(_, waker)| *waker = Some(cx.waker().clone()));
+                Poll::Pending
+            }
+            (Stage::Abandoned, Some(Following { overflow, overflowed, .. })) => {
+                let segment = ready!(overflow.poll_recv(cx)).ok_or(CutShort)?;
+                let offset = state.filled + *overflowed;
+                *overflowed += segment.as_ref().map_or(0, |segment| segment.len() as u64);
+                Poll::Ready(Ok(segment.map(|segment| (offset, segment))))
+            }
+        }
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        if let Some(following) = &self.following {
+            self.content.0.lock().followers.remove(&following.id);
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! Runs [`lbl5::icp::Reporter`] over a real socket, for anything that can say what a cache holds.
+
+use std::convert::Infallible;
+use std::io::Read;
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use lbl5::digest::{Digest, DigestBuilder, Holding};
+use lbl5::endpoint::Endpoint;
+use lbl5::icp::{MAX_DATAGRAM, Rejection, Reporter, SharedKey, Workload};
+use tokio::net::UdpSocket;
+use tokio::sync::watch;
+use tracing::warn;
+
+const MAX_KEY_FILE_BYTES: u64 = 4096;
+const MIN_INTERVAL: Duration = Duration::from_millis(10);
+const LOG_QUIET_TIME: Duration = Duration::from_secs(10);
+
+/// A large digest is built less often, so that building takes about 2% of a core at most.
+const REST_PER_BUILD_TIME: u32 = 50;
+
+/// The flags of every command that reports.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Reporting")]
+pub struct ReportOptions {
+    /// Report to switches from this UDP address
+    #[arg(long, value_name = "ADDR")]
+    pub icp: Option<Endpoint>,
+
+    /// A switch's ICP address; give one for each switch
+    #[arg(
+        long = "switch",
+        value_name = "ADDR",
+        default_value = "127.0.0.1:3131",
+        requires = "icp"
+    )]
+    pub switches: Vec<Endpoint>,
+
+    /// The key shared with the switches; needed unless all are on loopback
+    #[arg(long, value_name = "FILE", requires = "icp")]
+    pub key_file: Option<PathBuf>,
+
+    /// The time between digests
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = l5_serve::parse_time)]
+    pub report_interval: Duration,
+
+    /// The digest's size for each object
+    #[arg(long, value_name = "BITS", default_value_t = 16, value_parser = clap::value_parser!(u8).range(4..=32))]
+    pub digest_bits: u8,
+}
+
+/// A cache, as far as reports need it.
+pub trait Source: Send + Sync + 'static {
+    /// Everything that it holds. This is called on a thread that may block.
+    fn holdings(&self) -> Vec<Holding>;
+
+    fn workload(&self) -> Workload;
+
+    fn count_rejection(&self, rejection: Rejection);
+}
+
+/// A bound ICP port, and the switches that it serves.
+pub struct ReportService {
+    socket: UdpSocket,
+    local: SocketAddr,
+    key: Option<SharedKey>,
+    switches: Vec<(SocketAddr, Reporter)>,
+    interval: Duration,
+    digest_bits: u8,
+}
+
+impl ReportService {
+    /// `None` if the options ask for no reports.
+    pub async fn bind(options: &ReportOptions) -> anyhow::Result<Option<Self>> {
+        let Some(icp) = &options.icp else { return Ok(None) };
+        let socket = (UdpSocket::bind(l5_serve::resolve(icp).await?).await)
+            .with_context(|| format!("cannot listen on {icp} (choose another with --icp)"))?;
+        let mut service = Self {
+            local: socket.local_addr()?,
+            socket,
+            key: options.key_file.as_deref().map(read_key).transpose()?,
+            switches: Vec::new(),
+            interval: options.report_interval.max(MIN_INTERVAL),
+            digest_bits: options.digest_bits,
+        };
+        for switch in &options.switches {
+            service.add_switch(l5_serve::resolve(switch).await?)?;
+        }
+        Ok(Some(service))
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.local
+    }
+
+    pub fn add_switch(&mut self, address: SocketAddr) -> anyhow::Result<()> {
+        let (local, on_loopback) = (self.local, address.ip().is_loopback());
+        ensure!(
+            on_loopback || self.key.is_some(),
+            "the switch {address} is off loopback; add --key-file"
+        );
+        let dual_stack = local.is_ipv6() && local.ip().is_unspecified();
+        ensure!(
+            (on_loopback || !local.ip().is_loopback())
+                && (dual_stack || local.is_ipv6() == address.is_ipv6()),
+            "--icp {local} cannot reach --switch {address}; give --icp an address that can"
+        );
+        let seed =
+            getrandom::u64().map_err(|error| anyhow::anyhow!("no random numbers: {error}"))?;
+        self.switches.push((address, Reporter::new(self.key.clone(), seed)));
+        Ok(())
+    }
+
+    pub fn switch_hosts(&self) -> impl Iterator<Item = IpAddr> {
+        self.switches.iter().map(|(address, _)| address.ip())
+    }
+
+    pub async fn run(self, source: Arc<dyn Source>) -> Infallible {
+        let (publisher, digests) = watch::channel(None);
+        let builder = DigestBuilder::new(self.digest_bits);
+        tokio::select! {
+            never = build_digests(source.clone(), builder, self.interval, publisher) => never,
+            never = self.converse(&*source, digests) => never,
+        }
+    }
+
+    async fn converse(
+        mut self,
+        source: &dyn Source,
+        mut digests: watch::Receiver<Option<Arc<Digest>>>,
+    ) -> Infallible {
+        let mut datagram = [0; MAX_DATAGRAM + 1];
+        let mut quiet_until = Instant::now();
+        loop {
+            let wakeup = self.transmit().await;
+            tokio::select! {
+                Ok((len, from)) = self.socket.recv_from(&mut datagram) => {
+                    let Err(rejection) = self.receive(&datagram[..len], from, source) else { continue };
+                    source.count_rejection(rejection);
+                    if !matches!(rejection, Rejection::Replayed | Rejection::Stale) && Instant::now() >= quiet_until {
+                        quiet_until = Instant::now() + LOG_QUIET_TIME;
+                        warn!("dropped an ICP datagram from {from}: {rejection} (see --switch and --key-file)");
+                    }
+                }
+                Ok(()) = digests.changed() => {
+                    if let Some(digest) = &*digests.borrow_and_update() {
+                        self.switches.iter_mut().for_each(|(_, reporter)| reporter.publish(digest.clone()));
+                    }
+                }
+                () = tokio::time::sleep_until(wakeup.into()) => {}
+            }
+        }
+    }
+
+    fn receive(
+        &mut self,
+        datagram: &[u8],
+        from: SocketAddr,
+        source: &dyn Source,
+    ) -> Result<(), Rejection> {
+        let from = SocketAddr::new(from.ip().to_canonical(), from.port());
+        let switch = self.switches.iter_mut().find(|(address, _)| *address == from);
+        let (_, reporter) = switch.ok_or(Rejection::UnknownSource)?;
+        reporter.handle_datagram(Instant::now(), datagram, source.workload())
+    }
+
+    /// Sends all that is due, and says when more will be.
+    async fn transmit(&mut self) -> Instant {
+        let now = Instant::now();
+        for (address, reporter) in &mut self.switches {
+            while let Some(datagram) = reporter.poll_transmit(now) {
+                // A datagram that cannot be sent is one more that was lost.
+                let _ = self.socket.send_to(&datagram, *address).await;
+            }
+        }
+        let wakeups = self.switches.iter().filter_map(|(_, reporter)| reporter.next_wakeup(now));
+        wakeups.min().unwrap_or(now + self.interval)
+    }
+}
+
+async fn build_digests(
+    source: Arc<dyn Source>,
+    mut builder: DigestBuilder,
+    interval: Duration,
+    publisher: watch::Sender<Option<Arc<Digest>>>,
+) -> Infallible {
+    loop {
+        let (source, mut next_builder) = (source.clone(), builder.clone());
+        let build = move || {
+            let start = Instant::now();
+            (next_builder.build(&source.holdings()), next_builder, start.elapsed())
+        };
+        let mut rest = interval;
+        if let Ok((digest, used_builder, took)) = tokio::task::spawn_blocking(build).await {
+            publisher.send_replace(Some(Arc::new(digest)));
+            (builder, rest) = (used_builder, interval.max(took * REST_PER_BUILD_TIME));
+        }
+        tokio::time::sleep(rest).await;
+    }
+}
+
+fn read_key(path: &Path) -> anyhow::Result<SharedKey> {
+    let read = || {
+        let mut contents = Vec::new();
+        std::fs::File::open(path)?.take(MAX_KEY_FILE_BYTES).read_to_end(&mut contents)?;
+        anyhow::Ok(SharedKey::from_file_contents(&contents)?)
+    };
+    read().with_context(|| format!("cannot use the key in {}", path.display()))
+}

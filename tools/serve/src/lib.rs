@@ -1,0 +1,91 @@
+//! What the tools share: an HTTP server with bounds, and the reading of addresses and times.
+
+use std::convert::Infallible;
+use std::error::Error;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use bytes::Bytes;
+use http::{Request, Response};
+use hyper::body::{Body, Incoming};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use lbl5::endpoint::Endpoint;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::Semaphore;
+use tokio_io_timeout::TimeoutStream;
+
+/// Room for the largest head that a switch passes by default, and for what it adds.
+pub const MAX_HEAD_BYTES: usize = 128 * 1024;
+pub const MAX_HEAD_FIELDS: usize = 272;
+
+const BACKLOG: u32 = 4096;
+
+/// How long a client may take over a head, stay idle, or leave a response unread.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(60);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+
+/// The address that an operator's `host:port` stands for: IPv4, if the name has both kinds.
+pub async fn resolve(endpoint: &Endpoint) -> anyhow::Result<SocketAddr> {
+    let found = tokio::net::lookup_host(endpoint.to_string()).await;
+    let address = found.ok().and_then(|found| found.min_by_key(|it| (it.is_ipv6(), *it)));
+    address.with_context(|| format!("the name in {endpoint} does not resolve"))
+}
+
+/// Binds the address that `flag` gave.
+pub async fn listen(flag: &str, endpoint: &Endpoint) -> anyhow::Result<TcpListener> {
+    let address = resolve(endpoint).await?;
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.set_nodelay(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    bind().with_context(|| format!("cannot listen on {endpoint} (choose another with {flag})"))
+}
+
+/// Reads a flag's time. The bound keeps every deadline far from overflow.
+pub fn parse_time(text: &str) -> Result<Duration, &'static str> {
+    let year = Duration::from_secs(366 * 24 * 3600);
+    let time = humantime::parse_duration(text).ok().filter(|time| *time <= year);
+    time.ok_or("write a time of at most a year, with its unit, like 250ms or 10s")
+}
+
+/// Answers requests until it is dropped. Accepting pauses at `max_connections`.
+pub async fn serve<Handler, Answer, B>(
+    listener: TcpListener,
+    max_connections: usize,
+    handler: Handler,
+) -> Infallible
+where
+    Handler: Fn(Request<Incoming>, SocketAddr) -> Answer + Clone + Send + 'static,
+    Answer: Future<Output = Response<B>> + Send + 'static,
+    B: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
+{
+    let mut http = hyper::server::conn::http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(CLIENT_PATIENCE).title_case_headers(true);
+    http.max_buf_size(MAX_HEAD_BYTES).max_headers(MAX_HEAD_FIELDS);
+    let slots = Arc::new(Semaphore::new(max_connections));
+    loop {
+        let slot = slots.clone().acquire_owned().await;
+        let Ok((stream, peer)) = listener.accept().await else {
+            tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            continue;
+        };
+        let mut stream = TimeoutStream::new(stream);
+        stream.set_write_timeout(Some(CLIENT_PATIENCE));
+        let handler = handler.clone();
+        let service = hyper::service::service_fn(move |request| {
+            let answer = handler(request, peer);
+            async { Ok::<_, Infallible>(answer.await) }
+        });
+        let connection = http.serve_connection(TokioIo::new(Box::pin(stream)), service);
+        tokio::spawn(async move {
+            // hyper has told the client of any error that it could.
+            let _ = connection.await;
+            drop(slot);
+        });
+    }
+}
