@@ -1,9 +1,9 @@
 //! Which clients are served, and which destinations a client may name.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 /// A network such as `10.0.0.0/8`, or one address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,19 +30,45 @@ impl From<IpAddr> for Network {
     }
 }
 
+impl std::fmt::Display for Network {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.trunc().fmt(f)
+    }
+}
+
 impl Network {
+    const fn v4([a, b, c, d]: [u8; 4], prefix: u8) -> Self {
+        Self(IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(a, b, c, d), prefix)))
+    }
+
+    const fn v6(address: Ipv6Addr, prefix: u8) -> Self {
+        Self(IpNet::V6(Ipv6Net::new_assert(address, prefix)))
+    }
+
+    /// Whether it is an IPv6 network.
+    pub fn is_ipv6(&self) -> bool {
+        self.0.addr().is_ipv6()
+    }
+
     /// Whether `ip` is inside. IPv4 mapped into IPv6 counts as IPv4.
     pub fn contains(&self, ip: IpAddr) -> bool {
         self.0.contains(&ip.to_canonical())
     }
 }
 
-/// Whether `ip` is on loopback or in a private range: the clients that a proxy serves by default.
-pub fn is_private(ip: IpAddr) -> bool {
-    match ip.to_canonical() {
-        IpAddr::V4(v4) => v4.is_loopback() || v4.is_private(),
-        IpAddr::V6(v6) => v6.is_loopback() || v6.is_unique_local(),
-    }
+/// Loopback and the private ranges: the clients that a proxy serves by default.
+pub const PRIVATE: [Network; 6] = [
+    Network::v4([127, 0, 0, 0], 8),
+    Network::v4([10, 0, 0, 0], 8),
+    Network::v4([172, 16, 0, 0], 12),
+    Network::v4([192, 168, 0, 0], 16),
+    Network::v6(Ipv6Addr::LOCALHOST, 128),
+    Network::v6(Ipv6Addr::new(0xfc00, 0, 0, 0, 0, 0, 0, 0), 7),
+];
+
+/// Whether `ip` is in any of the `networks`.
+pub fn is_within(ip: IpAddr, networks: &[Network]) -> bool {
+    networks.iter().any(|network| network.contains(ip))
 }
 
 /// Whether a proxy may dial `ip` because a client asked. Its own host and link are off limits
@@ -53,7 +79,7 @@ pub fn may_dial(ip: IpAddr, allowed: &[Network]) -> bool {
         IpAddr::V4(v4) => v4.is_loopback() || v4.is_link_local() || v4.octets()[0] == 0,
         IpAddr::V6(v6) => v6.is_loopback() || v6.is_unicast_link_local() || v6.is_unspecified(),
     };
-    !guarded || allowed.iter().any(|network| network.contains(ip))
+    !guarded || is_within(ip, allowed)
 }
 
 #[cfg(test)]
@@ -77,6 +103,7 @@ mod tests {
 
     #[test]
     fn private_means_loopback_and_the_private_ranges() {
+        let is_private = |ip| is_within(ip, &PRIVATE);
         assert!(
             ["10.1.1.1", "::ffff:192.168.0.1", "fd00::1", "::1"]
                 .map(ip)

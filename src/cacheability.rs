@@ -2,7 +2,7 @@
 
 use crate::http::{Fields, Framing, RequestHead, directives};
 use crate::route::Reason;
-use crate::url::Url;
+use crate::url::{Authority, Url};
 
 /// Squid refuses longer URLs, and nginx longer request lines.
 const MAX_TARGET_LEN: usize = 7 * 1024;
@@ -22,6 +22,8 @@ pub fn bypass_reason(head: &RequestHead<'_>, url: &Url<'_>, rules: &[Rule]) -> O
         Some(Reason::NoStore)
     } else if head.framing != Framing::NONE {
         Some(Reason::Body)
+    } else if fields.get("accept").is_some_and(|types| types.starts_with(b"text/event-stream")) {
+        Some(Reason::EventStream)
     } else if is_odd(head.target) {
         Some(Reason::OddTarget)
     } else {
@@ -72,12 +74,11 @@ impl Rule {
     }
 
     fn matches(&self, url: &Url<'_>, fields: &Fields<'_>) -> bool {
-        let host = url.authority().host().as_bytes();
         let parameters = url.query().into_iter().flat_map(|query| pairs(query, b'&'));
         let cookies = fields.values("cookie").flat_map(|line| pairs(line, b';'));
         let headers = fields.iter().map(|(name, value)| (name.as_bytes(), value));
 
-        (self.host.is_empty() || self.host.iter().any(|it| it.matches(host, Case::Any)))
+        (self.host.is_empty() || self.host.iter().any(|it| it.matches_host(url.authority())))
             && (self.path.is_empty()
                 || self.path.iter().any(|it| it.matches(url.path(), Case::Exact)))
             && any_pair(&self.query, parameters, Case::Exact)
@@ -123,6 +124,11 @@ impl Pattern {
     /// Every text is a pattern.
     pub fn new(text: &str) -> Self {
         Self(text.into())
+    }
+
+    /// Whether it matches the host, in any case.
+    pub fn matches_host(&self, authority: Authority<'_>) -> bool {
+        self.matches(authority.host().as_bytes(), Case::Any)
     }
 
     fn matches(&self, subject: &[u8], case: Case) -> bool {
@@ -181,7 +187,8 @@ mod tests {
             ("GET http://a/", "Upgrade: websocket", Some(Reason::Upgrade)),
             ("GET http://a/", "Cache-Control: max-age=0, No-Store", Some(Reason::NoStore)),
             ("GET http://a/", "Content-Length: 1", Some(Reason::Body)),
-            ("GET http://a/<b>", "A: b", Some(Reason::OddTarget)),
+            ("GET http://a/", "Accept: text/event-stream", Some(Reason::EventStream)),
+("GET http://a/<b>", "A: b", Some(Reason::OddTarget)),
         ] {
             assert_eq!(verdict(start, field, &[Rule::new(Action::Cache)]), reason, "{field}");
         }
@@ -193,7 +200,7 @@ mod tests {
         let rules = [
             Rule { path: vec![Pattern::new("*.css")], ..Rule::new(Action::Cache) },
             Rule { cookie: vec![PairPattern::new("session*", '=')], ..bypass() },
-            Rule { header: vec![PairPattern::new("accept: *event-stream*", ':')], ..bypass() },
+            Rule { header: vec![PairPattern::new("accept: *json*", ':')], ..bypass() },
             Rule {
                 host: vec![Pattern::new("*.b.test")],
                 query: vec![PairPattern::new("preview=1", '='), PairPattern::new("edit", '=')],
@@ -204,7 +211,7 @@ mod tests {
             ("a/x.css?v=1", "Cookie: session=1", false),
             ("a/x", "Cookie: theme=1; session_id=1", true),
             ("a/x", "Cookie: theme=session", false),
-            ("a/x", "Accept: text/event-stream", true),
+            ("a/x", "Accept: application/json", true),
             ("W.B.test:81/?a&preview=1", "A: b", true),
             ("w.b.test/?edit", "A: b", true),
             ("w.b.test/?preview=10", "A: b", false),

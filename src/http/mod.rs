@@ -77,4 +77,6 @@ pub enum HeadError {
 }
 
 #[cfg(test)]
+mod split_tests;
+#[cfg(test)]
 mod tests;

@@ -16,6 +16,8 @@ pub const MAX_CACHES: usize = 256;
 pub(super) const FIRST_HIT_COST: Millis = 1.0;
 pub(super) const FIRST_MISS_COST: Millis = 100.0;
 
+const FIRST_MISS_WINDOW: u32 = 4;
+
 /// What the router knows of one cache. [`super::Router::add_member`] makes one.
 #[derive(Debug)]
 pub struct Member {
@@ -30,6 +32,9 @@ pub struct Member {
     pub(super) in_flight: AtomicU32,
     /// Those that we expect to hit, until their first byte.
     pub(super) awaited_hits: AtomicU32,
+    /// Likewise those that we expect to miss, and how many of them it has shown that it can take.
+    pub(super) awaited_misses: AtomicU32,
+    pub(super) miss_window: AtomicU32,
     /// All the cache's requests at the last poll, and those that were not ours.
     pub(super) polled: AtomicU32,
     foreign: AtomicU32,
@@ -61,6 +66,8 @@ impl Member {
             miss: Estimate::new(FIRST_MISS_COST),
             in_flight: AtomicU32::new(0),
             awaited_hits: AtomicU32::new(0),
+            awaited_misses: AtomicU32::new(0),
+            miss_window: AtomicU32::new(u32::MAX),
             polled: AtomicU32::new(0),
             foreign: AtomicU32::new(0),
         }
@@ -87,10 +94,24 @@ impl Member {
         self.foreign.store(all.saturating_sub(ours), Relaxed);
     }
 
+    /// Spares a cache that has just come back a flood of misses. It gets a few at a time, and one
+    /// more at a time for each that it answers, while other caches take the rest.
+    pub fn start_slowly(&self) {
+        self.miss_window.store(FIRST_MISS_WINDOW, Relaxed);
+    }
+
     /// What the router now reckons with.
     pub fn costs(&self) -> Costs {
         let [rtt, hit, miss] = [&self.rtt, &self.hit, &self.miss].map(Estimate::duration);
         Costs { rtt, hit, miss, queue: self.queue() }
+    }
+
+    pub(super) fn has_room_for_a_miss(&self) -> bool {
+        self.awaited_misses.load(Relaxed) < self.miss_window.load(Relaxed)
+    }
+
+    pub(super) fn widen_miss_window(&self) {
+        let _ = self.miss_window.fetch_update(Relaxed, Relaxed, |window| window.checked_add(1));
     }
 
     pub(super) fn queue(&self) -> u32 {
@@ -136,8 +157,26 @@ impl CacheSet {
         }
     }
 
+    /// The caches that are in either set.
+    pub fn union(self, other: Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] | other.0[word]))
+    }
+
+    /// The caches that are not in the set.
+    pub fn complement(self) -> Self {
+        Self(self.0.map(|word| !word))
+    }
+
     /// Whether the cache at `index` is in the set.
     pub fn contains(&self, index: usize) -> bool {
         self.0.get(index / 64).is_some_and(|word| word & 1 << (index % 64) != 0)
+    }
+}
+
+impl FromIterator<usize> for CacheSet {
+    fn from_iter<I: IntoIterator<Item = usize>>(indexes: I) -> Self {
+        let mut set = Self::default();
+        indexes.into_iter().for_each(|index| set.insert(index));
+        set
     }
 }

@@ -25,6 +25,14 @@ pub enum Reason {
     Body,
     /// The target has bytes, or a length, that caches refuse.
     OddTarget,
+    /// The client asks for a stream of events.
+    EventStream,
+    /// An intercepted request's host is not known to be at the address that the client dialled.
+    UnverifiedHost,
+    /// An intercepted request is a cache's own fetch for a request that this switch sent it.
+    Loop,
+    /// The object was lately written, and no live cache is yet rid of its old copy.
+    Purging,
     /// An operator's rule says to bypass.
     Rule,
     /// No cache is left to try.

@@ -1,5 +1,5 @@
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
@@ -8,7 +8,7 @@ use super::estimate::{Estimate, Millis, millis};
 use super::heat::Heat;
 use super::member::FIRST_MISS_COST;
 use super::placements::Placements;
-use super::policy::{Demand, Offer};
+use super::policy::{Demand, Offer, home};
 use super::{CacheSet, Candidate, MAX_CACHES, Member, Policy, Reason};
 use crate::url::Key;
 
@@ -93,23 +93,24 @@ impl Router {
         farm: &[Candidate],
         excluded: &CacheSet,
     ) -> Option<Choice> {
-        let recalled = self.placements.recall(key, self.second(now));
-        let lifetime = self.settings.placement_lifetime.as_secs();
-        let usable =
-            |(index, cache): &(usize, &Candidate)| cache.live && !excluded.contains(*index);
-        let offers: SmallVec<[Offer<'_>; 16]> = (farm.iter().take(MAX_CACHES).enumerate())
-            .filter(usable)
-            .map(|(index, Candidate { member, digest, .. })| {
-                let age = recalled.age_at(member.tag.load(Relaxed));
-                // With no digest to correct it, a placement stands until it is overwritten.
-                let placed = age.is_some_and(|age| digest.is_none() || u64::from(age) < lifetime);
-                let listed = digest.as_ref().and_then(|digest| digest.lookup(key));
-                Offer { index, member, listed, placed }
-            })
-            .collect();
+        let usable = |offer: &Offer<'_>| farm[offer.index].live && !excluded.contains(offer.index);
+        let mut offers: SmallVec<[Offer<'_>; 16]> = self.offers(now, key, farm).filter(usable).collect();
+        let has_room = |offer: &Offer<'_>| offer.rank().is_some() || offer.member.has_room_for_a_miss();
+        if self.settings.policy == Policy::LbL5 && offers.iter().any(has_room) {
+            offers.retain(|offer| has_room(offer));
+        }
         let demand = Demand { key, heat: self.heat.of(key), miss: self.miss_cost() };
         let (offer, reason) = self.settings.policy.choose(demand, &offers)?;
         Some(Choice { index: offer.index, reason, expects_hit: offer.rank().is_some() })
+    }
+
+    /// The caches that may hold the object, live or not: those with no digest, those whose digest
+    /// has it, those that we lately sent it to, and its home, where other switches may have.
+    pub fn possible_holders(&self, now: Instant, key: Key, farm: &[Candidate]) -> CacheSet {
+        let offers: Vec<_> = self.offers(now, key, farm).collect();
+        let home = home(key, offers.iter().filter(|offer| farm[offer.index].live));
+        let holders = offers.iter().filter(|offer| offer.rank().is_some() || farm[offer.index].digest.is_none());
+        holders.chain(home).map(|offer| offer.index).collect()
     }
 
     /// Notes that a request is on its way to `member`. It counts there until the result is dropped.
@@ -124,11 +125,9 @@ impl Router {
         self.placements.record(key, member.tag.load(Relaxed), self.second(now));
         let queue = member.queue();
         member.in_flight.fetch_add(1, Relaxed);
-        if choice.expects_hit {
-            member.awaited_hits.fetch_add(1, Relaxed);
-        }
-        let awaiting = Some(if choice.expects_hit { Awaiting::Hit } else { Awaiting::Miss });
-        Dispatch { member: member.clone(), sent: now, queue, awaiting }
+        let awaiting = if choice.expects_hit { Awaiting::Hit } else { Awaiting::Miss };
+        awaiting.count_at(member).fetch_add(1, Relaxed);
+        Dispatch { member: member.clone(), sent: now, queue, awaiting: Some(awaiting) }
     }
 
     /// Learns from a response's first byte, or from a timeout. An error that came quickly says
@@ -144,6 +143,7 @@ impl Router {
                 let fetch = taken - member.hit.get() * turns;
                 member.miss.learn(fetch);
                 self.miss.learn(fetch);
+                member.widen_miss_window();
             }
             None => {}
         }
@@ -164,6 +164,17 @@ impl Router {
         }
     }
 
+    fn offers<'a>(&self, now: Instant, key: Key, farm: &'a [Candidate]) -> impl Iterator<Item = Offer<'a>> {
+        let recalled = self.placements.recall(key, self.second(now));
+        let lifetime = self.settings.placement_lifetime.as_secs();
+        farm.iter().take(MAX_CACHES).enumerate().map(move |(index, Candidate { member, digest, .. })| {
+            let age = recalled.age_at(member.tag.load(Relaxed));
+            // With no digest to correct it, a placement stands until it is overwritten.
+            let placed = age.is_some_and(|age| digest.is_none() || u64::from(age) < lifetime);
+            Offer { index, member, listed: digest.as_ref().and_then(|digest| digest.lookup(key)), placed }
+        })
+    }
+
     fn miss_cost(&self) -> Millis {
         self.miss.get().max(millis(self.settings.min_miss_cost))
     }
@@ -179,6 +190,15 @@ enum Awaiting {
     Miss,
 }
 
+impl Awaiting {
+    fn count_at(self, member: &Member) -> &AtomicU32 {
+        match self {
+            Self::Hit => &member.awaited_hits,
+            Self::Miss => &member.awaited_misses,
+        }
+    }
+}
+
 /// A request at a cache.
 #[derive(Debug)]
 pub struct Dispatch {
@@ -191,10 +211,9 @@ pub struct Dispatch {
 
 impl Dispatch {
     fn stop_waiting(&mut self) -> Option<Awaiting> {
-        if self.awaiting == Some(Awaiting::Hit) {
-            self.member.awaited_hits.fetch_sub(1, Relaxed);
-        }
-        self.awaiting.take()
+        let awaited = self.awaiting.take()?;
+        awaited.count_at(&self.member).fetch_sub(1, Relaxed);
+        Some(awaited)
     }
 }
 

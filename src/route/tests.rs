@@ -209,3 +209,33 @@ fn noise_does_not_scatter_objects_when_the_origin_is_near() {
         farm.router.learn(farm.now + Duration::from_micros(micros), &mut dispatch);
     }
 }
+
+#[test]
+fn a_cache_that_starts_slowly_takes_twice_as_many_misses_each_round() {
+    let farm = Farm::of(Policy::LbL5, "a b");
+    farm.member(0).start_slowly();
+    let taken = [0, 1, 2, 3].map(|round| {
+        let mut sent: Vec<_> = (0..200).map(|number| farm.send(numbered_key(200 * round + number))).collect();
+        sent.iter_mut().for_each(|(_, dispatch)| farm.router.learn(farm.now + 100 * MS, dispatch));
+        sent.iter().filter(|(index, _)| *index == 0).count()
+    });
+    assert_eq!(taken, [4, 8, 16, 32]);
+
+    let alone = Farm::of(Policy::LbL5, "a");
+    alone.member(0).start_slowly();
+    let _all_taken: Vec<_> = (0..10).map(|number| alone.send(numbered_key(number))).collect();
+    assert_eq!(alone.member(0).in_flight(), 10);
+}
+
+#[test]
+fn only_a_digest_can_rule_a_holder_out() {
+    let (mut farm, key) = (Farm::of(Policy::LbL5, "a b c d e"), numbered_key(0));
+    let home = farm.choose(key).index;
+    let [listed, placed, silent, _empty] = [1, 2, 3, 4].map(|step| (home + step) % 5);
+    (0..5).filter(|&index| index != silent).for_each(|index| farm.hold(index, numbered_key(1), 1));
+    farm.hold(listed, key, 1);
+    farm.caches[listed].live = false;
+    farm.router.dispatch(farm.now, key, farm.member(placed), farm.choose(key));
+    let holders = farm.router.possible_holders(farm.now, key, &farm.caches);
+    assert_eq!(holders, [home, listed, placed, silent].into_iter().collect());
+}

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use l5_report::ReportOptions;
-use lbl5::access::{Network, is_private};
+use lbl5::access::{Network, PRIVATE, is_within};
 use lbl5::endpoint::Endpoint;
 
 const MAX_NAME_LEN: usize = 64;
@@ -75,14 +75,14 @@ impl Options {
 
     pub(crate) fn serves(&self, client: IpAddr) -> bool {
         match self.allow.as_slice() {
-            [] => !self.forward || is_private(client),
-            networks => networks.iter().any(|network| network.contains(client)),
+            [] => !self.forward || is_within(client, &PRIVATE),
+            networks => is_within(client, networks),
         }
     }
 
     pub(crate) fn may_purge(&self, client: IpAddr) -> bool {
         client.to_canonical().is_loopback()
-            || self.purge_from.iter().any(|network| network.contains(client))
+            || is_within(client, &self.purge_from)
     }
 }
 

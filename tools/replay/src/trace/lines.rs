@@ -89,8 +89,15 @@ fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
+/// Sizes are whole, so what a spreadsheet adds to one can be read in only one way.
 fn size(text: &[u8]) -> Option<u64> {
-    if matches!(text, b"-" | b"") { Some(0) } else { number(text) }
+    let text = str::from_utf8(text).ok()?;
+    let whole = [".0", ".00", ",0", ",00"].iter().find_map(|zero| text.strip_suffix(zero)).unwrap_or(text);
+    let groups: Vec<&str> = whole.split([',', '.', ' ', '\u{a0}', '\u{202f}']).collect();
+    match whole {
+        "-" | "" => Some(0),
+        _ => groups.concat().parse().ok().filter(|_| groups.iter().skip(1).all(|group| group.len() == 3)),
+    }
 }
 
 fn number(digits: &[u8]) -> Option<u64> {

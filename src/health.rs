@@ -1,0 +1,214 @@
+//! Whether a cache is fit to be sent requests, and whether a failed request may be tried again.
+//! docs/health.md gives the rules and their reasons.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+/// One slow check may be a busy moment.
+const FAILED_CHECKS_TO_GO_DOWN: u8 = 2;
+
+const STRIKES_TO_EJECT: u32 = 5;
+
+/// An origin that fails now and then will, by chance, fail a cache and then pass its own test.
+/// Five times running is common under load; twenty is not.
+const STRIKES_TO_EJECT_IN_DOUBT: u32 = 20;
+
+/// Each of these has cost a client the whole timeout.
+const STRIKES_FOR_A_TIMEOUT: u32 = 3;
+
+/// An ejection lasts twice as long as the one before, up to so many doublings.
+const MAX_DOUBLINGS: u32 = 6;
+
+/// A cache that has been back this long starts from the shortest ejection again.
+const FORGIVEN_AFTER: Duration = Duration::from_secs(120);
+
+/// How a cache stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Standing {
+    /// It is sent requests.
+    Up,
+    /// It refuses connections or fails its checks.
+    Down,
+    /// It passes its checks and fails requests, and is left out for a time.
+    Ejected,
+}
+
+/// A request that a cache failed, and that was then answered elsewhere.
+#[derive(Clone, Copy, Debug)]
+pub struct Strike {
+    /// When it was sent to the cache.
+    pub sent: Instant,
+    /// Whether the cache failed by silence.
+    pub timed_out: bool,
+    /// Whether an origin has lately failed too.
+    pub origin_in_doubt: bool,
+}
+
+/// One cache's record.
+#[derive(Clone, Debug)]
+pub struct Health {
+    first_ejection: Duration,
+    failed_checks: u8,
+    strikes: u32,
+    last_strike: Option<Instant>,
+    ejected_until: Option<Instant>,
+    ejections: u32,
+}
+
+impl Health {
+    /// A cache that is up, and whose first ejection would last this long.
+    pub fn new(first_ejection: Duration) -> Self {
+        Self { first_ejection, failed_checks: 0, strikes: 0, last_strike: None, ejected_until: None, ejections: 0 }
+    }
+
+    /// How it stands at `now`.
+    pub fn standing(&self, now: Instant) -> Standing {
+        if self.failed_checks >= FAILED_CHECKS_TO_GO_DOWN {
+            Standing::Down
+        } else if self.ejected_until.is_some_and(|until| now < until) {
+            Standing::Ejected
+        } else {
+            Standing::Up
+        }
+    }
+
+    /// Takes the result of an active check.
+    pub fn handle_check(&mut self, passed: bool) {
+        self.failed_checks = if passed { 0 } else { self.failed_checks.saturating_add(1) };
+    }
+
+    /// Notes that no connection could be made. That needs no second opinion.
+    pub fn handle_unreachable(&mut self) {
+        self.failed_checks = FAILED_CHECKS_TO_GO_DOWN;
+    }
+
+    /// Notes a request that it answered well.
+    pub fn handle_success(&mut self) {
+        self.strikes = 0;
+    }
+
+    /// Whether [`Self::handle_success`] would change anything.
+    pub fn has_strikes(&self) -> bool {
+        self.strikes > 0
+    }
+
+    /// Notes a failure that was the cache's own. Requests that were in flight together count
+    /// once: a moment's trouble at the origin can fail them all.
+    pub fn handle_strike(&mut self, now: Instant, strike: Strike) {
+        if self.standing(now) != Standing::Up || self.last_strike.is_some_and(|last| strike.sent < last) {
+            return;
+        }
+        self.last_strike = Some(now);
+        self.strikes += if strike.timed_out { STRIKES_FOR_A_TIMEOUT } else { 1 };
+        if self.strikes >= if strike.origin_in_doubt { STRIKES_TO_EJECT_IN_DOUBT } else { STRIKES_TO_EJECT } {
+            let relapsed = self.ejected_until.is_some_and(|until| now < until + FORGIVEN_AFTER);
+            self.ejections = if relapsed { MAX_DOUBLINGS.min(self.ejections + 1) } else { 0 };
+            self.ejected_until = Some(now + self.first_ejection * (1 << self.ejections));
+            self.strikes = 0;
+        }
+    }
+}
+
+/// Bounds the extra load that retries put on an origin in trouble. Threads may share it.
+#[derive(Debug)]
+pub struct RetryBudget {
+    share: f64,
+    retries: AtomicU64,
+}
+
+impl RetryBudget {
+    /// Earned each second whatever the traffic, so that a quiet switch can retry too.
+    const BASE_INCOME: u64 = 10;
+    const SECONDS_SAVED: u64 = 10;
+
+    /// A budget of this share of all requests.
+    pub fn new(share: f64) -> Self {
+        Self { share, retries: AtomicU64::new(Self::BASE_INCOME * Self::SECONDS_SAVED) }
+    }
+
+    /// To be called once a second, with that second's requests.
+    pub fn tick(&self, requests: u64) {
+        let income = Self::BASE_INCOME.saturating_add((requests as f64 * self.share) as u64);
+        let earn = |saved: u64| Some(saved.saturating_add(income).min(income.saturating_mul(Self::SECONDS_SAVED)));
+        let _ = self.retries.fetch_update(Relaxed, Relaxed, earn);
+    }
+
+    /// Takes one retry, if there is one.
+    pub fn try_spend(&self) -> bool {
+        self.retries.fetch_update(Relaxed, Relaxed, |saved| saved.checked_sub(1)).is_ok()
+    }
+
+    /// Gives back retries that succeeded. They were no extra load: the first try had not been served.
+    pub fn refund(&self, retries: u64) {
+        self.retries.fetch_add(retries, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// Fails one request after another, and says how many it took to be ejected.
+    fn fail_until_ejected(health: &mut Health, now: Instant, timed_out: bool, origin_in_doubt: bool) -> usize {
+        let ejects = |_: &usize| {
+            health.handle_strike(now, Strike { sent: now, timed_out, origin_in_doubt });
+            health.standing(now) == Standing::Ejected
+        };
+        (1..100).find(ejects).unwrap()
+    }
+
+    #[test]
+    fn one_failed_check_is_borne_and_one_pass_restores() {
+        let (mut health, now) = (Health::new(SECOND), Instant::now());
+        let standings = [false, true, false, false, true].map(|passed| {
+            health.handle_check(passed);
+            health.standing(now)
+        });
+        assert_eq!(standings, [Standing::Up, Standing::Up, Standing::Up, Standing::Down, Standing::Up]);
+    }
+
+    #[test]
+    fn the_evidence_needed_depends_on_its_kind() {
+        let needed = |timed_out, doubt| fail_until_ejected(&mut Health::new(SECOND), Instant::now(), timed_out, doubt);
+        assert_eq!([needed(false, false), needed(true, false), needed(false, true)], [5, 2, 20]);
+    }
+
+    #[test]
+    fn a_burst_counts_once_and_a_success_clears_it() {
+        let (mut health, sent) = (Health::new(SECOND), Instant::now());
+        for _ in 0..1000 {
+            health.handle_strike(sent + SECOND, Strike { sent, timed_out: true, origin_in_doubt: false });
+        }
+        assert_eq!(health.standing(sent + SECOND), Standing::Up);
+        health.handle_success();
+        assert_eq!(fail_until_ejected(&mut health, sent + SECOND, false, false), 5);
+    }
+
+    #[test]
+    fn ejections_lengthen_until_the_cache_has_behaved() {
+        let (mut health, mut now) = (Health::new(SECOND), Instant::now());
+        let lengths = [0, 0, 0, 0, 0, 0, 0, 0, 200].map(|good_seconds| {
+            now += good_seconds * SECOND;
+            fail_until_ejected(&mut health, now, false, false);
+            let length = (1..).find(|&seconds| health.standing(now + seconds * SECOND) == Standing::Up).unwrap();
+            now += length * SECOND;
+            length
+        });
+        assert_eq!(lengths, [1, 2, 4, 8, 16, 32, 64, 64, 1]);
+    }
+
+    #[test]
+    fn the_budget_follows_the_traffic_and_saves_ten_seconds() {
+        let budget = RetryBudget::new(0.1);
+        let spend_all = || std::iter::repeat_with(|| budget.try_spend()).take_while(|&spent| spent).count();
+        assert_eq!(spend_all(), 100);
+        budget.tick(1000);
+        budget.refund(1);
+        assert_eq!(spend_all(), 111);
+        (0..60).for_each(|_| budget.tick(1000));
+        assert_eq!(spend_all(), 1100);
+    }
+}
