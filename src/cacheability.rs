@@ -188,7 +188,7 @@ mod tests {
             ("GET http://a/", "Cache-Control: max-age=0, No-Store", Some(Reason::NoStore)),
             ("GET http://a/", "Content-Length: 1", Some(Reason::Body)),
             ("GET http://a/", "Accept: text/event-stream", Some(Reason::EventStream)),
-("GET http://a/<b>", "A: b", Some(Reason::OddTarget)),
+            ("GET http://a/<b>", "A: b", Some(Reason::OddTarget)),
         ] {
             assert_eq!(verdict(start, field, &[Rule::new(Action::Cache)]), reason, "{field}");
         }

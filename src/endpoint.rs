@@ -81,7 +81,7 @@ impl FromStr for Endpoint {
         }
         let port_alone = rest.strip_prefix(':').unwrap_or(rest);
         if port_alone.parse::<u16>().is_ok() {
-            return Err(fail("has no host; write \"127.0.0.1:8080\", or \"0.0.0.0:8080\" for all"));
+            return Err(fail("has no host; write host:port, with 127.0.0.1 for this host"));
         }
         let authority = Authority::parse(rest.as_bytes())
             .ok_or_else(|| fail("is not an address; write host:port, with a port up to 65535"))?;

@@ -59,7 +59,14 @@ pub struct Health {
 impl Health {
     /// A cache that is up, and whose first ejection would last this long.
     pub fn new(first_ejection: Duration) -> Self {
-        Self { first_ejection, failed_checks: 0, strikes: 0, last_strike: None, ejected_until: None, ejections: 0 }
+        Self {
+            first_ejection,
+            failed_checks: 0,
+            strikes: 0,
+            last_strike: None,
+            ejected_until: None,
+            ejections: 0,
+        }
     }
 
     /// How it stands at `now`.
@@ -96,12 +103,16 @@ impl Health {
     /// Notes a failure that was the cache's own. Requests that were in flight together count
     /// once: a moment's trouble at the origin can fail them all.
     pub fn handle_strike(&mut self, now: Instant, strike: Strike) {
-        if self.standing(now) != Standing::Up || self.last_strike.is_some_and(|last| strike.sent < last) {
+        if self.standing(now) != Standing::Up
+            || self.last_strike.is_some_and(|last| strike.sent < last)
+        {
             return;
         }
         self.last_strike = Some(now);
         self.strikes += if strike.timed_out { STRIKES_FOR_A_TIMEOUT } else { 1 };
-        if self.strikes >= if strike.origin_in_doubt { STRIKES_TO_EJECT_IN_DOUBT } else { STRIKES_TO_EJECT } {
+        if self.strikes
+            >= if strike.origin_in_doubt { STRIKES_TO_EJECT_IN_DOUBT } else { STRIKES_TO_EJECT }
+        {
             let relapsed = self.ejected_until.is_some_and(|until| now < until + FORGIVEN_AFTER);
             self.ejections = if relapsed { MAX_DOUBLINGS.min(self.ejections + 1) } else { 0 };
             self.ejected_until = Some(now + self.first_ejection * (1 << self.ejections));
@@ -130,7 +141,9 @@ impl RetryBudget {
     /// To be called once a second, with that second's requests.
     pub fn tick(&self, requests: u64) {
         let income = Self::BASE_INCOME.saturating_add((requests as f64 * self.share) as u64);
-        let earn = |saved: u64| Some(saved.saturating_add(income).min(income.saturating_mul(Self::SECONDS_SAVED)));
+        let earn = |saved: u64| {
+            Some(saved.saturating_add(income).min(income.saturating_mul(Self::SECONDS_SAVED)))
+        };
         let _ = self.retries.fetch_update(Relaxed, Relaxed, earn);
     }
 
@@ -152,7 +165,12 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     /// Fails one request after another, and says how many it took to be ejected.
-    fn fail_until_ejected(health: &mut Health, now: Instant, timed_out: bool, origin_in_doubt: bool) -> usize {
+    fn fail_until_ejected(
+        health: &mut Health,
+        now: Instant,
+        timed_out: bool,
+        origin_in_doubt: bool,
+    ) -> usize {
         let ejects = |_: &usize| {
             health.handle_strike(now, Strike { sent: now, timed_out, origin_in_doubt });
             health.standing(now) == Standing::Ejected
@@ -167,12 +185,17 @@ mod tests {
             health.handle_check(passed);
             health.standing(now)
         });
-        assert_eq!(standings, [Standing::Up, Standing::Up, Standing::Up, Standing::Down, Standing::Up]);
+        assert_eq!(
+            standings,
+            [Standing::Up, Standing::Up, Standing::Up, Standing::Down, Standing::Up]
+        );
     }
 
     #[test]
     fn the_evidence_needed_depends_on_its_kind() {
-        let needed = |timed_out, doubt| fail_until_ejected(&mut Health::new(SECOND), Instant::now(), timed_out, doubt);
+        let needed = |timed_out, doubt| {
+            fail_until_ejected(&mut Health::new(SECOND), Instant::now(), timed_out, doubt)
+        };
         assert_eq!([needed(false, false), needed(true, false), needed(false, true)], [5, 2, 20]);
     }
 
@@ -180,7 +203,10 @@ mod tests {
     fn a_burst_counts_once_and_a_success_clears_it() {
         let (mut health, sent) = (Health::new(SECOND), Instant::now());
         for _ in 0..1000 {
-            health.handle_strike(sent + SECOND, Strike { sent, timed_out: true, origin_in_doubt: false });
+            health.handle_strike(
+                sent + SECOND,
+                Strike { sent, timed_out: true, origin_in_doubt: false },
+            );
         }
         assert_eq!(health.standing(sent + SECOND), Standing::Up);
         health.handle_success();
@@ -193,7 +219,9 @@ mod tests {
         let lengths = [0, 0, 0, 0, 0, 0, 0, 0, 200].map(|good_seconds| {
             now += good_seconds * SECOND;
             fail_until_ejected(&mut health, now, false, false);
-            let length = (1..).find(|&seconds| health.standing(now + seconds * SECOND) == Standing::Up).unwrap();
+            let length = (1..)
+                .find(|&seconds| health.standing(now + seconds * SECOND) == Standing::Up)
+                .unwrap();
             now += length * SECOND;
             length
         });
@@ -203,7 +231,8 @@ mod tests {
     #[test]
     fn the_budget_follows_the_traffic_and_saves_ten_seconds() {
         let budget = RetryBudget::new(0.1);
-        let spend_all = || std::iter::repeat_with(|| budget.try_spend()).take_while(|&spent| spent).count();
+        let spend_all =
+            || std::iter::repeat_with(|| budget.try_spend()).take_while(|&spent| spent).count();
         assert_eq!(spend_all(), 100);
         budget.tick(1000);
         budget.refund(1);

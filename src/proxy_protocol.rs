@@ -48,9 +48,12 @@ impl ProxyHeader {
         let client = match *line.ok_or(ProxyError)?.split(' ').collect::<Vec<_>>() {
             [_, "UNKNOWN", ..] => None,
             [_, family @ ("TCP4" | "TCP6"), source, destination, source_port, port] => {
-                let address = |text: &str| text.parse().ok().filter(|ip: &IpAddr| ip.is_ipv4() == (family == "TCP4"));
+                let address = |text: &str| {
+                    text.parse().ok().filter(|ip: &IpAddr| ip.is_ipv4() == (family == "TCP4"))
+                };
                 let is_port = |text: &str| !text.starts_with('+') && text.parse::<u16>().is_ok();
-                let rest_is_valid = address(destination).is_some() && is_port(source_port) && is_port(port);
+                let rest_is_valid =
+                    address(destination).is_some() && is_port(source_port) && is_port(port);
                 Some(address(source).filter(|_| rest_is_valid).ok_or(ProxyError)?)
             }
             _ => return Err(ProxyError),
@@ -59,16 +62,24 @@ impl ProxyHeader {
     }
 
     fn parse_binary(bytes: &[u8]) -> Result<Option<Self>, ProxyError> {
-        let Some((&[command, protocol, high, low], rest)) = bytes.split_first_chunk() else { return Ok(None) };
+        let Some((&[command, protocol, high, low], rest)) = bytes.split_first_chunk() else {
+            return Ok(None);
+        };
         let (family, transport) = (protocol >> 4, protocol & 0xf);
         if !matches!(command, V2_LOCAL | V2_PROXY) || family > 3 || transport > 2 {
             return Err(ProxyError);
         }
-        let Some(body) = rest.get(..u16::from_be_bytes([high, low]).into()) else { return Ok(None) };
+        let Some(body) = rest.get(..u16::from_be_bytes([high, low]).into()) else {
+            return Ok(None);
+        };
         // Two addresses and two ports come first. The extensions after them are of no use here.
         let client = match (command, family) {
-            (V2_PROXY, 1) => Some(IpAddr::from(*body.first_chunk::<4>().filter(|_| body.len() >= 12).ok_or(ProxyError)?)),
-            (V2_PROXY, 2) => Some(IpAddr::from(*body.first_chunk::<16>().filter(|_| body.len() >= 36).ok_or(ProxyError)?)),
+            (V2_PROXY, 1) => Some(IpAddr::from(
+                *body.first_chunk::<4>().filter(|_| body.len() >= 12).ok_or(ProxyError)?,
+            )),
+            (V2_PROXY, 2) => Some(IpAddr::from(
+                *body.first_chunk::<16>().filter(|_| body.len() >= 36).ok_or(ProxyError)?,
+            )),
             _ => None,
         };
         Ok(Some(Self { client, len: V2_SIGNATURE.len() + 4 + body.len() }))
@@ -96,7 +107,8 @@ mod tests {
             (v2(V2_PROXY, 0x00, &[]), None),
         ] {
             assert!((0..header.len()).all(|len| ProxyHeader::parse(&header[..len]) == Ok(None)));
-            let expected = ProxyHeader { client: client.map(|ip| ip.parse().unwrap()), len: header.len() };
+            let expected =
+                ProxyHeader { client: client.map(|ip| ip.parse().unwrap()), len: header.len() };
             assert_eq!(ProxyHeader::parse(&[&header[..], b"GET /\n"].concat()), Ok(Some(expected)));
         }
     }

@@ -18,6 +18,8 @@ enum Expect {
     Size,
     ExtensionStart,
     Extension,
+    Quoted,
+    Escaped,
     SizeLf,
     DataCr,
     DataLf,
@@ -63,7 +65,11 @@ impl ChunkLines {
             (Size | ExtensionStart, b' ' | b'\t') => ExtensionStart,
             (Size | ExtensionStart, b';') => Extension,
             (Size | ExtensionStart | Extension, b'\r') => SizeLf,
+            (Extension, b'"') => Quoted,
             (Extension, _) if is_text => Extension,
+            (Quoted, b'"') => Extension,
+            (Quoted, b'\\') => Escaped,
+            (Quoted | Escaped, _) if is_text => Quoted,
             (SizeLf, b'\n') => {
                 let size = self.size;
                 let expect = if size == 0 { TrailerStart } else { DataCr };
@@ -84,7 +90,7 @@ impl ChunkLines {
             (FinalLf, b'\n') => Nothing,
             _ => return Err(ChunkError),
         };
-        let in_size_line = matches!(self.expect, ExtensionStart | Extension);
+        let in_size_line = matches!(self.expect, ExtensionStart | Extension | Quoted | Escaped);
         let limit = if in_size_line { MAX_SIZE_LINE } else { MAX_TRAILERS };
         if self.seen > limit { Err(ChunkError) } else { Ok(0) }
     }

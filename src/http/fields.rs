@@ -69,14 +69,12 @@ impl<'a> Fields<'a> {
     /// The framing that the fields declare, if any (RFC 9112, section 6.3).
     pub(super) fn framing(&self, version: Version) -> Result<Option<Framing>, HeadError> {
         let length = self.get("content-length");
-        if self.get("transfer-encoding").is_some() {
-            let is_chunked = |coding: &[u8]| coding.eq_ignore_ascii_case(b"chunked");
-            let mut from_chunked = self.list("transfer-encoding").skip_while(|c| !is_chunked(c));
-            return match (length, version, from_chunked.next(), from_chunked.next()) {
-                (None, Version::Http11, Some(_), None) => Ok(Some(Framing::Chunked)),
-                (None, Version::Http11, None, _) => Ok(Some(Framing::UntilClose)),
-                _ => Err(HeadError::AmbiguousFraming),
-            };
+        // Nobody uses another coding, and parsers differ on lists, empty members and repeated lines.
+        let mut codings = self.values("transfer-encoding");
+        if let Some(coding) = codings.next() {
+            let plain = coding.eq_ignore_ascii_case(b"chunked") && codings.next().is_none();
+            let clear = plain && length.is_none() && version == Version::Http11;
+            return clear.then_some(Some(Framing::Chunked)).ok_or(HeadError::AmbiguousFraming);
         }
         let Some(length) = length else { return Ok(None) };
         match decimal(length) {
@@ -114,4 +112,11 @@ pub fn directives(value: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> 
         });
         Some((name, argument))
     })
+}
+
+/// Whether an `Authorization` value is of a kind that signs in the connection, and not the request.
+/// Such a connection must never carry another client's requests.
+pub fn signs_in_connection(credentials: &[u8]) -> bool {
+    let scheme = credentials.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+    scheme.eq_ignore_ascii_case(b"NTLM") || scheme.eq_ignore_ascii_case(b"Negotiate")
 }

@@ -84,6 +84,9 @@ impl RequestHead<'_> {
             let for_us = name.eq_ignore_ascii_case("proxy-authorization");
             match (edits.url, edits.forwarded_for) {
                 _ if hop.contains(name) || (for_us && !edits.keep_proxy_credentials) => {}
+                _ if name.eq_ignore_ascii_case("connection") => {
+                    write_upgrade_options(out, name, value)
+                }
                 (Some(url), _) if name.eq_ignore_ascii_case("host") => write_host(out, name, url),
                 (_, Some(client)) if Some(index) == last_forwarded_for => {
                     append(
@@ -155,6 +158,19 @@ impl<'a> HopFields<'a> {
             return is_one_of(name, &["keep-alive", "proxy-connection", "te"]);
         }
         is_one_of(name, &HOP_BY_HOP) || self.named.iter().any(|hop| hop.eq_ignore_ascii_case(name))
+    }
+}
+
+/// Passes on an upgrade's `Connection`, less what would make the next hop drop a field that it needs.
+fn write_upgrade_options(out: &mut Vec<u8>, name: &str, value: &[u8]) {
+    let passes = |option: &&[u8]| {
+        !is_one_of(option, &INDISPENSABLE)
+            && !is_one_of(option, &["", "close", "via", "x-forwarded-for"])
+    };
+    let options: Vec<&[u8]> =
+        value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(passes).collect();
+    if !options.is_empty() {
+        write_field(out, name, &options.join(&b", "[..]));
     }
 }
 

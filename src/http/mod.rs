@@ -9,7 +9,7 @@ mod response;
 
 pub use body::{BodyTracker, Framing};
 pub use chunked::ChunkError;
-pub use fields::{Fields, directives};
+pub use fields::{Fields, directives, signs_in_connection};
 pub use forward::{Persistence, RequestEdits, ResponseEdits};
 pub use request::{RequestHead, Target};
 pub use response::ResponseHead;

@@ -53,7 +53,7 @@ impl<'a> RequestHead<'a> {
                 return Err(HeadError::RepeatedHost);
             }
             let framing = fields.framing(line.version)?.unwrap_or(Framing::NONE);
-            if framing == Framing::UntilClose || fields.values("content-length").nth(1).is_some() {
+            if fields.values("content-length").nth(1).is_some() {
                 return Err(HeadError::AmbiguousFraming);
             }
             let RequestLine { method, target, version } = line;

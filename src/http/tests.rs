@@ -43,6 +43,9 @@ fn framing_that_two_parsers_could_read_differently_is_refused() {
         "Transfer-Encoding: chunked, gzip",
         "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked",
         "Transfer-Encoding: xchunked",
+        "Transfer-Encoding: gzip, chunked",
+        "Transfer-Encoding: ,chunked",
+        "Transfer-Encoding: chunked\r\nTransfer-Encoding:",
         "Transfer-Encoding:",
         "Transfer-Encoding : chunked",
         "A: b\r\n Transfer-Encoding: chunked",
@@ -70,8 +73,7 @@ fn a_responses_framing_depends_on_the_method_and_status() {
         ("GET", "200 OK\r\nContent-Length: 9", Framing::Length(9)),
         ("HEAD", "200 OK\r\nContent-Length: 9", Framing::NONE),
         ("GET", "304 Not Modified\r\nContent-Length: 9", Framing::NONE),
-        ("GET", "200 OK\r\nTransfer-Encoding: gzip, Chunked", Framing::Chunked),
-        ("GET", "200 OK\r\nTransfer-Encoding: gzip", Framing::UntilClose),
+        ("GET", "200 OK\r\nTransfer-Encoding: Chunked", Framing::Chunked),
         ("GET", "200", Framing::UntilClose),
     ] {
         assert_eq!(response(&format!("HTTP/1.1 {head}\r\n\r\n"), method).unwrap().framing, framing);
@@ -110,6 +112,8 @@ fn an_upgrade_keeps_the_fields_that_arrange_it() {
     let sent = "GET / HTTP/1.1\r\nConnection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\n\
                 HTTP2-Settings: AA\r\n\r\n";
     assert_eq!(forwarded(sent, RequestEdits::default()), sent);
+    let sly = sent.replace("Upgrade, ", "Upgrade, Content-Length, X-Forwarded-For, close, ");
+    assert_eq!(forwarded(&sly, RequestEdits::default()), sent);
 }
 
 #[test]
@@ -142,6 +146,8 @@ fn chunk_lines_that_parsers_disagree_on_are_refused() {
         "\r\n",
         "1\na",
         "1;a\nb\r\n",
+        "1;a=\"\r\n",
+        "1;a=\"\\\"\r\n",
         "0x1\r\n",
         "-1\r\n",
         "1 1\r\n",

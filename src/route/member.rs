@@ -162,6 +162,11 @@ impl CacheSet {
         Self(std::array::from_fn(|word| self.0[word] | other.0[word]))
     }
 
+    /// The caches that are in both sets.
+    pub fn intersection(self, other: Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] & other.0[word]))
+    }
+
     /// The caches that are not in the set.
     pub fn complement(self) -> Self {
         Self(self.0.map(|word| !word))

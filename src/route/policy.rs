@@ -137,7 +137,10 @@ fn within<'o, 'a>(
     priced
 }
 
-pub(super) fn home<'o, 'a>(key: Key, offers: impl Iterator<Item = &'o Offer<'a>>) -> Option<&'o Offer<'a>> {
+pub(super) fn home<'o, 'a>(
+    key: Key,
+    offers: impl Iterator<Item = &'o Offer<'a>>,
+) -> Option<&'o Offer<'a>> {
     let scored = offers.map(|offer| (offer, offer.member.score(key)));
     Some(scored.max_by(|a, b| a.1.total_cmp(&b.1))?.0)
 }

@@ -94,8 +94,10 @@ impl Router {
         excluded: &CacheSet,
     ) -> Option<Choice> {
         let usable = |offer: &Offer<'_>| farm[offer.index].live && !excluded.contains(offer.index);
-        let mut offers: SmallVec<[Offer<'_>; 16]> = self.offers(now, key, farm).filter(usable).collect();
-        let has_room = |offer: &Offer<'_>| offer.rank().is_some() || offer.member.has_room_for_a_miss();
+        let mut offers: SmallVec<[Offer<'_>; 16]> =
+            self.offers(now, key, farm).filter(usable).collect();
+        let has_room =
+            |offer: &Offer<'_>| offer.rank().is_some() || offer.member.has_room_for_a_miss();
         if self.settings.policy == Policy::LbL5 && offers.iter().any(has_room) {
             offers.retain(|offer| has_room(offer));
         }
@@ -109,7 +111,9 @@ impl Router {
     pub fn possible_holders(&self, now: Instant, key: Key, farm: &[Candidate]) -> CacheSet {
         let offers: Vec<_> = self.offers(now, key, farm).collect();
         let home = home(key, offers.iter().filter(|offer| farm[offer.index].live));
-        let holders = offers.iter().filter(|offer| offer.rank().is_some() || farm[offer.index].digest.is_none());
+        let holders = offers
+            .iter()
+            .filter(|offer| offer.rank().is_some() || farm[offer.index].digest.is_none());
         holders.chain(home).map(|offer| offer.index).collect()
     }
 
@@ -164,15 +168,27 @@ impl Router {
         }
     }
 
-    fn offers<'a>(&self, now: Instant, key: Key, farm: &'a [Candidate]) -> impl Iterator<Item = Offer<'a>> {
+    fn offers<'a>(
+        &self,
+        now: Instant,
+        key: Key,
+        farm: &'a [Candidate],
+    ) -> impl Iterator<Item = Offer<'a>> {
         let recalled = self.placements.recall(key, self.second(now));
         let lifetime = self.settings.placement_lifetime.as_secs();
-        farm.iter().take(MAX_CACHES).enumerate().map(move |(index, Candidate { member, digest, .. })| {
-            let age = recalled.age_at(member.tag.load(Relaxed));
-            // With no digest to correct it, a placement stands until it is overwritten.
-            let placed = age.is_some_and(|age| digest.is_none() || u64::from(age) < lifetime);
-            Offer { index, member, listed: digest.as_ref().and_then(|digest| digest.lookup(key)), placed }
-        })
+        farm.iter().take(MAX_CACHES).enumerate().map(
+            move |(index, Candidate { member, digest, .. })| {
+                let age = recalled.age_at(member.tag.load(Relaxed));
+                // With no digest to correct it, a placement stands until it is overwritten.
+                let placed = age.is_some_and(|age| digest.is_none() || u64::from(age) < lifetime);
+                Offer {
+                    index,
+                    member,
+                    listed: digest.as_ref().and_then(|digest| digest.lookup(key)),
+                    placed,
+                }
+            },
+        )
     }
 
     fn miss_cost(&self) -> Millis {

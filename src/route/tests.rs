@@ -215,7 +215,8 @@ fn a_cache_that_starts_slowly_takes_twice_as_many_misses_each_round() {
     let farm = Farm::of(Policy::LbL5, "a b");
     farm.member(0).start_slowly();
     let taken = [0, 1, 2, 3].map(|round| {
-        let mut sent: Vec<_> = (0..200).map(|number| farm.send(numbered_key(200 * round + number))).collect();
+        let mut sent: Vec<_> =
+            (0..200).map(|number| farm.send(numbered_key(200 * round + number))).collect();
         sent.iter_mut().for_each(|(_, dispatch)| farm.router.learn(farm.now + 100 * MS, dispatch));
         sent.iter().filter(|(index, _)| *index == 0).count()
     });

@@ -9,7 +9,7 @@ use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry, 
 use strum::IntoStaticStr;
 
 use crate::farm::CacheStatus;
-use crate::session::Refusal;
+use crate::session::{Refusal, TunnelReason};
 use crate::upstream::Fault;
 
 type Counters<Label> = EnumMap<Label, IntCounter>;
@@ -22,7 +22,7 @@ pub enum Path {
     Copied,
 }
 
-/// The keys of `[limits]` that traffic can meet.
+/// The keys of the config that are limits, and that traffic can meet.
 #[derive(Clone, Copy, Enum, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Limit {
@@ -36,7 +36,11 @@ pub enum Limit {
     OriginTimeout,
     StallTimeout,
     TunnelIdle,
+    SniffTimeout,
     Connections,
+    ConnectionsPerClient,
+    PurgeMemory,
+    RetryBudget,
     Pipes,
     DigestSize,
 }
@@ -46,6 +50,15 @@ pub enum Limit {
 pub enum Side {
     Cache,
     Origin,
+}
+
+#[derive(Clone, Copy, PartialEq, Enum, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum PurgeOutcome {
+    Purged,
+    Refused,
+    /// It will be sent again.
+    Failed,
 }
 
 /// A gauge that each cache has: its name, its help, and how to read it.
@@ -82,6 +95,11 @@ pub struct Metrics {
     pub body_bytes: Counters<Path>,
     pub limits: Counters<Limit>,
     pub icp_rejections: Counters<Rejection>,
+    pub tunnels: Counters<TunnelReason>,
+    pub purges: Counters<PurgeOutcome>,
+    pub invalidated: IntGauge,
+    pub shed_connections: IntCounter,
+    pub ejections: IntCounterVec,
     pub connections: IntGauge,
     pub upstream_connections: IntCounter,
     pub cache_requests: IntCounterVec,
@@ -132,7 +150,7 @@ impl Metrics {
             )?),
             limits: each(family(
                 "l5_limits_met_total",
-                "Times that a key of [limits] took effect.",
+                "Times that a limit took effect.",
                 &["limit"],
             )?),
             icp_rejections: each(family(
@@ -156,6 +174,32 @@ impl Metrics {
             digest_updates: family(
                 "l5_cache_digest_updates_total",
                 "Digests taken from the cache.",
+                &["cache"],
+            )?,
+            tunnels: each(family(
+                "l5_tunnels_total",
+                "Connections relayed as plain bytes.",
+                &["reason"],
+            )?),
+            purges: each(family(
+                "l5_purges_total",
+                "PURGE requests sent to caches.",
+                &["outcome"],
+            )?),
+            invalidated: register(
+                &registry,
+                IntGauge::new(
+                    "l5_invalidated_urls",
+                    "Written URLs that are not yet settled with every cache.",
+                ),
+            )?,
+            shed_connections: counter(
+                "l5_shed_connections_total",
+                "Idle or stalled clients closed to make room.",
+            )?,
+            ejections: family(
+                "l5_cache_ejections_total",
+                "Times that the cache was ejected.",
                 &["cache"],
             )?,
             cache_gauges: CACHE_GAUGES.iter().map(cache_gauge).collect::<Result<_, _>>()?,

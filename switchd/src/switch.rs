@@ -4,18 +4,21 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lbl5::endpoint::Endpoint;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::info;
 
-use crate::config::{Config, Limits};
+use crate::admission::Admission;
+use crate::config::{Config, Diversion, Limits};
 use crate::farm::{self, Farm};
 use crate::io::PipePool;
-use crate::metrics::Metrics;
-use crate::upstream::Resolver;
+use crate::metrics::{Limit, Metrics};
+use crate::purge::{self, Purges};
+use crate::throttle::Throttles;
+use crate::upstream::{Dialer, Resolver};
 use crate::{admin, sys, worker};
 
 /// Why a switch could not start.
@@ -23,6 +26,8 @@ use crate::{admin, sys, worker};
 pub enum StartError {
     #[error("cannot listen on {address} for {purpose}: {source}{}", remedy(source))]
     Listen { purpose: &'static str, address: Endpoint, source: io::Error },
+    #[error("`tproxy` and `keep_source` need CAP_NET_RAW or CAP_NET_ADMIN: {0}")]
+    Transparency(io::Error),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
     #[error("cannot set up metrics: {0}")]
@@ -44,14 +49,27 @@ pub(crate) struct Shared {
     pub metrics: Metrics,
     pub pipes: PipePool,
     pub resolver: Resolver,
-    /// One permit for each client connection.
-    pub slots: Arc<Semaphore>,
+    pub dialer: Dialer,
+    pub purges: Purges,
+    pub admission: Admission,
+    pub logs: Throttles,
+    /// Where each listener is bound, in the config's order.
+    pub listening: Vec<SocketAddr>,
     /// This switch's name in `Via`. No other switch has it, so meeting it means a loop.
     pub via: String,
     draining: AtomicBool,
 }
 
 impl Shared {
+    /// Whether the budget allows one more retry.
+    pub fn spend_retry(&self) -> bool {
+        let allowed = self.farm.retries.try_spend();
+        if !allowed {
+            self.metrics.limits[Limit::RetryBudget].inc();
+        }
+        allowed
+    }
+
     pub fn is_draining(&self) -> bool {
         self.draining.load(Relaxed)
     }
@@ -69,7 +87,9 @@ impl Descriptors {
         let Limits { pipes, connections, .. } = config.limits;
         let pipes = pipes.0.min(limit / 16);
         let idle_upstreams = limit / 8;
-        let fixed = 32 + config.caches.len() + config.workers * (4 + config.listeners.len());
+        let fixed = 32
+            + config.caches.len() * (1 + purge::COURIERS_PER_CACHE)
+            + config.workers * (4 + config.listeners.len());
         // A busy client holds its own descriptor and an upstream one.
         let room = limit.saturating_sub(fixed + 2 * pipes + idle_upstreams) / 2;
         Self { pipes, idle_upstreams, connections: connections.map_or(room.max(1), |it| it.0) }
@@ -80,7 +100,6 @@ impl Descriptors {
 /// run on the runtime that started it.
 pub struct Switch {
     shared: Arc<Shared>,
-    listeners: Vec<SocketAddr>,
     admin: SocketAddr,
     icp: Option<SocketAddr>,
     /// Each worker holds a receiver until it has finished.
@@ -93,8 +112,14 @@ impl Switch {
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let mut sockets = Vec::new();
         for listener in &config.listeners {
+            let is_tproxy =
+                listener.interception().is_some_and(|it| it.diversion == Diversion::Tproxy);
+            if is_tproxy || listener.interception().is_some_and(|it| it.keep_source) {
+                sys::check_transparency().map_err(StartError::Transparency)?;
+            }
             sockets.push(
-                bind("clients", &listener.listen, |at| sys::listen(at, config.workers)).await?,
+                bind("clients", &listener.listen, |at| sys::listen(at, config.workers, is_tproxy))
+                    .await?,
             );
         }
         let admin = bind("admin", &config.admin, std::net::TcpListener::bind).await?;
@@ -111,17 +136,25 @@ impl Switch {
             metrics,
             pipes: PipePool::new(descriptors.pipes),
             resolver: Resolver::default(),
-            slots: Arc::new(Semaphore::new(descriptors.connections)),
+            dialer: Dialer::new(
+                config.listeners.iter().any(|listener| listener.interception().is_some()),
+            ),
+            purges: Purges::new(&config),
+            admission: Admission::new(
+                descriptors.connections,
+                config.limits.connections_per_client.map(|it| it.0),
+            ),
+            logs: Throttles::default(),
+            listening: sockets
+                .iter()
+                .flat_map(|it| it.first())
+                .map(|it| it.local_addr())
+                .collect::<Result<_, _>>()?,
             via: format!("lbl5-{:08x}", sys::random()? as u32),
             draining: AtomicBool::new(false),
             config,
         });
         let mut switch = Self {
-            listeners: sockets
-                .iter()
-                .flat_map(|it| it.first())
-                .map(|it| it.local_addr())
-                .collect::<Result<_, _>>()?,
             admin: admin.local_addr()?,
             icp: icp.as_ref().map(|socket| socket.local_addr()).transpose()?,
             stop: watch::Sender::new(()),
@@ -137,6 +170,9 @@ impl Switch {
         }
         for index in 0..shared.config.caches.len() {
             tasks.spawn(farm::keep_checking(shared.clone(), index));
+            for _ in 0..purge::COURIERS_PER_CACHE {
+                tasks.spawn(purge::deliver_purges(shared.clone(), index));
+            }
         }
         let idle_upstreams = descriptors.idle_upstreams.div_ceil(shared.config.workers);
         for number in 0..shared.config.workers {
@@ -149,7 +185,7 @@ impl Switch {
                 switch.stop.subscribe(),
             )?;
         }
-        switch.listeners.iter().for_each(|address| info!("listening on {address}"));
+        shared.listening.iter().for_each(|address| info!("listening on {address}"));
         info!(
             "{}; up to {} connections; metrics at http://{}/metrics",
             shared.config, descriptors.connections, switch.admin
@@ -159,7 +195,7 @@ impl Switch {
 
     /// Where each listener is bound, in the config's order.
     pub fn listener_addresses(&self) -> &[SocketAddr] {
-        &self.listeners
+        &self.shared.listening
     }
 
     pub fn admin_address(&self) -> SocketAddr {
@@ -194,9 +230,14 @@ async fn bind<T>(
 }
 
 async fn keep_house(shared: Arc<Shared>) {
+    let Shared { farm, pipes, purges, metrics, .. } = &*shared;
+    let mut counted = 0;
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        shared.farm.tick();
-        shared.pipes.trim();
+        let requests: u64 = metrics.requests.values().map(|counter| counter.get()).sum();
+        farm.tick(requests - std::mem::replace(&mut counted, requests));
+        pipes.trim();
+        purges.review(Instant::now(), farm, metrics);
+        metrics.invalidated.set(purges.len() as i64);
     }
 }

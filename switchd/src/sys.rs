@@ -1,7 +1,7 @@
 //! Every system call that tokio does not make for us.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
@@ -34,11 +34,20 @@ fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
 }
 
 /// One listening socket for each worker. The kernel spreads connections over them.
-pub fn listen(address: SocketAddr, copies: usize) -> io::Result<Vec<TcpListener>> {
+/// A `transparent` one takes connections for any address that TPROXY hands it.
+pub fn listen(
+    address: SocketAddr,
+    copies: usize,
+    transparent: bool,
+) -> io::Result<Vec<TcpListener>> {
+    let address = without_missing_ipv6(address);
     let bind = |address: SocketAddr, shared| {
         let socket = socket(address, Type::STREAM)?;
         socket.set_reuse_address(true)?;
         socket.set_reuse_port(shared)?;
+        if transparent {
+            make_transparent(&socket, address)?;
+        }
         socket.bind(&address.into())?;
         io::Result::Ok(socket)
     };
@@ -54,7 +63,76 @@ pub fn listen(address: SocketAddr, copies: usize) -> io::Result<Vec<TcpListener>
     (0..copies).map(listen).collect()
 }
 
+/// `[::]` asks for every family that the kernel has.
+fn without_missing_ipv6(address: SocketAddr) -> SocketAddr {
+    let is_missing = |error: io::Error| Errno::from_io_error(&error) == Some(Errno::AFNOSUPPORT);
+    match address.ip().is_unspecified() && socket(address, Type::STREAM).is_err_and(is_missing) {
+        true => (Ipv4Addr::UNSPECIFIED, address.port()).into(),
+        false => address,
+    }
+}
+
+fn make_transparent(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+    if address.is_ipv4() {
+        socket.set_ip_transparent_v4(true)
+    } else {
+        socket.set_ip_transparent_v6(true)
+    }
+}
+
+/// Fails unless the process may use addresses that are not this host's.
+pub fn check_transparency() -> io::Result<()> {
+    let any = (Ipv4Addr::UNSPECIFIED, 0).into();
+    make_transparent(&socket(any, Type::STREAM)?, any)
+}
+
+/// A socket that is ready to connect to `destination`, from a foreign `source` if one is given.
+pub fn outgoing(destination: SocketAddr, source: Option<IpAddr>) -> io::Result<TcpStream> {
+    let socket = Socket::new(Domain::for_address(destination), Type::STREAM.nonblocking(), None)?;
+    socket.set_tcp_nodelay(true)?;
+    if let Some(source) = source {
+        make_transparent(&socket, destination)?;
+        // The port is chosen at connect, when it need be unique only for this destination.
+        nix::sys::socket::setsockopt(
+            &socket,
+            nix::sys::socket::sockopt::IpBindAddressNoPort,
+            &true,
+        )?;
+        socket.bind(&SocketAddr::new(source, 0).into())?;
+    }
+    Ok(socket.into())
+}
+
+/// Where a connection was going before NAT. The option depends on the peer's family, not the socket's.
+pub fn original_destination(
+    socket: impl AsFd,
+    canonical_peer: SocketAddr,
+) -> io::Result<SocketAddr> {
+    let socket = SockRef::from(&socket);
+    let address =
+        if canonical_peer.is_ipv4() { socket.original_dst_v4() } else { socket.original_dst_v6() };
+    address?.as_socket().ok_or_else(|| io::ErrorKind::InvalidData.into())
+}
+
+/// With IPv4 as IPv4, however a dual-stack socket shows it.
+pub fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
+pub fn is_local(ip: IpAddr) -> bool {
+    ip.is_loopback()
+        || if_addrs::get_if_addrs()
+            .is_ok_and(|interfaces| interfaces.iter().any(|it| it.ip() == ip))
+}
+
+/// Linux reports having no IPv6 address as it does having no free port. This tells them apart.
+pub fn has_source_for(destination: SocketAddr) -> bool {
+    let probe = socket(destination, Type::DGRAM);
+    destination.is_ipv4() || !probe.is_ok_and(|probe| probe.connect(&destination.into()).is_err())
+}
+
 pub fn bind_datagram(address: SocketAddr) -> io::Result<UdpSocket> {
+    let address = without_missing_ipv6(address);
     let socket = socket(address, Type::DGRAM)?;
     socket.set_recv_buffer_size(ICP_RECEIVE_BUFFER)?;
     socket.bind(&address.into())?;

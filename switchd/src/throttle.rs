@@ -18,3 +18,12 @@ impl Throttle {
         allowed
     }
 }
+
+/// One for each kind of message, so that no kind can hide another.
+#[derive(Debug, Default)]
+pub struct Throttles {
+    pub crowding: Throttle,
+    pub loops: Throttle,
+    pub origins: Throttle,
+    pub purges: Throttle,
+}

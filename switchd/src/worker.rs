@@ -1,42 +1,35 @@
 //! A worker: one thread with its own runtime, listening sockets and upstream connections.
 
-use std::cell::Cell;
 use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::net::TcpListener;
-use tokio::sync::watch;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::task::{JoinSet, LocalSet};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tracing::warn;
 
+use crate::config::Diversion;
 use crate::metrics::Limit;
+use crate::seats::Seats;
+use crate::session::{self, Arrival};
 use crate::switch::Shared;
-use crate::throttle::Throttle;
+use crate::sys;
 use crate::upstream::Pool;
-use crate::{session, sys};
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
-const PAUSE_IN_SHORTAGE: Duration = Duration::from_millis(50);
-const DRAIN_POLL: Duration = Duration::from_millis(20);
+
+/// How often a worker that is waiting for room, or for a drain, looks again.
+const RECHECK: Duration = Duration::from_millis(20);
 
 pub struct Worker {
     pub shared: Arc<Shared>,
     pub pool: Pool,
-    /// Sessions that a drain must wait for.
-    busy: Cell<usize>,
-    accept_log: Throttle,
-}
-
-/// Holds off the end of a drain.
-pub struct Busy<'a>(&'a Cell<usize>);
-
-impl Drop for Busy<'_> {
-    fn drop(&mut self) {
-        self.0.update(|busy| busy - 1);
-    }
+    seats: Seats,
 }
 
 /// Starts a worker with one socket for each of the config's listeners.
@@ -54,8 +47,7 @@ pub fn spawn(
     };
     std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
         let pool = Pool::new(idle_upstreams, shared.config.limits.upstream_idle);
-        let worker =
-            Rc::new(Worker { shared, pool, busy: Cell::new(0), accept_log: Throttle::default() });
+        let worker = Rc::new(Worker { shared, pool, seats: Seats::default() });
         LocalSet::new().block_on(&runtime, worker.run(listeners, &mut stop));
         runtime.shutdown_background();
     })?;
@@ -63,11 +55,6 @@ pub fn spawn(
 }
 
 impl Worker {
-    pub fn busy(&self) -> Busy<'_> {
-        self.busy.update(|busy| busy + 1);
-        Busy(&self.busy)
-    }
-
     async fn run(self: Rc<Self>, listeners: Vec<TcpListener>, stop: &mut watch::Receiver<()>) {
         let mut acceptors = JoinSet::new();
         for (index, listener) in listeners.into_iter().enumerate() {
@@ -78,48 +65,90 @@ impl Worker {
         acceptors.shutdown().await;
 
         let deadline = Instant::now() + self.shared.config.limits.drain_timeout;
-        loop {
-            // The pause comes first, so that a connection just accepted gets to send its request.
-            sleep(DRAIN_POLL).await;
-            if self.busy.get() == 0 || Instant::now() >= deadline {
-                return;
-            }
+        // The pause comes first, so that a connection just accepted gets to send its request.
+        sleep(RECHECK).await;
+        while !self.seats.all_idle() && Instant::now() < deadline {
+            sleep(RECHECK).await;
         }
+        // Each closes in its own way, so that a response which is cut shows it.
+        self.seats.shed_all();
+        sleep(RECHECK).await;
     }
 
     async fn accept(self: Rc<Self>, index: usize, listener: TcpListener) {
-        let Shared { metrics, slots, .. } = &*self.shared;
+        let admission = &self.shared.admission;
         loop {
-            let (stream, peer) = match listener.accept().await {
-                Ok(accepted) => accepted,
+            match listener.accept().await {
+                Ok((stream, peer)) => {
+                    let slot = match admission.try_slot() {
+                        None => self.wait_for_slot().await,
+                        slot => slot,
+                    };
+                    tokio::task::spawn_local(self.clone().serve(index, stream, peer, slot));
+                }
                 Err(error) if sys::is_shortage(&error) => {
-                    self.pause_accepting(&error);
+                    self.note_pause(&error);
                     self.pool.clear();
-                    sleep(PAUSE_IN_SHORTAGE).await;
-                    continue;
+                    self.shed();
+                    sleep(RECHECK).await;
                 }
                 // The connection failed before it was taken.
-                Err(_) => continue,
-            };
-            if slots.available_permits() == 0 {
-                self.pause_accepting(&"`connections` under [limits] is reached");
+                Err(_) => {}
             }
-            let Ok(slot) = slots.clone().acquire_owned().await else { return };
-            metrics.connections.inc();
-            let worker = self.clone();
-            tokio::task::spawn_local(async move {
-                session::serve(&worker, index, stream, peer).await;
-                worker.shared.metrics.connections.dec();
-                drop(slot);
-            });
         }
     }
 
-    fn pause_accepting(&self, cause: &dyn std::fmt::Display) {
-        self.shared.metrics.limits[Limit::Connections].inc();
-        if self.accept_log.allows() {
-            warn!("new clients must wait: {cause}");
+    async fn wait_for_slot(&self) -> Option<OwnedSemaphorePermit> {
+        self.note_pause(&"`connections` under [limits] is reached");
+        let _waiting = self.shared.admission.start_waiting();
+        let mut slot = pin!(self.shared.admission.slot());
+        loop {
+            match timeout(RECHECK, &mut slot).await {
+                Ok(slot) => return slot,
+                Err(_) => self.shed(),
+            }
         }
+    }
+
+    async fn serve(
+        self: Rc<Self>,
+        index: usize,
+        stream: TcpStream,
+        peer: SocketAddr,
+        _slot: Option<OwnedSemaphorePermit>,
+    ) {
+        let Shared { config, metrics, .. } = &*self.shared;
+        let listener = &config.listeners[index];
+        let peer = sys::canonical(peer);
+        let dialled = listener.interception().map(|interception| match interception.diversion {
+            Diversion::Redirect => {
+                sys::original_destination(&stream, peer).or_else(|_| stream.local_addr())
+            }
+            Diversion::Tproxy => stream.local_addr(),
+        });
+        let Ok(dialled) = dialled.transpose() else { return };
+        let seat = self.seats.take(Instant::now());
+        metrics.connections.inc();
+        session::serve(
+            &self,
+            &seat,
+            stream,
+            Arrival { listener, peer, dialled: dialled.map(sys::canonical) },
+        )
+        .await;
+        metrics.connections.dec();
+        self.seats.leave(&seat);
+    }
+
+    fn note_pause(&self, cause: &dyn std::fmt::Display) {
+        self.shared.metrics.limits[Limit::Connections].inc();
+        if self.shared.logs.crowding.allows() {
+            warn!("new clients must wait, and idle or stalled ones are closed for them: {cause}");
+        }
+    }
+
+    fn shed(&self) {
+        self.shared.metrics.shed_connections.inc_by(self.seats.shed_overdue(Instant::now()) as u64);
     }
 
     async fn sweep(self: Rc<Self>) {
@@ -127,6 +156,10 @@ impl Worker {
             sleep(SWEEP_INTERVAL).await;
             let expired = self.pool.sweep(Instant::now());
             self.shared.metrics.limits[Limit::UpstreamIdle].inc_by(expired as u64);
+            // The client that waits may be another worker's.
+            if self.shared.admission.is_crowded() {
+                self.shed();
+            }
         }
     }
 }

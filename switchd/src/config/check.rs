@@ -7,19 +7,17 @@ use std::path::{Path, PathBuf};
 use lbl5::cacheability::{Action, PairPattern, Pattern, Rule};
 use lbl5::endpoint::Endpoint;
 use lbl5::icp::{MonitorSettings, SharedKey};
-use lbl5::route::{CacheSet, RouterSettings};
-use lbl5::url::Authority;
+use lbl5::route::RouterSettings;
 use toml::Spanned;
 
-use super::error::unknown;
-use super::{Cache, Config, ConfigError, Listener, Mode, Reports, file};
+use super::{Cache, Config, ConfigError, Listener, Reports, file};
 
 const ADMIN_PORT: u16 = 9180;
 const ICP_PORT: u16 = 3131;
 const MAX_NAME_LEN: usize = 64;
 const MAX_KEY_FILE_BYTES: u64 = 4096;
 
-type Checked<T> = Result<T, ConfigError>;
+pub(super) type Checked<T> = Result<T, ConfigError>;
 
 pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
     if file.listener.is_empty() {
@@ -33,7 +31,7 @@ pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
     }
     check_addresses(&file)?;
     let caches = file.cache.iter().map(|it| cache(it.get_ref())).collect::<Checked<Vec<_>>>()?;
-    let listeners = file.listener.into_iter().map(|it| listener(it, &caches));
+    let listeners = file.listener.into_iter().map(|it| Listener::check(it, &caches));
 
     let mut monitor = MonitorSettings::default();
     monitor.poll_interval = file.routing.poll_interval;
@@ -58,6 +56,9 @@ pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
         rules: file.rule.into_iter().map(rule).collect::<Checked<_>>()?,
         caches,
         limits: file.limits,
+        health: file.health,
+        digest_interval: file.routing.digest_interval,
+        purge_hold: file.routing.purge_hold,
     })
 }
 
@@ -75,6 +76,11 @@ fn check_addresses(file: &file::File) -> Checked<()> {
     let fixed = || listening().filter(|address| endpoint(address).authority().port() != 0);
     distinct(fixed(), endpoint, "is listened on twice; give each its own port")?;
     distinct(caches().map(|it| &it.name), Spanned::get_ref, "names two caches; rename one")?;
+    distinct(
+        caches().map(|it| &it.http),
+        endpoint,
+        "is two caches; remove one, or give it a `weight`",
+    )?;
     distinct(reporters(), endpoint, "reports for two caches; give each its own ICP port")?;
 
     let dialled = caches().map(|it| &it.http).chain(listeners().flat_map(|it| &it.origin));
@@ -147,64 +153,19 @@ fn cache(cache: &file::Cache) -> Checked<Cache> {
         name: name.clone(),
         http: endpoint(&cache.http).clone(),
         reports,
+        check: cache.check.as_ref().map(check_path).transpose()?,
+        purge: cache.purge.unwrap_or(true),
         weight: cache.weight.as_ref().map_or(1.0, |weight| *weight.get_ref()),
         absolute_form: cache.target_form != Some(file::TargetForm::Origin),
     })
 }
 
-fn listener(table: Spanned<file::Listener>, caches: &[Cache]) -> Checked<Listener> {
-    let no_origin = ConfigError::at(&table, "a reverse listener needs `origin = \"host:port\"`");
-    let listener = table.into_inner();
-    let mode = match listener.mode {
-        file::Mode::Reverse => {
-            only_for("forward", &listener.allow_destinations)?;
-            let origin = listener.origin.ok_or(no_origin)?.into_inner().0;
-            Mode::Reverse { origin, host: listener.host.as_ref().map(host).transpose()? }
-        }
-        file::Mode::Forward => {
-            only_for("reverse", &listener.origin)?;
-            only_for("reverse", &listener.host)?;
-            let allowed = listener.allow_destinations.map(|it| it.into_inner().into_values());
-            Mode::Forward { allow_destinations: allowed.unwrap_or_default() }
-        }
-    };
-    Ok(Listener {
-        listen: listener.listen.into_inner().0,
-        mode,
-        allow: listener.allow.map(|networks| networks.into_inner().into_values()),
-        excluded: listener
-            .caches
-            .map(|names| all_but(&names, caches))
-            .transpose()?
-            .unwrap_or_default(),
-        via: listener.via.unwrap_or(true),
-        forwarded_for: listener.forwarded_for.unwrap_or(true),
-    })
-}
-
-fn only_for<T>(mode: &str, key: &Option<Spanned<T>>) -> Checked<()> {
-    let message = || format!("this key is for {mode} listeners; remove it, or change `mode`");
-    key.as_ref().map_or(Ok(()), |key| Err(ConfigError::at(key, message())))
-}
-
-fn host(text: &Spanned<String>) -> Checked<Endpoint> {
-    let authority = Authority::parse(text.get_ref().as_bytes());
-    let error =
-        || ConfigError::at(text, "write a host as a Host field has it, like \"example.com\"");
-    authority.map(Endpoint::from).ok_or_else(error)
-}
-
-fn all_but(names: &file::Texts, caches: &[Cache]) -> Checked<CacheSet> {
-    let known: Vec<&str> = caches.iter().map(|cache| cache.name.as_str()).collect();
-    let wanted = &names.get_ref().0;
-    if let Some(stranger) = wanted.iter().find(|name| !known.contains(&name.as_str())) {
-        return Err(ConfigError::at(names, unknown("cache", stranger, &known)));
-    }
-    let mut others = CacheSet::default();
-    for (index, _) in caches.iter().enumerate().filter(|(_, cache)| !wanted.contains(&cache.name)) {
-        others.insert(index);
-    }
-    Ok(others)
+fn check_path(path: &Spanned<String>) -> Checked<String> {
+    let valid = path.get_ref().starts_with('/')
+        && path.get_ref().bytes().all(|byte| byte.is_ascii_graphic());
+    valid
+        .then(|| path.get_ref().clone())
+        .ok_or_else(|| ConfigError::at(path, "write a path, like \"/health\""))
 }
 
 fn key(path: &Spanned<PathBuf>, folder: Option<&Path>) -> Checked<SharedKey> {
@@ -225,10 +186,7 @@ fn rule(written: file::Rule) -> Checked<Rule> {
         file::Action::Bypass => Action::Bypass,
     });
     // A pattern that could never match would let through, unnoticed, what was meant to bypass.
-    rule.host = patterns(written.host, |text| {
-        let plain = !text.contains('/') && (!text.contains(':') || text.ends_with(']'));
-        plain.then(|| Pattern::new(text)).ok_or("give the host alone, with no scheme, port or path")
-    })?;
+    rule.host = patterns(written.host, host_pattern)?;
     rule.path = patterns(written.path, |text| {
         let plain = text.starts_with(['/', '*']) && !text.contains(['?', ' ']);
         let remedy =
@@ -244,7 +202,12 @@ fn rule(written: file::Rule) -> Checked<Rule> {
     Ok(rule)
 }
 
-fn patterns<T>(
+pub(super) fn host_pattern(text: &str) -> Result<Pattern, &'static str> {
+    let plain = !text.contains('/') && (!text.contains(':') || text.ends_with(']'));
+    plain.then(|| Pattern::new(text)).ok_or("give the host alone, with no scheme, port or path")
+}
+
+pub(super) fn patterns<T>(
     texts: Option<file::Texts>,
     read: impl Fn(&str) -> Result<T, &'static str>,
 ) -> Checked<Vec<T>> {

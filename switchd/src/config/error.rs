@@ -48,6 +48,9 @@ impl ConfigError {
 fn reword(message: &str) -> String {
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
     match quoted.as_slice() {
+        ["workers", ..] if message.starts_with("unknown field") => {
+            "`workers` belongs to no table; move it to the top of the file".into()
+        }
         [given, known @ ..] if message.starts_with("unknown field") => unknown("key", given, known),
         [given, known @ ..] if message.starts_with("unknown variant") => {
             unknown("value", given, known)
@@ -56,7 +59,7 @@ fn reword(message: &str) -> String {
             format!("`{key}` is missing; add it to this table")
         }
         _ if message.contains("map, expected a sequence") => {
-            "there may be many of this table; give it double brackets, as in [[cache]]".into()
+            "there may be many of this table; give it double brackets, like [[this]]".into()
         }
         _ if message.starts_with("duplicate key") => {
             "this is given twice; remove one of them".into()

@@ -11,10 +11,11 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::Limits;
-use super::values::{Count, List, Named, Parsed, time};
+use super::values::{Count, List, Named, Parsed, Share, time};
 
 pub type Address = Spanned<Parsed<Endpoint>>;
 pub type Networks = Spanned<List<Parsed<Network>>>;
+pub type Ports = Spanned<List<Count<1, 65_535>>>;
 pub type Texts = Spanned<List<String>>;
 
 #[derive(Default, Deserialize)]
@@ -24,6 +25,7 @@ pub struct File {
     pub admin: Admin,
     pub icp: Icp,
     pub routing: Routing,
+    pub health: Health,
     pub limits: Limits,
     pub listener: Vec<Spanned<Listener>>,
     pub cache: Vec<Spanned<Cache>>,
@@ -53,6 +55,8 @@ pub struct Routing {
     pub poll_interval: Duration,
     #[serde(deserialize_with = "time")]
     pub min_miss_cost: Duration,
+    #[serde(deserialize_with = "time")]
+    pub purge_hold: Duration,
 }
 
 impl Default for Routing {
@@ -63,6 +67,30 @@ impl Default for Routing {
             digest_interval: Duration::from_secs(10),
             poll_interval: MonitorSettings::default().poll_interval,
             min_miss_cost: router.min_miss_cost,
+            purge_hold: Duration::from_secs(5 * 60),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table in single brackets")]
+pub struct Health {
+    #[serde(deserialize_with = "time")]
+    pub check_interval: Duration,
+    #[serde(deserialize_with = "time")]
+    pub check_timeout: Duration,
+    #[serde(deserialize_with = "time")]
+    pub ejection_time: Duration,
+    pub retry_budget: Share,
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        Self {
+            check_interval: Duration::from_millis(500),
+            check_timeout: Duration::from_secs(1),
+            ejection_time: Duration::from_secs(5),
+            retry_budget: Share(0.1),
         }
     }
 }
@@ -76,16 +104,27 @@ pub struct Listener {
     pub host: Option<Spanned<String>>,
     pub allow: Option<Networks>,
     pub allow_destinations: Option<Networks>,
+    pub connect_ports: Option<Ports>,
+    pub proxy_protocol_from: Option<Networks>,
+    pub purge_from: Option<Networks>,
+    pub keep_source: Option<Spanned<bool>>,
+    pub hosts: Option<Texts>,
+    pub ports: Option<Ports>,
+    pub interfaces: Option<Texts>,
+    pub exempt: Option<Networks>,
     pub caches: Option<Texts>,
     pub via: Option<bool>,
     pub forwarded_for: Option<bool>,
 }
 
-#[derive(Clone, Copy, Deserialize, PartialEq)]
+#[derive(Clone, Copy, Deserialize, PartialEq, strum::IntoStaticStr)]
 #[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
 pub enum Mode {
     Reverse,
     Forward,
+    Redirect,
+    Tproxy,
 }
 
 #[derive(Deserialize)]
@@ -97,6 +136,8 @@ pub struct Cache {
     pub reports: Option<Spanned<Reports>>,
     pub weight: Option<Spanned<f64>>,
     pub target_form: Option<TargetForm>,
+    pub check: Option<Spanned<String>>,
+    pub purge: Option<bool>,
 }
 
 #[derive(Clone, Copy, Deserialize, PartialEq)]

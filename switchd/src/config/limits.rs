@@ -16,6 +16,8 @@ pub struct Limits {
     #[serde(deserialize_with = "time")]
     pub head_timeout: Duration,
     #[serde(deserialize_with = "time")]
+    pub sniff_timeout: Duration,
+    #[serde(deserialize_with = "time")]
     pub client_idle: Duration,
     #[serde(deserialize_with = "time")]
     pub upstream_idle: Duration,
@@ -32,9 +34,12 @@ pub struct Limits {
     #[serde(deserialize_with = "time")]
     pub drain_timeout: Duration,
     pub connections: Option<Count<1, 10_000_000>>,
+    pub connections_per_client: Option<Count<1, 10_000_000>>,
     pub pipes: Count<0, 65_536>,
     #[serde(deserialize_with = "size")]
     pub digest_size: u32,
+    #[serde(deserialize_with = "size")]
+    pub purge_memory: u32,
     pub caches: Count<1, MAX_CACHES>,
 }
 
@@ -45,19 +50,22 @@ impl Default for Limits {
             head_size: head.bytes as u32,
             head_fields: Count(head.fields),
             head_timeout: Duration::from_secs(10),
+            sniff_timeout: Duration::from_millis(300),
             client_idle: Duration::from_secs(75),
             // Varnish closes an idle connection at 5 s.
             upstream_idle: Duration::from_secs(4),
             connect_timeout: Duration::from_secs(10),
-            cache_timeout: Duration::from_secs(15),
+            cache_timeout: Duration::from_secs(30),
             origin_timeout: Duration::from_secs(5 * 60),
             stall_timeout: Duration::from_secs(5 * 60),
             tunnel_idle: Duration::from_secs(60 * 60),
             drain_timeout: Duration::from_secs(30),
             connections: None,
+            connections_per_client: None,
             // At 1 MiB each, this is what Linux lets an unprivileged user have.
             pipes: Count(64),
             digest_size: 64 << 20,
+            purge_memory: 64 << 20,
             caches: Count(MAX_CACHES),
         }
     }

@@ -4,20 +4,21 @@ mod check;
 mod error;
 mod file;
 mod limits;
+mod listener;
 mod values;
 
 use std::fmt;
 use std::io::Read;
-use std::net::IpAddr;
 use std::path::Path;
+use std::time::Duration;
 
 pub use error::ConfigError;
-use lbl5::access::{self, Network};
 use lbl5::cacheability::Rule;
 use lbl5::endpoint::Endpoint;
 use lbl5::icp::MonitorSettings;
-use lbl5::route::{CacheSet, RouterSettings};
+use lbl5::route::RouterSettings;
 pub use limits::Limits;
+pub use listener::{Diversion, Interception, Listener, Mode};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
@@ -33,24 +34,9 @@ pub struct Config {
     pub(crate) caches: Vec<Cache>,
     pub(crate) rules: Vec<Rule>,
     pub(crate) limits: Limits,
-}
-
-#[derive(Clone, Debug)]
-pub struct Listener {
-    pub listen: Endpoint,
-    pub mode: Mode,
-    /// `None` leaves it to the mode.
-    pub allow: Option<Vec<Network>>,
-    /// The caches that are not for this listener.
-    pub excluded: CacheSet,
-    pub via: bool,
-    pub forwarded_for: bool,
-}
-
-#[derive(Clone, Debug)]
-pub enum Mode {
-    Reverse { origin: Endpoint, host: Option<Endpoint> },
-    Forward { allow_destinations: Vec<Network> },
+    pub(crate) health: file::Health,
+    pub(crate) digest_interval: Duration,
+    pub(crate) purge_hold: Duration,
 }
 
 #[derive(Clone, Debug)]
@@ -60,6 +46,9 @@ pub struct Cache {
     pub reports: Reports,
     pub weight: f64,
     pub absolute_form: bool,
+    /// The path that health checks ask for.
+    pub check: Option<String>,
+    pub purge: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -68,17 +57,20 @@ pub enum Reports {
     LbL5 { icp: Endpoint },
 }
 
-impl Listener {
-    pub fn serves(&self, client: IpAddr) -> bool {
-        match (&self.allow, &self.mode) {
-            (Some(networks), _) => networks.iter().any(|network| network.contains(client)),
-            (None, Mode::Reverse { .. }) => true,
-            (None, _) => access::is_private(client),
-        }
-    }
-}
-
 impl Config {
+    pub fn listeners(&self) -> &[Listener] {
+        &self.listeners
+    }
+
+    pub fn admin(&self) -> &Endpoint {
+        &self.admin
+    }
+
+    /// Where each cache serves HTTP.
+    pub fn cache_addresses(&self) -> impl Iterator<Item = &Endpoint> {
+        self.caches.iter().map(|cache| &cache.http)
+    }
+
     /// Reads a file in UTF-8, or in UTF-16 with a byte-order mark.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let read = || {

@@ -44,6 +44,20 @@ fn each_mistake_gets_its_line_and_its_remedy() {
         ("[icp]\nkey_file = \"/nonexistent\"", 8, "cannot read /nonexistent"),
         ("[admin]\nlisten = \"127.0.0.1:80\"", 8, "its own port"),
         (CACHE, 8, "rename one"),
+        ("workers = 2", 7, "top of the file"),
+        ("check = \"/a b\"", 7, "write a path"),
+        ("[health]\nretry_budget = 10", 8, "100%"),
+        ("[[cache]]\nname = \"b\"\nhttp = \"127.0.0.1:81\"", 9, "is two caches"),
+        (
+            "[[listener]]\nlisten = \"[::]:1\"\nmode = \"forward\"\nports = 80",
+            10,
+            "for redirect and tproxy",
+        ),
+        (
+            "[[listener]]\nlisten = \"[::]:1\"\nmode = \"tproxy\"\ninterfaces = \"a; b\"",
+            10,
+            "`ip link`",
+        ),
         ("[[cache]]\nname = \"b\"\nhttp = \"127.0.0.1:80\"", 9, "the switch itself"),
         ("[[listener]]\nlisten = \"[::1]:80\"\nmode = \"reverse\"", 7, "needs `origin"),
         (

@@ -70,6 +70,10 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for List<T> {
                 Ok(vec![T::deserialize(text.into_deserializer())?])
             }
 
+            fn visit_i64<E: Error>(self, number: i64) -> Result<Vec<T>, E> {
+                Ok(vec![T::deserialize(number.into_deserializer())?])
+            }
+
             fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
                 std::iter::from_fn(|| items.next_element().transpose()).collect()
             }
@@ -91,6 +95,22 @@ impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Count<MIN, MA
             Error::custom(format!("{text} will not do; write a whole number from {MIN} to {MAX}"))
         };
         count.map(Self).ok_or_else(error)
+    }
+}
+
+/// A part of a whole, written as 0.1 or "10%".
+#[derive(Clone, Copy, Debug)]
+pub struct Share(pub f64);
+
+impl<'de> Deserialize<'de> for Share {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Scalar(text) = Scalar::deserialize(deserializer)?;
+        let (number, whole) =
+            text.strip_suffix('%').map_or((text.as_str(), 1.0), |percent| (percent, 100.0));
+        let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
+        let error =
+            || Error::custom(format!("{text} will not do; write a share from \"0%\" to \"100%\""));
+        share.filter(|share| (0.0..=1.0).contains(share)).map(Self).ok_or_else(error)
     }
 }
 

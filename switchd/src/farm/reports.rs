@@ -105,8 +105,7 @@ impl Reports {
     }
 
     fn receive(&mut self, datagram: &[u8], source: SocketAddr) {
-        let (now, source) =
-            (Instant::now(), SocketAddr::new(source.ip().to_canonical(), source.port()));
+        let (now, source) = (Instant::now(), sys::canonical(source));
         let position = self.peers.iter().position(|peer| peer.address == Some(source));
         let outcome = position.ok_or(Rejection::UnknownSource).and_then(|position| {
             self.peers[position].monitor.handle_datagram(now, datagram)?;
@@ -169,6 +168,7 @@ impl Peer {
                 Event::Restarted => {
                     farm.change(self.index, |state| state.digest = None);
                     farm.router.forget_placements(member);
+                    member.start_slowly();
                     info!("cache {name} has restarted; its digest is dropped");
                 }
                 Event::Digest(digest) => {

@@ -1,22 +1,22 @@
 //! One request and its response, over one upstream connection.
 //!
 //! The two directions run at once, as they would on a wire: that is all that `100 Continue` and
-//! an early refusal of an upload need.
+//! an early refusal of an upload need. [`super::response`] is the way back.
 
 use std::cell::Cell;
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use lbl5::http::{
-    BodyTracker, Framing, Persistence, RequestEdits, RequestHead, ResponseEdits, ResponseHead,
-    Version,
-};
+use lbl5::http::{BodyTracker, Framing, Persistence, RequestEdits, RequestHead};
 use lbl5::route::Dispatch;
-use lbl5::url::Url;
 
-use super::{Next, Refusal, Session, count_head_limit, receive_line};
+use super::forward::History;
+use super::plan::Plan;
+use super::{Next, Refusal, Session, TunnelReason};
+use crate::config::Listener;
 use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
 use crate::metrics::{Limit, Side};
+use crate::seats::{Phase, Seat};
 use crate::switch::Shared;
 use crate::upstream::{Fault, Upstream};
 
@@ -38,122 +38,158 @@ impl Peer {
     }
 }
 
-#[derive(Clone, Copy)]
 pub(super) struct Attempt<'a, 'h> {
     pub head: &'a RequestHead<'h>,
-    /// Replaces the client's target and Host.
-    pub url: Option<Url<'a>>,
+    pub plan: &'a Plan<'a>,
+    pub history: &'a History,
     pub peer: Peer,
-    /// The connection is this client's alone.
-    pub private: bool,
+    pub sent: Instant,
+}
+
+/// An attempt that failed before the client was sent anything that rules out another.
+pub(super) struct Setback {
+    pub fault: Fault,
+    /// The attempt was given up by choice, and the retry budget has paid for that.
+    pub spent_retry: bool,
+}
+
+impl From<Fault> for Setback {
+    fn from(fault: Fault) -> Self {
+        Self { fault, spent_retry: false }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Upload {
+pub(super) enum Upload {
     Running,
     Done,
     /// The upstream stopped reading. Its response may say why.
     Refused,
 }
 
-enum Failure {
+pub(super) enum Failure {
     Upstream(Fault),
     ClientGone,
     ClientMalformed,
 }
 
 /// What a finished response leaves behind.
-struct Ending {
-    client: Persistence,
-    upstream_reusable: bool,
-    upgraded: bool,
-}
-
-/// A response head, ready for the client.
-struct Translated {
-    head: Buffer,
-    received_len: usize,
-    status: u16,
-    is_interim: bool,
-    framing: Framing,
-    ending: Ending,
+pub(super) struct Ending {
+    pub client: Persistence,
+    pub upstream_reusable: bool,
+    pub tunnel: Option<TunnelReason>,
 }
 
 /// The state that the two directions and the watchdog share.
-struct Exchange<'a, 'h, C> {
-    shared: &'a Shared,
-    attempt: &'a Attempt<'a, 'h>,
-    client: &'a C,
-    upstream: &'a Upstream,
-    via: Option<&'a str>,
-    upload: Cell<Upload>,
+pub(super) struct Exchange<'a, 'h, C> {
+    pub shared: &'a Shared,
+    pub listener: &'a Listener,
+    pub seat: &'a Seat,
+    pub attempt: &'a Attempt<'a, 'h>,
+    pub client: &'a C,
+    pub upstream: &'a Upstream,
+    /// The connection is this client's alone.
+    pub private: bool,
+    pub upload: Cell<Upload>,
     /// Whether the client may have had any of the final response.
-    responding: Cell<bool>,
+    pub responding: Cell<bool>,
     /// Whether only the close will tell the client where that response ends.
-    ends_by_close: Cell<bool>,
-    progress: Cell<Instant>,
+    pub ends_by_close: Cell<bool>,
+    pub spent_retry: Cell<bool>,
+    /// The budget had no retry, so a silent cache is waited for as an origin would be.
+    out_of_retries: Cell<bool>,
 }
 
 impl<C: Transport> Session<'_, C> {
-    /// An error means that the client has been sent nothing that rules out another attempt.
     pub(super) async fn exchange(
         &mut self,
         now: Instant,
-        upstream: Upstream,
+        mut upstream: Upstream,
+        private: bool,
         attempt: &Attempt<'_, '_>,
         dispatch: Option<&mut Dispatch>,
-    ) -> Result<Next, Fault> {
-        let shared = self.shared;
-        let mut edits = RequestEdits::default();
-        edits.url = attempt.url;
-        edits.absolute_form =
-            matches!(attempt.peer, Peer::Cache(index) if shared.config.caches[index].absolute_form);
-        edits.via = self.listener.via.then_some(&shared.via);
-        edits.forwarded_for = self.peer_text.as_deref();
-        let mut head = Buffer::default();
-        attempt.head.forward(&edits, head.tail());
-
+    ) -> Result<Next, Setback> {
+        let head = self.request_head(attempt);
+        let has_body = attempt.head.framing != Framing::NONE;
+        self.seat.enter(if has_body { Phase::Transferring } else { Phase::AwaitingUpstream }, now);
         let exchange = Exchange {
-            shared,
+            shared: self.shared,
+            listener: self.arrival.listener,
+            seat: self.seat,
             attempt,
             client: &self.client,
             upstream: &upstream,
-            via: edits.via,
+            private,
             upload: Cell::new(Upload::Running),
             responding: Cell::new(false),
             ends_by_close: Cell::new(false),
-            progress: Cell::new(now),
+            spent_retry: Cell::new(false),
+            out_of_retries: Cell::new(false),
         };
         let mut from_upstream = Buffer::default();
         let outcome = {
-            let both_ways = pin!(exchange.run(head, &mut self.inbox, &mut from_upstream, dispatch));
-            self.watchdog.guard(|| exchange.deadline(), both_ways).await
+            let mut both_ways =
+                pin!(exchange.run(head, &mut self.inbox, &mut from_upstream, dispatch));
+            loop {
+                let outcome =
+                    self.watchdog.guard(|| exchange.next_look(), both_ways.as_mut()).await;
+                if let Some(outcome) = outcome.or_else(|| exchange.time_out().map(Err)) {
+                    break outcome;
+                }
+            }
         };
-        let (responding, last_progress) = (exchange.responding.get(), exchange.progress.get());
-        let ends_by_close = exchange.ends_by_close.get();
-        match outcome.unwrap_or_else(|| Err(exchange.time_out())) {
-            Ok(Ending { upgraded: true, .. }) => Ok(Next::Tunnel(upstream, from_upstream)),
+        let [responding, ends_by_close, spent_retry] =
+            [exchange.responding, exchange.ends_by_close, exchange.spent_retry]
+                .map(Cell::into_inner);
+        let uploaded = exchange.upload.get() == Upload::Done;
+        match outcome {
+            Ok(Ending { tunnel: Some(reason), .. }) => {
+                Ok(Next::Tunnel(upstream.into(), from_upstream, reason))
+            }
             Ok(Ending { client, upstream_reusable, .. }) => {
-                let upstream = Upstream { reused: true, ..upstream };
+                upstream.reused = true;
                 // Bytes after the response would be taken for the next request's.
-                match (upstream_reusable && from_upstream.is_empty(), attempt.private) {
-                    (true, true) => self.private = Some(upstream),
-                    (true, false) => self.worker.pool.put(last_progress, upstream),
+                match (upstream_reusable && from_upstream.is_empty(), private) {
+                    (true, true) => self.private = Some(upstream.into()),
+                    (true, false) => self.worker.pool.put(self.seat.progress.get(), upstream),
+                    // Nothing is left to lose, and a reset frees the port at once.
+                    (false, _) if uploaded && !has_body => upstream.stream.abort(),
                     (false, _) => {}
                 }
                 Ok(if client == Persistence::KeepAlive { Next::Request } else { Next::Close })
             }
-            Err(Failure::Upstream(fault)) if !responding => Err(fault),
+            Err(Failure::Upstream(fault)) if !responding => Err(Setback { fault, spent_retry }),
             Err(Failure::ClientMalformed) if !responding => {
                 Ok(self.refuse(Refusal::BadBody, None).await)
             }
             Err(Failure::Upstream(fault)) => {
-                shared.metrics.faults[attempt.peer.side()][fault].inc();
+                self.shared.metrics.faults[attempt.peer.side()][fault].inc();
                 // Where the framing shows the cut, the client may keep all that did arrive.
                 Ok(if ends_by_close { Next::Abort } else { Next::Close })
             }
             Err(_) => Ok(Next::Abort),
         }
+    }
+
+    fn request_head(&self, Attempt { head, plan, peer, .. }: &Attempt<'_, '_>) -> Buffer {
+        let mut edits = RequestEdits::default();
+        edits.forwarded_for = self.client_text.as_deref();
+        match *peer {
+            Peer::Cache(index) => {
+                edits.url = Some(plan.url);
+                edits.absolute_form = self.shared.config.caches[index].absolute_form;
+                // Always, so that the cache's miss is known if it comes back here.
+                edits.via = Some(&self.shared.via);
+            }
+            Peer::Origin => {
+                edits.url = plan.rewrite_for_origin.then_some(plan.url);
+                edits.via = self.arrival.listener.via.then_some(&self.shared.via);
+                edits.keep_proxy_credentials = self.arrival.dialled.is_some();
+            }
+        }
+        let mut out = Buffer::default();
+        head.forward(&edits, out.tail());
+        out
     }
 }
 
@@ -181,7 +217,9 @@ impl<C: Transport> Exchange<'_, '_, C> {
                 ending = &mut download => break ending?,
             }
         };
-        if self.upload.get() == Upload::Running && (ending.upstream_reusable || ending.upgraded) {
+        if self.upload.get() == Upload::Running
+            && (ending.upstream_reusable || ending.tunnel.is_some())
+        {
             self.end_upload(upload.await)?;
         }
         if self.upload.get() != Upload::Done {
@@ -197,140 +235,64 @@ impl<C: Transport> Exchange<'_, '_, C> {
             Err(RelayError::Cut) => return Err(Failure::ClientGone),
             Err(RelayError::Malformed) => return Err(Failure::ClientMalformed),
         });
+        if !self.responding.get() {
+            self.seat.phase.set(Phase::AwaitingUpstream);
+        }
         Ok(())
     }
 
-    async fn download(
-        &self,
-        inbox: &mut Buffer,
-        dispatch: Option<&mut Dispatch>,
-    ) -> Result<Ending, Failure> {
-        let (request, max_head) = (self.attempt.head, self.shared.config.limits.head().bytes);
-        let mut heard = false;
-        let Translated { head, framing, ending, .. } = loop {
-            let Some(response) = self.translate(inbox)? else {
-                if !receive_line(&self.upstream.stream, inbox, max_head).await {
-                    let was_idle = self.upstream.reused && !heard && inbox.is_empty();
-                    return Err(Failure::Upstream(if was_idle {
-                        Fault::ClosedIdle
-                    } else {
-                        Fault::Closed
-                    }));
-                }
-                heard = true;
-                continue;
-            };
-            inbox.consume(response.received_len);
-            self.progress.set(Instant::now());
-            if !response.is_interim {
-                if let Some(dispatch) = dispatch.filter(|_| response.status < 500) {
-                    self.shared.farm.router.learn(self.progress.get(), dispatch);
-                }
-                break response;
-            }
-            if request.version == Version::Http11 {
-                // Were this send given up halfway, no other response could follow it.
-                self.responding.set(true);
-                self.client.send(&response.head, &[]).await.map_err(|_| Failure::ClientGone)?;
-                self.responding.set(false);
-            }
-        };
-        self.responding.set(true);
-        let chunks = if request.version == Version::Http10 { Chunks::Decode } else { Chunks::Keep };
-        let source = (&self.upstream.stream, inbox);
-        match self.relay().run(head, source, self.client, BodyTracker::new(framing), chunks).await {
-            Ok(()) => Ok(ending),
-            Err(RelayError::Cut) => Err(Failure::Upstream(Fault::Cut)),
-            Err(RelayError::Malformed) => Err(Failure::Upstream(Fault::Malformed)),
-            Err(RelayError::Sink) => Err(Failure::ClientGone),
+    pub fn relay(&self) -> Relay<'_> {
+        Relay {
+            pipes: &self.shared.pipes,
+            metrics: &self.shared.metrics,
+            progress: &self.seat.progress,
         }
     }
 
-    /// Reads the response head at the start of `inbox`, if all of it is there.
-    fn translate(&self, inbox: &[u8]) -> Result<Option<Translated>, Failure> {
-        let request = self.attempt.head;
-        let parsed = ResponseHead::parse(inbox, request.method, self.shared.config.limits.head());
-        let parsed = parsed.inspect_err(|&error| count_head_limit(self.shared, error));
-        let Some(response) = parsed.map_err(|_| Failure::Upstream(Fault::Malformed))? else {
-            return Ok(None);
-        };
-        let ending = self.ending(&response)?;
-        let mut edits = ResponseEdits::new(request.version, ending.client);
-        edits.via = self.via;
-        let mut head = Buffer::default();
-        response.forward(&edits, head.tail());
-        let ResponseHead { status, framing, len: received_len, .. } = response;
-        Ok(Some(Translated {
-            head,
-            received_len,
-            status,
-            is_interim: response.is_interim(),
-            framing,
-            ending,
-        }))
-    }
-
-    fn ending(&self, response: &ResponseHead<'_>) -> Result<Ending, Failure> {
-        let Attempt { head: request, private, .. } = *self.attempt;
-        let upgraded = response.status == 101;
-        if upgraded && !request.offers_upgrade() {
-            return Err(Failure::Upstream(Fault::Malformed));
-        }
-        // After a refusal the rest of an upload may never come, or never be read. NTLM is the
-        // exception: its 401 is a step in signing in this very connection.
-        let upload_abandoned = match self.upload.get() {
-            Upload::Running => response.status >= 300 && !private,
-            upload => upload == Upload::Refused,
-        };
-        let upstream_reusable = response.keep_alive() && !upload_abandoned;
-        let decoded = response.framing == Framing::Chunked && request.version == Version::Http10;
-        self.ends_by_close.set(decoded || response.framing == Framing::UntilClose);
-        let needs_upstream = private || self.upload.get() != Upload::Done;
-        let keep_client = request.keep_alive()
-            && !self.ends_by_close.get()
-            && (upstream_reusable || !needs_upstream)
-            && !self.shared.is_draining();
-        let client = if keep_client { Persistence::KeepAlive } else { Persistence::Close };
-        Ok(Ending { client, upstream_reusable, upgraded })
-    }
-
-    fn relay(&self) -> Relay<'_> {
-        Relay { pipes: &self.shared.pipes, metrics: &self.shared.metrics, progress: &self.progress }
-    }
-
-    /// How long nothing may move, and the limit that says so.
-    fn patience(&self) -> (Duration, Option<Limit>) {
-        let limits = &self.shared.config.limits;
+    /// When to give up if nothing moves, and the limit that says so.
+    fn deadline(&self) -> (Instant, Option<Limit>) {
+        let Shared { config, farm, .. } = self.shared;
+        let (limits, progress) = (&config.limits, self.seat.progress.get());
+        let for_origin = (progress + limits.origin_timeout, Some(Limit::OriginTimeout));
         match (self.attempt.peer, self.responding.get()) {
-            (Peer::Cache(index), false) if !self.shared.farm.is_live(index) => {
-                (Duration::ZERO, None)
+            (Peer::Cache(index), false) if !farm.is_live(index) => (progress, None),
+            (Peer::Cache(index), true) if !farm.is_live(index) => {
+                (progress + limits.cache_timeout, Some(Limit::CacheTimeout))
             }
-            (Peer::Cache(index), true) if self.shared.farm.is_live(index) => {
-                (limits.stall_timeout, Some(Limit::StallTimeout))
+            (Peer::Cache(index), false) if !self.out_of_retries.get() => {
+                // A cache that answers other requests is waiting for a slow origin.
+                let silent_since = progress.max(farm.last_answer(index));
+                let for_cache = (silent_since + limits.cache_timeout, Some(Limit::CacheTimeout));
+                if for_cache.0 < for_origin.0 { for_cache } else { for_origin }
             }
-            (Peer::Cache(_), _) => (limits.cache_timeout, Some(Limit::CacheTimeout)),
-            (Peer::Origin, false) if self.upload.get() != Upload::Running => {
-                (limits.origin_timeout, Some(Limit::OriginTimeout))
-            }
-            (Peer::Origin, _) => (limits.stall_timeout, Some(Limit::StallTimeout)),
+            (_, false) if self.upload.get() != Upload::Running => for_origin,
+            _ => (progress + limits.stall_timeout, Some(Limit::StallTimeout)),
         }
     }
 
-    fn deadline(&self) -> Instant {
-        let deadline = self.progress.get() + self.patience().0;
+    fn next_look(&self) -> Instant {
         match self.attempt.peer {
-            Peer::Cache(_) => deadline.min(Instant::now() + LIVENESS_RECHECK),
-            Peer::Origin => deadline,
+            Peer::Cache(_) => self.deadline().0.min(Instant::now() + LIVENESS_RECHECK),
+            Peer::Origin => self.deadline().0,
         }
     }
 
-    fn time_out(&self) -> Failure {
-        let (_, limit) = self.patience();
+    /// `None` if the wait is to go on.
+    fn time_out(&self) -> Option<Failure> {
+        let (deadline, limit) = self.deadline();
+        if Instant::now() < deadline {
+            return None;
+        }
+        if matches!(limit, Some(Limit::CacheTimeout)) && !self.responding.get() {
+            self.spent_retry.set(self.shared.spend_retry());
+            self.out_of_retries.set(!self.spent_retry.get());
+            self.spent_retry.get().then_some(())?;
+        }
         limit.into_iter().for_each(|limit| self.shared.metrics.limits[limit].inc());
-        match limit {
+        Some(match limit {
             // Either end may be the one that stalled, so neither is blamed.
             Some(Limit::StallTimeout) => Failure::ClientGone,
             _ => Failure::Upstream(Fault::Timeout),
-        }
+        })
     }
 }

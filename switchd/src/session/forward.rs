@@ -1,22 +1,31 @@
 //! The order of attempts: the best cache, the next one if that fails, and then the origin.
+//!
+//! A cache is blamed for a failure only once the request has succeeded somewhere else.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use lbl5::http::{Framing, RequestHead};
-use lbl5::route::{Dispatch, Reason};
+use lbl5::http::RequestHead;
+use lbl5::route::Reason;
+use tracing::warn;
 
-use super::exchange::{Attempt, Peer};
-use super::plan::{Origin, Plan};
+use super::connect::Place;
+use super::exchange::{Attempt, Peer, Setback};
+use super::plan::Plan;
 use super::{Next, Refusal, Session};
 use crate::io::Transport;
-use crate::metrics::{Limit, Side};
-use crate::upstream::{Addresses, Fault, Upstream, dial};
-
-/// Long enough for one lost SYN. A cache that takes longer is better passed over.
-const CACHE_CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
+use crate::upstream::Fault;
 
 /// A request that two caches have taken and failed may be what fails them.
 const MAX_CACHES_REACHED: usize = 2;
+
+/// What has become of one request so far.
+#[derive(Default)]
+pub(super) struct History {
+    /// Each cache that took the request and failed it: when, and how.
+    failures: Vec<(usize, Instant, Fault)>,
+    pub retries_spent: u64,
+    attempts: u32,
+}
 
 impl<C: Transport> Session<'_, C> {
     pub(super) async fn forward(
@@ -25,126 +34,110 @@ impl<C: Transport> Session<'_, C> {
         head: &RequestHead<'_>,
         plan: &Plan<'_>,
     ) -> Result<Next, Refusal> {
-        let (farm, metrics) = (&self.shared.farm, &self.shared.metrics);
-        let mut is_first = true;
-        let mut count = |reason: Reason| match std::mem::take(&mut is_first) {
-            true => metrics.requests[reason].inc(),
-            false => metrics.retries.inc(),
-        };
+        let farm = &self.shared.farm;
+        let (mut history, mut reason) =
+            (History::default(), plan.bypass.unwrap_or(Reason::NoCache));
         if plan.bypass.is_none() {
-            let (key, mut tried, mut reached) = (plan.url.key(), self.listener.excluded, 0);
-            while reached < MAX_CACHES_REACHED
-                && let Some((choice, mut dispatch)) = farm.route(now, key, &tried)
-            {
-                count(choice.reason);
-                let fault = match self.try_cache(now, head, plan, choice.index, &mut dispatch).await
-                {
-                    Ok(next) => return Ok(next),
-                    Err(fault) => fault,
+            let (key, mut excluded) = (plan.url.key(), self.arrival.listener.excluded);
+            if let Some(barred) = self.shared.purges.barred(now, key) {
+                (excluded, reason) = (excluded.union(barred), Reason::Purging);
+            }
+            while let Some((choice, mut dispatch)) = farm.route(now, key, &excluded) {
+                self.count_attempt(&mut history, choice.reason);
+                let attempt = Attempt {
+                    head,
+                    plan,
+                    history: &history,
+                    peer: Peer::Cache(choice.index),
+                    sent: now,
                 };
-                now = Instant::now();
-                tried.insert(choice.index);
-                match fault {
-                    _ if fault.is_at_connect() => farm.mark_down(choice.index, fault),
-                    Fault::LocalShortage => break,
-                    // The origin may be what is slow, and another cache would wait as long again.
-                    Fault::Timeout if farm.is_live(choice.index) => {
-                        farm.router.learn(now, &mut dispatch);
-                        break;
-                    }
-                    _ => reached += 1,
+                let place = Place::Named(&self.shared.config.caches[choice.index].http);
+                let Setback { fault, spent_retry } =
+                    match self.try_at(&place, &attempt, Some(&mut dispatch)).await {
+                        Ok(next) => return Ok(next),
+                        Err(setback) => setback,
+                    };
+                let sent = std::mem::replace(&mut now, Instant::now());
+                excluded.insert(choice.index);
+                history.retries_spent += u64::from(spent_retry);
+                if fault == Fault::Timeout {
+                    farm.note_timeout(now, &mut dispatch);
+                }
+                if !self.may_try_another_cache(&mut history, choice.index, sent, fault) {
+                    break;
                 }
             }
         }
-        count(plan.bypass.unwrap_or(Reason::NoCache));
-        self.try_origin(now, head, plan).await.map_err(Refusal::of_origin)
-    }
-
-    async fn try_cache(
-        &mut self,
-        now: Instant,
-        head: &RequestHead<'_>,
-        plan: &Plan<'_>,
-        index: usize,
-        dispatch: &mut Dispatch,
-    ) -> Result<Next, Fault> {
-        let cache = &self.shared.config.caches[index];
-        let attempt =
-            Attempt { head, url: Some(plan.url), peer: Peer::Cache(index), private: false };
-        self.try_at(now, &Origin::Named(&cache.http), &attempt, Some(dispatch)).await
-    }
-
-    async fn try_origin(
-        &mut self,
-        now: Instant,
-        head: &RequestHead<'_>,
-        plan: &Plan<'_>,
-    ) -> Result<Next, Fault> {
-        let url = plan.rewrite_for_origin.then_some(plan.url);
-        let attempt = Attempt { head, url, peer: Peer::Origin, private: signs_in_connection(head) };
-        self.try_at(now, &plan.origin, &attempt, None).await
-    }
-
-    /// One peer's chance: a connection that is already open, and a new one if that had died.
-    async fn try_at(
-        &mut self,
-        now: Instant,
-        place: &Origin<'_>,
-        attempt: &Attempt<'_, '_>,
-        mut dispatch: Option<&mut Dispatch>,
-    ) -> Result<Next, Fault> {
-        let metrics = &self.shared.metrics;
-        let count = |fault: &Fault| metrics.faults[attempt.peer.side()][*fault].inc();
-        let addresses = match place {
-            Origin::Named(endpoint) => {
-                self.shared.resolver.resolve(now, endpoint).await.inspect_err(count)?
+        self.count_attempt(&mut history, reason);
+        let attempt = Attempt { head, plan, history: &history, peer: Peer::Origin, sent: now };
+        self.try_at(&plan.origin, &attempt, None).await.map_err(|Setback { fault, .. }| {
+            if !history.failures.is_empty() {
+                farm.doubt_origins(Instant::now());
             }
-            Origin::Checked(addresses) => addresses.clone(),
-        };
-        let signed_in = self.private.take_if(|upstream| addresses.contains(&upstream.address));
-        let attempt = &Attempt { private: attempt.private || signed_in.is_some(), ..*attempt };
-        let mut open =
-            if attempt.private { signed_in } else { self.worker.pool.take(now, &addresses) };
-        // A body is not kept once it is sent.
-        let repeatable = attempt.head.is_idempotent() && attempt.head.framing == Framing::NONE;
-        loop {
-            let (now, upstream) = match open.take() {
-                Some(upstream) => (now, upstream),
-                None => {
-                    let upstream = Box::pin(self.connect(&addresses, attempt.peer.side())).await;
-                    (Instant::now(), upstream.inspect_err(count)?)
-                }
-            };
-            match self
-                .exchange(now, upstream, attempt, dispatch.as_deref_mut())
-                .await
-                .inspect_err(count)
+            if let (Place::Named(origin), true) = (&plan.origin, self.shared.logs.origins.allows())
             {
-                Err(Fault::ClosedIdle) if repeatable => metrics.retries.inc(),
-                outcome => return outcome,
+                warn!("origin {origin} failed a request: {fault}");
             }
-        }
+            Refusal::of_origin(fault)
+        })
     }
 
-    async fn connect(&self, addresses: &Addresses, side: Side) -> Result<Upstream, Fault> {
+    fn count_attempt(&self, history: &mut History, reason: Reason) {
         let metrics = &self.shared.metrics;
-        let timeout = self.shared.config.limits.connect_timeout;
-        let timeout =
-            if matches!(side, Side::Cache) { timeout.min(CACHE_CONNECT_TIMEOUT) } else { timeout };
-        let outcome = dial(addresses, timeout).await;
-        match outcome {
-            Ok(_) => metrics.upstream_connections.inc(),
-            Err(Fault::ConnectTimeout) => metrics.limits[Limit::ConnectTimeout].inc(),
-            Err(_) => {}
+        if history.attempts == 0 {
+            metrics.requests[reason].inc()
+        } else {
+            metrics.retries.inc()
         }
-        outcome
+        history.attempts += 1;
+    }
+
+    /// Records a cache's failure. The origin is tried last in any case.
+    fn may_try_another_cache(
+        &self,
+        history: &mut History,
+        index: usize,
+        sent: Instant,
+        fault: Fault,
+    ) -> bool {
+        let farm = &self.shared.farm;
+        if fault.is_at_connect() {
+            farm.note_unreachable(index, fault);
+        }
+        // What a dead cache never did is no extra load, so leaving one is free.
+        if !farm.is_live(index) || fault == Fault::LocalShortage {
+            return fault != Fault::LocalShortage;
+        }
+        history.failures.push((index, sent, fault));
+        // These may be the origin's doing. Only the origin can say, and another cache would fail too.
+        let points_at_origin = matches!(fault, Fault::ErrorStatus | Fault::Timeout);
+        let may = !points_at_origin
+            && history.failures.len() < MAX_CACHES_REACHED
+            && self.shared.spend_retry();
+        history.retries_spent += u64::from(may);
+        may
     }
 }
 
-/// Whether the credentials are of a kind that signs in the connection, and not the request.
-fn signs_in_connection(head: &RequestHead<'_>) -> bool {
-    head.fields.values("authorization").any(|value| {
-        let scheme = value.split(|&byte| byte == b' ').next().unwrap_or_default();
-        scheme.eq_ignore_ascii_case(b"NTLM") || scheme.eq_ignore_ascii_case(b"Negotiate")
-    })
+impl History {
+    /// Draws the conclusion, now that the request has a response that will reach the client.
+    pub fn conclude(
+        &self,
+        shared: &crate::switch::Shared,
+        now: Instant,
+        sent: Instant,
+        status: u16,
+    ) {
+        if self.failures.is_empty() {
+            return;
+        }
+        let was_slow = now > sent + shared.config.limits.cache_timeout / 2;
+        if status >= 500 || was_slow {
+            return shared.farm.doubt_origins(now);
+        }
+        shared.farm.retries.refund(self.retries_spent);
+        self.failures
+            .iter()
+            .for_each(|&(index, sent, fault)| shared.farm.blame(now, index, sent, fault));
+    }
 }

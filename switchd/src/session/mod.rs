@@ -1,24 +1,33 @@
-//! One client connection, from its first head to its close.
+//! One client connection, from its first byte to its close.
 //!
-//! [`plan`] says where a request may go, [`forward`] tries those places in turn, and [`exchange`]
-//! carries one attempt.
+//! [`opening`] learns who the client is and whether it speaks HTTP. Then for each request, [`plan`]
+//! says where it may go, [`forward`] tries those places in turn, [`connect`] gets a connection to
+//! one, and [`exchange`] carries the attempt.
 
+mod connect;
 mod exchange;
 mod forward;
+mod invalidate;
+mod opening;
 mod plan;
 mod refusal;
+mod response;
 mod tunnel;
 
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
+use lbl5::endpoint::Endpoint;
 use lbl5::http::{HeadError, RequestHead};
 pub use refusal::Refusal;
+pub use tunnel::TunnelReason;
 
+use self::plan::Task;
 use crate::config::Listener;
 use crate::io::{Buffer, Transport, Watchdog};
 use crate::metrics::Limit;
+use crate::seats::{Phase, Seat};
 use crate::switch::Shared;
 use crate::upstream::Upstream;
 use crate::worker::Worker;
@@ -27,97 +36,133 @@ use crate::worker::Worker;
 /// the client gets this long to stop sending.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// What follows a request.
+/// How a connection reached the switch.
+#[derive(Clone, Copy)]
+pub struct Arrival<'a> {
+    pub listener: &'a Listener,
+    pub peer: SocketAddr,
+    /// Where it was going, if it was intercepted.
+    pub dialled: Option<SocketAddr>,
+}
+
+/// What follows a step.
 enum Next {
     Request,
     /// A close that lets the client read all that was sent.
     Close,
     /// A close that the client cannot take for the end of a response.
     Abort,
-    /// Bytes both ways, starting with those that the upstream has sent already.
-    Tunnel(Upstream, Buffer),
+    /// Bytes both ways, starting with these for the client.
+    Tunnel(Box<Upstream>, Buffer, TunnelReason),
 }
 
 struct Session<'w, C> {
     worker: &'w Worker,
     shared: &'w Shared,
-    listener: &'w Listener,
+    seat: &'w Seat,
+    arrival: Arrival<'w>,
+    /// [`Arrival::dialled`], for a URL that names no host.
+    dialled_host: Option<&'w Endpoint>,
     client: C,
-    peer: IpAddr,
-    /// The peer's address as `X-Forwarded-For` gives it.
-    peer_text: Option<String>,
+    /// The peer's address, or the one that its PROXY header gave.
+    client_ip: IpAddr,
+    /// The same, if `X-Forwarded-For` is to give it.
+    client_text: Option<String>,
     /// What the client has sent beyond the current head.
     inbox: Buffer,
     watchdog: Watchdog,
     /// A connection that the origin has tied to this client's identity.
-    private: Option<Upstream>,
+    private: Option<Box<Upstream>>,
 }
 
-pub async fn serve(worker: &Worker, listener: usize, client: impl Transport, peer: SocketAddr) {
+pub async fn serve(worker: &Worker, seat: &Seat, client: impl Transport, arrival: Arrival<'_>) {
     let shared = &*worker.shared;
-    let listener = &shared.config.listeners[listener];
-    let peer = peer.ip().to_canonical();
+    let dialled_host = arrival.dialled.map(Endpoint::from);
     let mut session = Session {
         worker,
         shared,
-        listener,
+        seat,
+        arrival,
+        dialled_host: dialled_host.as_ref(),
         client,
-        peer,
-        peer_text: listener.forwarded_for.then(|| peer.to_string()),
+        client_ip: arrival.peer.ip(),
+        client_text: None,
         inbox: Buffer::default(),
-        watchdog: Watchdog::new(Instant::now() + shared.config.limits.head_timeout),
+        watchdog: Watchdog::new(seat.progress.get() + shared.config.limits.head_timeout),
         private: None,
     };
-    session.run().await;
+    tokio::select! {
+        biased;
+        () = session.run() => return,
+        () = seat.shed() => {}
+    }
+    if matches!(seat.phase.get(), Phase::Transferring | Phase::Tunnelling) {
+        session.client.abort();
+    }
 }
 
 impl<C: Transport> Session<'_, C> {
     async fn run(&mut self) {
+        // Steps are boxed, so that an idle connection does not carry the state of the largest.
+        let (mut next, _share) = Box::pin(self.open()).await;
         let limits = &self.shared.config.limits;
         let mut patience = (limits.head_timeout, Limit::HeadTimeout);
-        while self.await_request(patience).await {
-            let _busy = self.worker.busy();
-            // Boxed, so that an idle connection does not carry the state of an exchange.
-            match Box::pin(self.serve_request()).await {
-                Next::Request => patience = (limits.client_idle, Limit::ClientIdle),
+        loop {
+            next = match next {
+                Next::Request if self.await_request(patience).await => {
+                    Box::pin(self.serve_request()).await
+                }
+                Next::Request => return,
                 Next::Close => return self.linger().await,
                 Next::Abort => return self.client.abort(),
-                Next::Tunnel(upstream, early) => {
-                    return Box::pin(self.tunnel(upstream, early)).await;
+                Next::Tunnel(upstream, early, reason) => {
+                    return Box::pin(self.tunnel(&upstream, early, reason)).await;
                 }
-            }
+            };
+            patience = (limits.client_idle, Limit::ClientIdle);
         }
     }
 
     /// Whether a request has begun to arrive.
     async fn await_request(&mut self, (patience, limit): (Duration, Limit)) -> bool {
-        if !self.inbox.is_empty() {
-            return true;
+        self.seat.enter(Phase::Idle, Instant::now());
+        let deadline = self.seat.progress.get() + patience;
+        // Some clients end a POST with a stray line break, which begins nothing.
+        while matches!(*self.inbox, [] | [b'\r'] | [b'\n'] | [b'\r', b'\n']) {
+            match self.watchdog.guard(|| deadline, pin!(self.client.receive(&mut self.inbox))).await
+            {
+                Some(Ok(1..)) => {}
+                Some(_) => return false,
+                None => {
+                    self.shared.metrics.limits[limit].inc();
+                    return false;
+                }
+            }
         }
-        let deadline = Instant::now() + patience;
-        let arrived =
-            self.watchdog.guard(|| deadline, pin!(self.client.receive(&mut self.inbox))).await;
-        if arrived.is_none() {
-            self.shared.metrics.limits[limit].inc();
-        }
-        matches!(arrived, Some(Ok(1..)))
+        true
     }
 
     async fn serve_request(&mut self) -> Next {
         let limits = &self.shared.config.limits;
         let mut now = Instant::now();
-        let deadline = now + limits.head_timeout;
+        self.seat.enter(Phase::AwaitingClient, now);
         let mut bytes = std::mem::take(&mut self.inbox);
         let head = loop {
             match RequestHead::parse(&bytes, limits.head()) {
                 Ok(Some(head)) => break head,
                 Ok(None) => {}
-                Err(error) => return self.refuse(self.note_bad_head(error), None).await,
+                Err(error) => return self.reject_head(&bytes, error).await,
             }
+            // Another protocol may begin like a request line, and then wait for the server.
+            let in_doubt =
+                self.arrival.dialled.is_some() && !bytes.trim_ascii_start().contains(&b'\n');
+            let deadline = self.seat.progress.get()
+                + if in_doubt { limits.sniff_timeout } else { limits.head_timeout };
             let more = receive_line(&self.client, &mut bytes, limits.head().bytes);
             let arrived = self.watchdog.guard(|| deadline, pin!(more)).await;
             match arrived {
                 Some(true) => now = Instant::now(),
+                _ if in_doubt => return self.pass_through(&bytes, TunnelReason::NotHttp).await,
                 Some(false) => return Next::Close,
                 None => {
                     self.shared.metrics.limits[Limit::HeadTimeout].inc();
@@ -125,10 +170,14 @@ impl<C: Transport> Session<'_, C> {
                 }
             }
         };
+        self.seat.enter(Phase::AwaitingUpstream, now);
         self.inbox = Buffer::copy_of(&bytes[head.len..]);
-        let plan = self.plan(now, &head).await;
-        let outcome = match plan {
-            Ok(plan) => self.forward(now, &head, &plan).await,
+        let task = self.plan(now, &head).await;
+        let outcome = match task {
+            Ok(Task::Forward(plan)) => self.forward(now, &head, &plan).await,
+            Ok(Task::Connect(addresses)) => self.connect_tunnel(addresses).await,
+            Ok(Task::Purge(url)) => Box::pin(self.purge_everywhere(now, &head, url)).await,
+            Ok(Task::PassThrough) => Ok(self.pass_through(&bytes, TunnelReason::UnusualHttp).await),
             Err(refusal) => Err(refusal),
         };
         match outcome {
@@ -137,23 +186,53 @@ impl<C: Transport> Session<'_, C> {
         }
     }
 
-    fn note_bad_head(&self, error: HeadError) -> Refusal {
+    /// An intercepted client never agreed to our idea of HTTP. What it sends goes to its origin
+    /// untouched, on a connection of its own, unless the doubt is where a body ends.
+    async fn reject_head(&mut self, bytes: &[u8], error: HeadError) -> Next {
         count_head_limit(self.shared, error);
-        match error {
-            HeadError::TooLarge | HeadError::TooManyFields => Refusal::HeadTooLarge,
-            HeadError::AmbiguousFraming => Refusal::AmbiguousFraming,
-            HeadError::RepeatedHost => Refusal::BadHost,
-            _ => Refusal::BadHead,
+        let mentions =
+            |name: &[u8]| bytes.windows(name.len()).any(|window| window.eq_ignore_ascii_case(name));
+        let (refusal, tunnel) = match error {
+            HeadError::NotHttp => (Refusal::BadHead, Some(TunnelReason::NotHttp)),
+            HeadError::TooLarge | HeadError::TooManyFields => {
+                (Refusal::HeadTooLarge, Some(TunnelReason::UnusualHttp))
+            }
+            HeadError::AmbiguousFraming => (Refusal::AmbiguousFraming, None),
+            HeadError::RepeatedHost => (Refusal::BadHost, None),
+            _ if mentions(b"content-length") || mentions(b"transfer-encoding") => {
+                (Refusal::BadHead, None)
+            }
+            _ => (Refusal::BadHead, Some(TunnelReason::UnusualHttp)),
+        };
+        match tunnel.filter(|_| self.arrival.dialled.is_some()) {
+            Some(reason) => self.pass_through(bytes, reason).await,
+            None => self.refuse(refusal, None).await,
         }
     }
 
     async fn refuse(&mut self, refusal: Refusal, head: Option<&RequestHead<'_>>) -> Next {
         self.shared.metrics.refusals[refusal].inc();
-        let response = refusal.response(head.is_some_and(|head| head.method == "HEAD"));
+        let (status, text) = refusal.status_and_text();
+        self.answer(status, &format!("lbl5: {text}\n"), head).await
+    }
+
+    /// Sends a response of the switch's own, which ends the connection.
+    async fn answer(
+        &mut self,
+        status: &str,
+        body: &str,
+        request: Option<&RequestHead<'_>>,
+    ) -> Next {
+        let head = format!(
+            "HTTP/1.1 {status}\r\nContent-Type: text/plain\r\nContent-Length: {}\r\n\
+             Cache-Control: no-store\r\nConnection: close\r\n\r\n",
+            body.len()
+        );
+        let body = if request.is_some_and(|request| request.method == "HEAD") { "" } else { body };
         let deadline = Instant::now() + LINGER;
         match self
             .watchdog
-            .guard(|| deadline, pin!(self.client.send(response.as_bytes(), &[])))
+            .guard(|| deadline, pin!(self.client.send(head.as_bytes(), body.as_bytes())))
             .await
         {
             Some(Ok(())) => Next::Close,
@@ -163,7 +242,8 @@ impl<C: Transport> Session<'_, C> {
 
     async fn linger(&mut self) {
         self.client.finish();
-        let deadline = Instant::now() + LINGER;
+        self.seat.enter(Phase::AwaitingClient, Instant::now());
+        let deadline = self.seat.progress.get() + LINGER;
         let discard =
             async { while let Ok(1..) = self.client.receive(&mut Buffer::default()).await {} };
         self.watchdog.guard(|| deadline, pin!(discard)).await;

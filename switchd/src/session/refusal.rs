@@ -10,11 +10,17 @@ pub enum Refusal {
     BadHost,
     BadTarget,
     BadBody,
+    BadProxyHeader,
     NotProxyRequest,
+    NotIntercepted,
     HeadTooLarge,
     HeadTimeout,
     ClientDenied,
     DestinationDenied,
+    PortDenied,
+    PurgeDenied,
+    PurgeBacklog,
+    TooManyConnections,
     Loop,
     OriginUnresolved,
     OriginUnreachable,
@@ -24,7 +30,8 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    fn status_and_text(self) -> (&'static str, &'static str) {
+    /// The text never repeats anything that the client sent.
+    pub(super) fn status_and_text(self) -> (&'static str, &'static str) {
         const BAD_REQUEST: &str = "400 Bad Request";
         const FORBIDDEN: &str = "403 Forbidden";
         const BAD_GATEWAY: &str = "502 Bad Gateway";
@@ -55,6 +62,21 @@ impl Refusal {
                 FORBIDDEN,
                 "The destination is loopback or link-local, and not in `allow_destinations`.",
             ),
+            Self::BadProxyHeader => (
+                BAD_REQUEST,
+                "Your address is in `proxy_protocol_from`, so a PROXY header must come first.",
+            ),
+            Self::NotIntercepted => {
+                (BAD_REQUEST, "This port takes only connections that the firewall diverts to it.")
+            }
+            Self::PortDenied => (FORBIDDEN, "The port is not in this listener's `connect_ports`."),
+            Self::PurgeDenied => {
+                (FORBIDDEN, "Your address is not in this listener's `purge_from`.")
+            }
+            Self::PurgeBacklog => ("503 Service Unavailable", "Too many purges are outstanding."),
+            Self::TooManyConnections => {
+                ("429 Too Many Requests", "Your address has too many connections.")
+            }
             Self::Loop => {
                 ("508 Loop Detected", "The request came back to the switch that sent it.")
             }
@@ -70,18 +92,6 @@ impl Refusal {
         }
     }
 
-    /// It never repeats anything that the client sent.
-    pub(super) fn response(self, head_only: bool) -> String {
-        let (status, text) = self.status_and_text();
-        let body = format!("lbl5: {text}\n");
-        format!(
-            "HTTP/1.1 {status}\r\nContent-Type: text/plain\r\nContent-Length: {}\r\n\
-             Cache-Control: no-store\r\nConnection: close\r\n\r\n{}",
-            body.len(),
-            if head_only { "" } else { &body }
-        )
-    }
-
     /// What the client is told when the origin, the last resort, has failed so.
     pub(super) fn of_origin(fault: Fault) -> Self {
         match fault {
@@ -89,7 +99,11 @@ impl Refusal {
             Fault::Unreachable => Self::OriginUnreachable,
             Fault::ConnectTimeout | Fault::Timeout => Self::OriginTimeout,
             Fault::LocalShortage => Self::LocalShortage,
-            Fault::ClosedIdle | Fault::Closed | Fault::Malformed | Fault::Cut => Self::OriginFailed,
+            Fault::ClosedIdle
+            | Fault::Closed
+            | Fault::Malformed
+            | Fault::ErrorStatus
+            | Fault::Cut => Self::OriginFailed,
         }
     }
 }

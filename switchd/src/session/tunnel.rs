@@ -1,21 +1,71 @@
-use std::cell::Cell;
+//! Bytes both ways, with no look at them.
+
 use std::pin::pin;
 use std::time::Instant;
 
 use lbl5::http::{BodyTracker, Framing};
 
-use super::Session;
+use super::{Next, Refusal, Session};
 use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
-use crate::metrics::Limit;
+use crate::metrics::{Limit, Side};
+use crate::seats::Phase;
 use crate::switch::Shared;
-use crate::upstream::Upstream;
+use crate::upstream::{Addresses, Upstream};
+
+#[derive(Clone, Copy, enum_map::Enum, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum TunnelReason {
+    Connect,
+    Upgrade,
+    NotHttp,
+    /// The client said nothing.
+    ServerFirst,
+    /// HTTP that only the two ends need to understand.
+    UnusualHttp,
+}
 
 impl<C: Transport> Session<'_, C> {
+    pub(super) async fn connect_tunnel(&mut self, addresses: Addresses) -> Result<Next, Refusal> {
+        let upstream = Box::pin(self.connect(&addresses, Side::Origin, None))
+            .await
+            .map_err(Refusal::of_origin)?;
+        let established = Buffer::copy_of(b"HTTP/1.1 200 Connection established\r\n\r\n");
+        Ok(Next::Tunnel(upstream.into(), established, TunnelReason::Connect))
+    }
+
+    /// Lets an intercepted connection go where it was going, starting with the bytes `read`.
+    pub(super) async fn pass_through(&mut self, read: &[u8], reason: TunnelReason) -> Next {
+        self.inbox = Buffer::copy_of(read);
+        self.seat.enter(Phase::AwaitingUpstream, Instant::now());
+        let upstream = match self.private.take() {
+            Some(upstream) => Ok(upstream),
+            None => self.dial_original_destination().await.map(Box::new),
+        };
+        // The client would not understand an HTTP error. A reset is the nearest to a refusal.
+        upstream.map_or(Next::Abort, |upstream| Next::Tunnel(upstream, Buffer::default(), reason))
+    }
+
+    pub(super) async fn dial_original_destination(&self) -> Result<Upstream, Refusal> {
+        let dial = async {
+            self.check_not_own()?;
+            let dialled = Addresses::One(self.arrival.dialled.ok_or(Refusal::NotIntercepted)?);
+            self.connect(&dialled, Side::Origin, None).await.map_err(Refusal::of_origin)
+        };
+        Box::pin(dial).await.inspect_err(|&refusal| self.shared.metrics.refusals[refusal].inc())
+    }
+
     /// Relays both ways until both have ended. What either end sent early goes first.
-    pub(super) async fn tunnel(&mut self, upstream: Upstream, mut early: Buffer) {
+    pub(super) async fn tunnel(
+        &mut self,
+        upstream: &Upstream,
+        mut early: Buffer,
+        reason: TunnelReason,
+    ) {
         let Shared { pipes, metrics, config, .. } = self.shared;
-        let progress = Cell::new(Instant::now());
-        let relay = Relay { pipes, metrics, progress: &progress };
+        metrics.tunnels[reason].inc();
+        self.seat.enter(Phase::Tunnelling, Instant::now());
+        let progress = &self.seat.progress;
+        let relay = Relay { pipes, metrics, progress };
         let both_ways = pin!(async {
             tokio::try_join!(
                 one_way(&relay, &self.client, &mut self.inbox, &upstream.stream),
@@ -27,21 +77,25 @@ impl<C: Transport> Session<'_, C> {
         if outcome.is_none() {
             metrics.limits[Limit::TunnelIdle].inc();
         }
-        if !matches!(outcome, Some(Ok(_))) {
+        if !matches!(outcome, Some(Ok((true, true)))) {
             self.client.abort();
             upstream.stream.abort();
         }
     }
 }
 
+/// Whether the sink took everything. If not, it may still have left last words to pass back.
 async fn one_way(
     relay: &Relay<'_>,
     source: &impl Transport,
     inbox: &mut Buffer,
     sink: &impl Transport,
-) -> Result<(), RelayError> {
+) -> Result<bool, RelayError> {
     let stream = BodyTracker::new(Framing::UntilClose);
-    relay.run(Buffer::default(), (source, inbox), sink, stream, Chunks::Keep).await?;
-    sink.finish();
-    Ok(())
+    match relay.run(Buffer::default(), (source, inbox), sink, stream, Chunks::Keep).await {
+        Ok(()) => sink.finish(),
+        Err(RelayError::Sink) => return Ok(false),
+        Err(error) => return Err(error),
+    }
+    Ok(true)
 }

@@ -1,7 +1,9 @@
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::net::TcpStream;
+use dashmap::DashSet;
+use tokio::net::TcpSocket;
 
 use super::{Fault, Upstream};
 use crate::sys;
@@ -9,22 +11,74 @@ use crate::sys;
 /// While other addresses remain, one that swallows packets is given only this long.
 const PATIENCE_WITH_ONE: Duration = Duration::from_secs(2);
 
-/// Connects to the first of `addresses` that accepts.
-pub async fn dial(addresses: &[SocketAddr], timeout: Duration) -> Result<Upstream, Fault> {
-    let deadline = Instant::now() + timeout;
-    let mut fault = Fault::Unresolved;
-    for (index, &address) in addresses.iter().enumerate() {
-        let is_last = index + 1 == addresses.len();
-        let give_up =
-            if is_last { deadline } else { deadline.min(Instant::now() + PATIENCE_WITH_ONE) };
-        fault = match tokio::time::timeout_at(give_up.into(), TcpStream::connect(address)).await {
-            Ok(Ok(stream)) if stream.set_nodelay(true).is_ok() => {
-                return Ok(Upstream { stream, address, reused: false });
-            }
-            Ok(Err(error)) if sys::is_shortage(&error) => Fault::LocalShortage,
-            Ok(_) => Fault::Unreachable,
-            Err(_) => Fault::ConnectTimeout,
-        };
+/// A connection's source and destination.
+type Ends = (SocketAddr, SocketAddr);
+
+/// Opens upstream connections.
+pub struct Dialer {
+    /// The open ones, if the switch intercepts and so could be handed one of them back.
+    open: Option<Arc<DashSet<Ends>>>,
+}
+
+/// Keeps a connection on its dialer's list.
+pub struct Listing(Arc<DashSet<Ends>>, Ends);
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        self.0.remove(&self.1);
     }
-    Err(fault)
+}
+
+impl Dialer {
+    pub fn new(intercepts: bool) -> Self {
+        Self { open: intercepts.then(Arc::default) }
+    }
+
+    /// Whether this switch made the connection from `source` to `destination`.
+    pub fn made(&self, source: SocketAddr, destination: SocketAddr) -> bool {
+        self.open.as_ref().is_some_and(|open| open.contains(&(source, destination)))
+    }
+
+    /// Connects to the first of `addresses` that accepts. `source` may be another host's address.
+    pub async fn dial(
+        &self,
+        addresses: &[SocketAddr],
+        source: Option<IpAddr>,
+        timeout: Duration,
+    ) -> Result<Upstream, Fault> {
+        let deadline = Instant::now() + timeout;
+        let mut fault = Fault::Unresolved;
+        for (index, &address) in addresses.iter().enumerate() {
+            let is_last = index + 1 == addresses.len();
+            let give_up =
+                if is_last { deadline } else { deadline.min(Instant::now() + PATIENCE_WITH_ONE) };
+            fault = match tokio::time::timeout_at(give_up.into(), self.connect(address, source))
+                .await
+            {
+                Ok(Ok(upstream)) => return Ok(upstream),
+                Ok(Err(error)) if sys::is_shortage(&error) && sys::has_source_for(address) => {
+                    Fault::LocalShortage
+                }
+                Ok(Err(_)) => Fault::Unreachable,
+                Err(_) => Fault::ConnectTimeout,
+            };
+        }
+        Err(fault)
+    }
+
+    async fn connect(
+        &self,
+        address: SocketAddr,
+        source: Option<IpAddr>,
+    ) -> std::io::Result<Upstream> {
+        let stream =
+            TcpSocket::from_std_stream(sys::outgoing(address, source)?).connect(address).await?;
+        let mut _listing = None;
+        if let Some(open) = &self.open {
+            let ends = (stream.local_addr()?, address);
+            open.insert(ends);
+            _listing = Some(Listing(open.clone(), ends));
+        }
+        Ok(Upstream { stream, address, source, reused: false, _listing })
+    }
 }

@@ -20,6 +20,8 @@ pub enum Fault {
     Malformed,
     #[error("it does not answer in time")]
     Timeout,
+    #[error("it answers with an error")]
+    ErrorStatus,
     /// The client has had part of the response, so nothing can be tried again.
     #[error("it cut a response short")]
     Cut,

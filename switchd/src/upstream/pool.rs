@@ -1,15 +1,17 @@
 use std::cell::{Cell, RefCell};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use tokio::net::TcpStream;
 
 use super::Upstream;
 
+/// Where a connection goes, and the client whose address it comes from.
+type Way = (SocketAddr, Option<IpAddr>);
+
 /// One worker's idle upstream connections. The newest is taken first, so spare ones age and close.
 pub struct Pool {
-    idle: RefCell<HashMap<SocketAddr, Vec<(TcpStream, Instant)>>>,
+    idle: RefCell<HashMap<Way, Vec<(Upstream, Instant)>>>,
     len: Cell<usize>,
     capacity: usize,
     lifetime: Duration,
@@ -20,39 +22,46 @@ impl Pool {
         Self { idle: RefCell::default(), len: Cell::new(0), capacity, lifetime }
     }
 
-    pub fn take(&self, now: Instant, addresses: &[SocketAddr]) -> Option<Upstream> {
-        let mut idle = self.idle.borrow_mut();
+    /// A connection that has been idle for less than `max_idle`.
+    pub fn take(
+        &self,
+        now: Instant,
+        addresses: &[SocketAddr],
+        source: Option<IpAddr>,
+        max_idle: Duration,
+    ) -> Option<Upstream> {
+        let (mut idle, max_idle) = (self.idle.borrow_mut(), max_idle.min(self.lifetime));
         addresses.iter().find_map(|&address| {
-            let streams = idle.get_mut(&address)?;
-            while let Some((stream, _)) = streams.pop_if(|(_, since)| now < *since + self.lifetime)
-            {
+            let upstreams = idle.get_mut(&(address, source))?;
+            while let Some((upstream, _)) = upstreams.pop_if(|(_, since)| now < *since + max_idle) {
                 self.len.update(|len| len - 1);
-                if is_quiet(&stream) {
-                    return Some(Upstream { stream, address, reused: true });
+                if upstream.is_quiet() {
+                    return Some(upstream);
                 }
             }
             None
         })
     }
 
-    pub fn put(&self, now: Instant, upstream: Upstream) {
+    pub fn put(&self, now: Instant, mut upstream: Upstream) {
         if self.len.get() < self.capacity {
             self.len.update(|len| len + 1);
+            upstream.reused = true;
             self.idle
                 .borrow_mut()
-                .entry(upstream.address)
+                .entry((upstream.address, upstream.source))
                 .or_default()
-                .push((upstream.stream, now));
+                .push((upstream, now));
         }
     }
 
     /// Closes the connections that are too old or that their peer has closed. Counts the old.
     pub fn sweep(&self, now: Instant) -> usize {
         let (mut idle, mut expired) = (self.idle.borrow_mut(), 0);
-        idle.retain(|_, streams| {
-            expired += streams.extract_if(.., |(_, since)| now >= *since + self.lifetime).count();
-            streams.retain(|(stream, _)| is_quiet(stream));
-            !streams.is_empty()
+        idle.retain(|_, upstreams| {
+            expired += upstreams.extract_if(.., |(_, since)| now >= *since + self.lifetime).count();
+            upstreams.retain(|(upstream, _)| upstream.is_quiet());
+            !upstreams.is_empty()
         });
         self.len.set(idle.values().map(Vec::len).sum());
         expired
@@ -62,10 +71,4 @@ impl Pool {
         self.idle.take();
         self.len.set(0);
     }
-}
-
-/// Whether the peer has neither closed nor spoken out of turn. Unless the runtime has seen one of
-/// those, this makes no system call.
-fn is_quiet(stream: &TcpStream) -> bool {
-    stream.try_read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
 }

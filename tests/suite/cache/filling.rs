@@ -91,7 +91,8 @@ fn a_cut_body_is_seen_to_be_cut_and_is_not_kept() {
         let cache = Cache::before(origin.address, "");
         let mut client = crowd(&cache, &[""]).remove(0);
         origin.accept().answer(format!("{FRESH}\r\n{framing}").as_bytes());
-        assert!(client.try_read().is_err());
+        let head = client.read_head();
+        assert!(client.try_read_body(head).is_err());
         assert_eq!(cache.connect().get_with("/", "Cache-Control: only-if-cached").status(), 504);
     }
 }
@@ -146,4 +147,54 @@ fn requests_past_the_limit_are_refused_at_once() {
     let cache = Cache::before(origin.address, "--max-requests 2");
     let _waiting = crowd(&cache, &[""; 2]);
     assert_eq!(cache.get("/").status(), 503);
+}
+
+#[test]
+fn an_http_10_client_can_tell_a_cut_body() {
+    let origin = Mock::scripted();
+    let cache = Cache::before(origin.address, "");
+    let mut client = cache.connect();
+    client.send("GET / HTTP/1.0\r\n\r\n");
+    origin
+        .accept()
+        .answer(format!("{FRESH}\r\nTransfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n").as_bytes());
+    assert!(client.try_read().is_err());
+}
+
+#[test]
+fn silence_ends_what_is_only_passing_through() {
+    let origin = Mock::scripted();
+    let cache = Cache::before(origin.address, "--origin-timeout 1s");
+    let mut download = crowd(&cache, &["Cache-Control: no-store"]).remove(0);
+    let mut upstream = origin.accept();
+    upstream.answer(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nhalf");
+    assert_eq!(cache.connect().ask("POST /", "Content-Length: 1").send("x").read().status(), 504);
+    assert_eq!(download.try_read().unwrap_err().kind(), std::io::ErrorKind::UnexpectedEof);
+}
+
+#[test]
+fn bytes_that_are_only_promised_evict_nothing() {
+    let origin = Mock::serving(|request| match request.target() {
+        "/small" => ok("small"),
+        _ => format!("{FRESH}\r\nContent-Length: 250000\r\n\r\n").into(),
+    });
+    let cache = Cache::before(origin.address, "--memory 1MB");
+    cache.get("/small");
+    let mut stalled = [(); 6].map(|()| cache.connect());
+    for (number, client) in stalled.iter_mut().enumerate() {
+        client.ask(&format!("GET /{number}"), "").read_head();
+    }
+    assert!(cache.get("/small").is_hit());
+}
+
+#[test]
+fn sigterm_lets_a_request_in_flight_finish() {
+    let origin = Mock::scripted();
+    let mut cache = Cache::before(origin.address, "");
+    let mut client = crowd(&cache, &[""]).remove(0);
+    cache.process.signal(rustix::process::Signal::TERM);
+    eventually("it stopped accepting", || std::net::TcpStream::connect(cache.address).is_err());
+    origin.accept().answer(&ok("late"));
+    assert_eq!(client.read().text(), "late");
+    assert!(cache.process.wait().success());
 }

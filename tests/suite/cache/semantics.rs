@@ -185,7 +185,10 @@ fn conditions_and_ranges_are_answered_from_one_whole_fetch() {
 #[test]
 fn a_range_of_what_is_too_large_to_keep_comes_from_the_origin() {
     let origin = Mock::serving(|request| match request.field("range").as_str() {
-        "" => ok(noise(1, 100_000)),
+        "" => Message::response(
+            "200 OK\r\nCache-Control: max-age=600\r\nAccept-Ranges: bytes",
+            noise(1, 100_000),
+        ),
         _ => Message::response("206 Partial Content\r\nContent-Range: bytes 5-5/100000", "x"),
     });
     let cache = Cache::before(origin.address, "--max-object 10KB");
@@ -225,4 +228,71 @@ fn a_default_lifetime_applies_only_where_none_is_given() {
             hits
         );
     }
+}
+
+#[test]
+fn a_link_that_works_once_is_asked_for_once() {
+    let origin = Mock::serving(|_| {
+        Message::response("200 OK\r\nCache-Control: no-store\r\nAccept-Ranges: bytes", "file")
+    });
+    let cache = Cache::before(origin.address, "");
+    assert_eq!(cache.connect().get_with("/", "Range: bytes=0-").text(), "file");
+    assert_eq!(origin.requests().len(), 1);
+}
+
+#[test]
+fn a_late_304_does_not_bring_back_an_older_version() {
+    let (cache, origin, mut client) = holding(STALE);
+    client.ask("GET /", "");
+    let (mut late, mut reloader) = (origin.accept(), cache.connect());
+    reloader.ask("GET /", "Cache-Control: no-cache");
+    origin.accept().answer(&ok("new"));
+    assert_eq!(reloader.read().text(), "new");
+    late.answer(b"HTTP/1.1 304 Not Modified\r\nCache-Control: max-age=600\r\n\r\n");
+    client.read();
+    assert_eq!(client.get("/").text(), "new");
+}
+
+#[test]
+fn a_304_does_not_make_a_weak_tag_strong() {
+    let (_cache, origin, mut client) = holding(&STALE.replace("\"1\"", "W/\"1\""));
+    client.ask("GET /", "");
+    origin.accept().answer(b"HTTP/1.1 304 Not Modified\r\nETag: \"1\"\r\n\r\n");
+    assert_eq!(client.read().field("etag"), "W/\"1\"");
+}
+
+#[test]
+fn a_cut_renewal_leaves_the_stale_copy_for_errors() {
+    let (cache, origin, mut client) = holding(&format!("{STALE}, stale-if-error=600"));
+    client.ask("GET /", "");
+    origin.accept().answer(ok("new and longer").strip_suffix(b"longer").unwrap());
+    assert!(client.try_read().is_err());
+    drop(origin);
+    assert_eq!(cache.get("/").text(), "old");
+}
+
+#[test]
+fn a_connection_that_was_signed_in_is_never_used_again() {
+    let origin = Mock::scripted();
+    let cache = Cache::before(origin.address, "");
+    let mut client = cache.connect();
+    client.ask("GET /", "Authorization: NTLM alice");
+    let mut upstream = origin.accept();
+    upstream.answer(&ok("alice's"));
+    assert_eq!(client.read().text(), "alice's");
+    assert!(upstream.is_closed());
+}
+
+#[test]
+fn a_requests_body_arrives_as_it_was_sent_or_not_at_all() {
+    let origin = Mock::serving(|request| ok(&request.body));
+    let cache = Cache::before(origin.address, "");
+    let send = |codings| {
+        cache
+            .connect()
+            .ask("GET /", &format!("Transfer-Encoding: {codings}"))
+            .send(chunked(b"query", 2))
+            .read()
+    };
+    assert_eq!((send("chunked").text(), send("gzip, chunked").status()), ("query".into(), 501));
 }

@@ -8,18 +8,20 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap};
 use http::{Method, Response, StatusCode};
 use http_body_util::BodyExt;
-use hyper::body::{Body as _, Incoming};
+use hyper::body::Body as _;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
 
 use crate::Shared;
 use crate::lookup::Query;
 use crate::origin::OriginError;
+use crate::relayed::Relayed;
 use crate::reply::Whole;
 use crate::semantics::{Arrival, Freshness, Selector, same_entity};
-use crate::store::{Content, CutShort, Entry, Failure, Found, Name, Overflow, Ticket};
+use crate::store::{
+    Content, CutShort, Entry, Failure, Found, Name, Overflow, SEGMENT_OVERHEAD, Ticket,
+};
 
-/// How long one reader of a body that is not kept may hold up the others.
+/// How long one reader of a body that is not kept may stand still, and so hold up the others.
 const LAGGARD_PATIENCE: Duration = Duration::from_secs(10);
 
 pub enum Fetched {
@@ -29,9 +31,9 @@ pub enum Fetched {
         origin_status: StatusCode,
         stored: bool,
     },
-    Unstored(Response<Incoming>),
+    Unstored(Response<Relayed>),
     /// A status for which a stale response may stand in.
-    Error(Response<Incoming>),
+    Error(Response<Relayed>),
     /// A 304 for something that is not stored.
     OtherEntity,
     NoResponse(OriginError),
@@ -46,7 +48,7 @@ pub struct Fetch {
     as_asked: bool,
 }
 
-type Filling = (Arc<Content>, Incoming);
+type Filling = (Arc<Content>, Relayed);
 
 impl Fetch {
     /// `None` if there are too many fetches already.
@@ -134,13 +136,12 @@ impl Fetch {
         headers
     }
 
-    fn new_entry(&self, response: &Response<Incoming>, arrival: Arrival) -> Option<Arc<Entry>> {
+    fn new_entry(&self, response: &Response<Relayed>, arrival: Arrival) -> Option<Arc<Entry>> {
         self.entry(response.status(), response.headers(), arrival, || {
             let declared = response.body().size_hint().exact();
-            let len = usize::try_from(declared.unwrap_or(0))
-                .ok()
-                .filter(|&len| len <= self.shared.options.max_object())?;
-            Some(Content::new(declared, self.shared.store.charge(len)?))
+            let fits = declared.unwrap_or(0) <= self.shared.options.max_object() as u64;
+            // Bytes are charged as they come, so that a promise of many evicts nothing.
+            Some(Content::new(declared, self.shared.store.charge(0).filter(|_| fits)?))
         })
     }
 
@@ -181,6 +182,7 @@ impl Fetch {
         // These describe the stored bytes, which have not changed.
         update.remove(header::CONTENT_LENGTH);
         update.remove(header::CONTENT_ENCODING);
+        update.remove(header::ETAG);
         whole.headers.remove(header::AGE);
         whole.headers.extend(update);
         let entry =
@@ -193,15 +195,18 @@ impl Fetch {
     }
 }
 
-async fn fill(shared: &Shared, name: &Name, content: Arc<Content>, mut body: Incoming) {
+async fn fill(shared: &Shared, name: &Name, content: Arc<Content>, mut body: Relayed) {
     let (store, mut len) = (&shared.store, 0);
     let too_much = loop {
-        match next_data(shared, &mut body).await {
-            Ok(None) => return content.complete(),
+        match next_data(&mut body).await {
+            Ok(None) => {
+                content.complete();
+                return store.retire_replaced(name, &content);
+            }
             Ok(Some(data)) => {
                 len += data.len();
                 let fits = len <= shared.options.max_object();
-                match fits.then(|| store.charge(content.shortfall(data.len()))).flatten() {
+                match fits.then(|| store.charge(data.len() + SEGMENT_OVERHEAD)).flatten() {
                     Some(charge) => content.append(&data, charge),
                     None => break Some(data),
                 }
@@ -214,39 +219,29 @@ async fn fill(shared: &Shared, name: &Name, content: Arc<Content>, mut body: Inc
     drop(content);
     if let Some(data) = too_much {
         store.mark_too_large(name);
-        hand_on(shared, data, body, readers).await;
+        hand_on(data, body, readers).await;
     }
 }
 
 /// Gives the rest of a body that is not kept to those who are reading it.
-async fn hand_on(shared: &Shared, first: Bytes, mut body: Incoming, mut readers: Vec<Overflow>) {
+async fn hand_on(first: Bytes, mut body: Relayed, mut readers: Vec<Overflow>) {
     let mut next = Some(first);
     loop {
-        let (deadline, alone) = (Instant::now() + LAGGARD_PATIENCE, readers.len() == 1);
+        let patience = (readers.len() > 1).then_some(LAGGARD_PATIENCE);
         for reader in std::mem::take(&mut readers) {
-            let sent = reader.send(next.clone());
-            let taken = if alone {
-                Ok(sent.await)
-            } else {
-                tokio::time::timeout_at(deadline.into(), sent).await
-            };
-            if matches!(taken, Ok(Ok(()))) {
+            if reader.send(next.clone(), patience).await {
                 readers.push(reader);
             }
         }
         if next.is_none() || readers.is_empty() {
             return;
         }
-        let Ok(data) = next_data(shared, &mut body).await else { return };
+        let Ok(data) = next_data(&mut body).await else { return };
         next = data;
     }
 }
 
-async fn next_data(shared: &Shared, body: &mut Incoming) -> Result<Option<Bytes>, CutShort> {
-    match timeout(shared.options.origin_timeout, body.frame()).await {
-        // Trailers come last, and are not stored.
-        Ok(Some(Ok(frame))) => Ok(frame.into_data().ok()),
-        Ok(None) => Ok(None),
-        Ok(Some(Err(_))) | Err(_) => Err(CutShort),
-    }
+/// Trailers come last, and are not stored.
+async fn next_data(body: &mut Relayed) -> Result<Option<Bytes>, CutShort> {
+    Ok(body.frame().await.transpose()?.and_then(|frame| frame.into_data().ok()))
 }

@@ -12,7 +12,7 @@ use lbl5::url::{Authority, Url};
 use crate::Shared;
 use crate::lookup::{self, Query};
 use crate::reply::{Body, Reply};
-use crate::semantics::{CacheControl, remove_hop_by_hop};
+use crate::semantics::{CacheControl, list, remove_hop_by_hop};
 use crate::status::{CacheStatus, Forwarded};
 use crate::store::Name;
 
@@ -57,6 +57,11 @@ async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, client: IpAddr
             "The request needs an http:// URL, or a path and one valid Host.",
         );
     };
+    if list(&head.headers, &header::TRANSFER_ENCODING)
+        .any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
+    {
+        return Reply::text(StatusCode::NOT_IMPLEMENTED, "The only transfer coding is chunked.");
+    }
     remove_hop_by_hop(&mut head.headers);
     let control = CacheControl::of_request(&head.headers);
     let body = (!body.is_end_stream()).then_some(body);

@@ -9,6 +9,7 @@ mod lookup;
 mod metrics;
 mod options;
 mod origin;
+mod relayed;
 mod reply;
 mod semantics;
 mod status;
@@ -34,6 +35,8 @@ use crate::status::Signature;
 use crate::store::Store;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
+const DRAIN_POLL: Duration = Duration::from_millis(50);
 const MAX_CONNECTIONS: u64 = 65_536;
 
 /// A cache whose ports are bound.
@@ -76,7 +79,8 @@ impl Cache {
         self.reports.as_mut()
     }
 
-    pub async fn run(self) -> anyhow::Result<Infallible> {
+    /// Serves until `stop`, and then lets the requests in flight finish.
+    pub async fn run(self, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
         let Self { mut options, listener, metrics_listener, reports } = self;
         let address = listener.local_addr()?;
         options.purge_from.extend(
@@ -106,12 +110,20 @@ impl Cache {
                 None => pending().await,
             }
         };
-        Ok(tokio::select! {
-            never = l5_serve::serve(listener, connection_limit(), handler) => never,
-            never = metrics::serve(metrics_listener, shared.clone()) => never,
-            never = sweep(shared.clone()) => never,
-            never = report => never,
-        })
+        tokio::select! {
+            never = l5_serve::serve(listener, connection_limit(), handler) => match never {},
+            never = metrics::serve(metrics_listener, shared.clone()) => match never {},
+            never = sweep(shared.clone()) => match never {},
+            never = report => match never {},
+            () = stop => {}
+        }
+        let deadline = Instant::now() + DRAIN_TIMEOUT;
+        while l5_report::Source::workload(&*shared).in_flight > 0 && Instant::now() < deadline {
+            tokio::time::sleep(DRAIN_POLL).await;
+        }
+        // A request ends when its last bytes are queued, a moment before they are sent.
+        tokio::time::sleep(DRAIN_POLL).await;
+        Ok(())
     }
 }
 
@@ -142,6 +154,6 @@ impl l5_report::Source for Shared {
     }
 
     fn count_rejection(&self, rejection: Rejection) {
-        self.metrics.icp_rejections.with_label_values(&[<&str>::from(rejection)]).inc();
+        self.metrics.icp_rejections[rejection].inc();
     }
 }

@@ -4,12 +4,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{HeaderMap, RANGE};
-use http::{Method, StatusCode};
+use http::header::{ACCEPT_RANGES, HeaderMap, RANGE};
+use http::{Method, Response, StatusCode};
 
 use crate::Shared;
 use crate::fetch::{Fetch, Fetched};
 use crate::origin::OriginError;
+use crate::relayed::Relayed;
 use crate::reply::{Reply, Whole};
 use crate::semantics::{CacheControl, Usability};
 use crate::status::{CacheStatus, Forwarded};
@@ -128,9 +129,7 @@ async fn lead(
         Fetched::Error(response) => after_failure(Failure::Status(response.status()))
             .unwrap_or_else(|| Reply::relayed(response, status)),
         Fetched::Unstored(response)
-            if sent_as_asked
-                || response.status() != StatusCode::OK
-                || !query.headers.contains_key(RANGE) =>
+            if sent_as_asked || !query.is_better_served_by_a_part(&response) =>
         {
             Reply::relayed(response, status)
         }
@@ -145,6 +144,14 @@ async fn lead(
 }
 
 impl Query {
+    /// Whether to ask again with the client's range. A link that works only once does not survive
+    /// that, so it is done only when the origin has ranges and the client wants less than all.
+    fn is_better_served_by_a_part(&self, whole: &Response<Relayed>) -> bool {
+        whole.status() == StatusCode::OK
+            && whole.headers().get(ACCEPT_RANGES).is_some_and(|unit| unit == "bytes")
+            && self.headers.get(RANGE).is_some_and(|range| range != "bytes=0-")
+    }
+
     fn answer_from(&self, entry: &Entry, status: CacheStatus) -> Option<Reply> {
         let now = Instant::now();
         let status = CacheStatus { ttl: Some(entry.freshness.ttl(now)), ..status };

@@ -6,6 +6,7 @@ use enum_map::{Enum, EnumMap};
 use http::{Response, StatusCode};
 use http_body_util::Full;
 use l5_report::Source;
+use lbl5::icp::Rejection;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
 use tokio::net::TcpListener;
@@ -30,7 +31,7 @@ enum Outcome {
 pub struct Metrics {
     registry: Registry,
     requests: EnumMap<Outcome, IntCounter>,
-    pub icp_rejections: IntCounterVec,
+    pub icp_rejections: EnumMap<Rejection, IntCounter>,
     evictions: Mutex<IntCounter>,
     objects: IntGauge,
     bytes: IntGauge,
@@ -60,6 +61,9 @@ impl Metrics {
         }
         let requests = EnumMap::from_fn(|outcome: Outcome| {
             requests.with_label_values(&[<&str>::from(outcome)])
+        });
+        let icp_rejections = EnumMap::from_fn(|reason: Rejection| {
+            icp_rejections.with_label_values(&[<&str>::from(reason)])
         });
         Ok(Self {
             registry,

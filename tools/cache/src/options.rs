@@ -37,7 +37,7 @@ pub struct Options {
     pub default_ttl: Duration,
 
     /// How long the origin may be silent
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = l5_serve::parse_time)]
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_timeout)]
     pub origin_timeout: Duration,
 
     /// Answer 503 beyond this many requests at once
@@ -81,8 +81,7 @@ impl Options {
     }
 
     pub(crate) fn may_purge(&self, client: IpAddr) -> bool {
-        client.to_canonical().is_loopback()
-            || is_within(client, &self.purge_from)
+        client.to_canonical().is_loopback() || is_within(client, &self.purge_from)
     }
 }
 
@@ -91,6 +90,12 @@ pub fn parse_size(text: &str) -> Result<usize, &'static str> {
     bytes
         .filter(|&bytes| bytes >= 1000)
         .ok_or("write a size of at least 1KB, with its unit, like 512MiB or 2GB")
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    Some(l5_serve::parse_time(text)?)
+        .filter(|time| !time.is_zero())
+        .ok_or("no origin answers in no time; write 30s, say")
 }
 
 fn parse_name(text: &str) -> Result<String, String> {

@@ -1,29 +1,35 @@
 //! The way to the origin.
 
 use std::error::Error;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http::header::{DATE, HOST, HeaderMap, HeaderValue, TRANSFER_ENCODING, VIA};
+use http::header::{
+    AUTHORIZATION, CONTENT_LENGTH, DATE, HOST, HeaderMap, HeaderValue, TRANSFER_ENCODING, VIA,
+};
 use http::{Method, Request, Response, Uri};
 use http_body_util::{Either, Empty};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use lbl5::access::{Network, may_dial};
 use lbl5::endpoint::Endpoint;
+use lbl5::http::signs_in_connection;
+use lbl5::url::Url;
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::Options;
+use crate::relayed::Relayed;
 use crate::semantics::{list, remove_hop_by_hop};
 use crate::store::Name;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const UPLOAD_TIMEOUT: Duration = Duration::from_secs(3600);
+const LOG_QUIET_TIME: Duration = Duration::from_secs(10);
 
 /// Many servers close an idle connection at 5 s.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -43,11 +49,16 @@ pub enum OriginError {
     Timeout,
 }
 
+type Pool = Client<Connector, Either<Relayed, Empty<Bytes>>>;
+
 pub struct Origin {
-    client: Client<Connector, Either<Incoming, Empty<Bytes>>>,
+    shared_connections: Pool,
+    /// For credentials that sign in the connection, which must then never be used again.
+    single_use_connections: Pool,
     /// This cache's entry in `Via`. No other has it, so meeting it means a loop.
     via: HeaderValue,
     timeout: Duration,
+    quiet_until: Mutex<Instant>,
 }
 
 impl Origin {
@@ -56,19 +67,26 @@ impl Origin {
             fixed: options.origin.clone(),
             allowed: options.allow_destination.as_slice().into(),
         };
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_TIMEOUT)
-            .pool_max_idle_per_host(MAX_IDLE_PER_HOST)
-            .http1_title_case_headers(true)
-            .http1_max_buf_size(l5_serve::MAX_HEAD_BYTES)
-            .http1_max_headers(l5_serve::MAX_HEAD_FIELDS)
-            .http1_allow_spaces_after_header_name_in_responses(true)
-            .http1_allow_obsolete_multiline_headers_in_responses(true)
-            .build(connector);
+        let pool = |max_idle| {
+            Client::builder(TokioExecutor::new())
+                .pool_timer(TokioTimer::new())
+                .pool_idle_timeout(IDLE_TIMEOUT)
+                .pool_max_idle_per_host(max_idle)
+                .http1_title_case_headers(true)
+                .http1_max_buf_size(l5_serve::MAX_HEAD_BYTES)
+                .http1_max_headers(l5_serve::MAX_HEAD_FIELDS)
+                .http1_allow_spaces_after_header_name_in_responses(true)
+                .http1_allow_obsolete_multiline_headers_in_responses(true)
+                .build(connector.clone())
+        };
         let via = format!("1.1 l5-cache-{:08x}", fastrand::u32(..));
-        let via = via.try_into().unwrap_or(HeaderValue::from_static("1.1 l5-cache"));
-        Self { client, via, timeout: options.origin_timeout }
+        Self {
+            shared_connections: pool(MAX_IDLE_PER_HOST),
+            single_use_connections: pool(0),
+            via: via.try_into().unwrap_or(HeaderValue::from_static("1.1 l5-cache")),
+            timeout: options.origin_timeout,
+            quiet_until: Mutex::new(Instant::now()),
+        }
     }
 
     pub fn has_seen(&self, request: &HeaderMap) -> bool {
@@ -83,31 +101,24 @@ impl Origin {
         name: &Name,
         mut headers: HeaderMap,
         body: Option<Incoming>,
-    ) -> Result<Response<Incoming>, OriginError> {
+    ) -> Result<Response<Relayed>, OriginError> {
         let uri = Uri::try_from(&*name.url).map_err(|_| OriginError::Failed)?;
         let host = uri.authority().and_then(|authority| authority.as_str().try_into().ok());
         headers.insert(HOST, host.ok_or(OriginError::Failed)?);
         headers.append(VIA, self.via.clone());
-        let attempt = |body: Option<Incoming>| {
-            let patience = if body.is_some() { UPLOAD_TIMEOUT } else { self.timeout };
-            let mut request = Request::new(body.map_or(Either::Right(Empty::new()), Either::Left));
-            (*request.method_mut(), *request.uri_mut()) = (method.clone(), uri.clone());
-            *request.headers_mut() = headers.clone();
-            async move {
-                let outcome = timeout(patience, self.client.request(request))
-                    .await
-                    .map_err(|_| OriginError::Timeout)?;
-                outcome.map_err(|error| {
-                    *error.source().and_then(|it| it.downcast_ref()).unwrap_or(&OriginError::Failed)
-                })
-            }
-        };
+        if body.as_ref().is_some_and(|body| body.size_hint().exact().is_none()) {
+            headers.remove(CONTENT_LENGTH);
+            headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
         let repeatable = method.is_safe() && body.is_none();
-        let mut response = match attempt(body).await {
+        let mut head = Request::new(());
+        (*head.method_mut(), *head.uri_mut(), *head.headers_mut()) = (method, uri, headers);
+        let outcome = match self.attempt(head.clone(), body).await {
             // The origin may have closed a kept-alive connection just as it was used.
-            Err(OriginError::Failed) if repeatable => attempt(None).await,
+            Err(OriginError::Failed) if repeatable => self.attempt(head, None).await,
             outcome => outcome,
-        }?;
+        };
+        let mut response = outcome.inspect_err(|error| self.log(name, error))?;
 
         let headers = response.headers_mut();
         if list(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
@@ -115,7 +126,7 @@ impl Origin {
             return Err(OriginError::Failed);
         }
         if headers.contains_key(TRANSFER_ENCODING) {
-            headers.remove(http::header::CONTENT_LENGTH);
+            headers.remove(CONTENT_LENGTH);
         }
         remove_hop_by_hop(headers);
         headers.append(VIA, self.via.clone());
@@ -124,7 +135,43 @@ impl Origin {
                 httpdate::fmt_http_date(SystemTime::now()).try_into().ok().map(|now| (DATE, now)),
             );
         }
-        Ok(response)
+        Ok(response.map(|body| Relayed::new(body, self.timeout)))
+    }
+
+    async fn attempt(
+        &self,
+        head: Request<()>,
+        body: Option<Incoming>,
+    ) -> Result<Response<Incoming>, OriginError> {
+        let signs_in = head
+            .headers()
+            .get_all(AUTHORIZATION)
+            .iter()
+            .any(|value| signs_in_connection(value.as_bytes()));
+        let pool = if signs_in { &self.single_use_connections } else { &self.shared_connections };
+        let upload = body.map(|body| Relayed::new(body, self.timeout));
+        let (start, last_moved) =
+            (Instant::now(), upload.as_ref().map(|upload| upload.last_moved.clone()));
+        let deadline = || last_moved.as_ref().map_or(start, |moved| *moved.lock()) + self.timeout;
+        let mut response = pin!(
+            pool.request(head.map(|()| upload.map_or(Either::Right(Empty::new()), Either::Left)))
+        );
+        while Instant::now() < deadline() {
+            if let Ok(outcome) = timeout_at(deadline(), &mut response).await {
+                return outcome.map_err(|error| {
+                    *error.source().and_then(|it| it.downcast_ref()).unwrap_or(&OriginError::Failed)
+                });
+            }
+        }
+        Err(OriginError::Timeout)
+    }
+
+    fn log(&self, name: &Name, error: &OriginError) {
+        let mut quiet_until = self.quiet_until.lock();
+        if let Some(url) = Url::parse(&name.url).filter(|_| Instant::now() >= *quiet_until) {
+            *quiet_until = Instant::now() + LOG_QUIET_TIME;
+            tracing::warn!("a request for {} failed: {error}", url.authority().host());
+        }
     }
 }
 

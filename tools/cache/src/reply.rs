@@ -1,6 +1,5 @@
 //! Responses: from the store, from the origin, and of the cache's own making.
 
-use std::error::Error;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Instant;
@@ -8,13 +7,14 @@ use std::time::Instant;
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
-use hyper::body::{Frame, Incoming, SizeHint};
+use hyper::body::{Frame, SizeHint};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::origin::OriginError;
+use crate::relayed::Relayed;
 use crate::semantics::{Part, is_not_modified, wanted_part};
 use crate::status::CacheStatus;
-use crate::store::Reader;
+use crate::store::{CutShort, Entry, Reader};
 
 /// A response, and what the cache did to get it. One of its own making has no status.
 pub struct Reply {
@@ -31,7 +31,8 @@ pub struct Body {
 enum Source {
     Text(Option<Bytes>),
     Stored(Reader),
-    Origin(Incoming),
+    Origin(Relayed),
+    Failed,
 }
 
 /// A whole response, which the client's conditions and range have yet to be held against.
@@ -42,7 +43,7 @@ pub struct Whole {
 }
 
 impl Whole {
-    pub fn of(entry: &crate::store::Entry) -> Option<Self> {
+    pub fn of(entry: &Entry) -> Option<Self> {
         Some(Self {
             status: entry.status,
             headers: entry.headers.clone(),
@@ -51,7 +52,7 @@ impl Whole {
     }
 
     /// The same, for a response that the origin has not just sent or vouched for.
-    pub fn aged(entry: &crate::store::Entry, now: Instant) -> Option<Self> {
+    pub fn aged(entry: &Entry, now: Instant) -> Option<Self> {
         let mut whole = Self::of(entry)?;
         whole.headers.insert(header::AGE, entry.freshness.age(now).as_secs().into());
         Some(whole)
@@ -103,7 +104,7 @@ impl Whole {
 }
 
 impl Reply {
-    pub fn relayed(response: Response<Incoming>, status: CacheStatus) -> Self {
+    pub fn relayed(response: Response<Relayed>, status: CacheStatus) -> Self {
         let (head, body) = response.into_parts();
         let status = CacheStatus { origin_status: Some(head.status), ..status };
         Self::new(head.status, head.headers, Source::Origin(body), Some(status))
@@ -153,17 +154,25 @@ impl From<OriginError> for Reply {
 
 impl hyper::body::Body for Body {
     type Data = Bytes;
-    type Error = Box<dyn Error + Send + Sync>;
+    type Error = CutShort;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
-        match &mut self.source {
+        let frame = match &mut self.source {
+            Source::Failed => return Poll::Ready(Some(Err(CutShort))),
             Source::Text(text) => Poll::Ready(text.take().map(|text| Ok(Frame::data(text)))),
-            Source::Stored(reader) => reader.poll_next(cx).map_ok(Frame::data).map_err(Into::into),
-            Source::Origin(body) => Pin::new(body).poll_frame(cx).map_err(Into::into),
+            Source::Stored(reader) => reader.poll_next(cx).map_ok(Frame::data),
+            Source::Origin(body) => Pin::new(body).poll_frame(cx),
+        };
+        if !matches!(frame, Poll::Ready(Some(Err(_)))) {
+            return frame;
         }
+        // hyper drops what it has buffered at an error. One pause lets it send that first.
+        self.source = Source::Failed;
+        cx.waker().wake_by_ref();
+        Poll::Pending
     }
 
     fn is_end_stream(&self) -> bool {
@@ -179,6 +188,7 @@ impl hyper::body::Body for Body {
                 reader.remaining().map(SizeHint::with_exact).unwrap_or_default()
             }
             Source::Origin(body) => body.size_hint(),
+            Source::Failed => SizeHint::default(),
         }
     }
 }

@@ -44,11 +44,8 @@ async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Up(options) => up::run(options, stop_signal()?).await,
         Command::Cache(options) => {
-            let (stop, cache) = (stop_signal()?, l5_cache::Cache::bind(*options).await?);
-            tokio::select! {
-                failure = cache.run() => failure.map(drop),
-                () = stop => Ok(()),
-            }
+            let stop = stop_signal()?;
+            l5_cache::Cache::bind(*options).await?.run(stop).await
         }
         Command::Replay(options) => l5_replay::run(options).await,
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use http::header::HOST;
 use http::{HeaderMap, Method, Request, StatusCode};
@@ -23,6 +23,7 @@ use crate::origin::{STAMP, StandIn};
 use crate::report::{Answer, Report, Tally};
 use crate::trace::Trace;
 
+const STARTUP_PATIENCE: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Where no bar can be drawn, a line is printed this often.
@@ -78,12 +79,18 @@ impl Player {
     async fn check_wiring(&self) -> anyhow::Result<()> {
         let Self { switch, origin, run, .. } = self;
         let path = content::path(0, format!("wiring-{run:x}").as_bytes());
+        // The farm may have been started a moment ago.
+        let deadline = Instant::now() + STARTUP_PATIENCE;
+        while TcpStream::connect(switch).await.is_err() {
+            ensure!(
+                Instant::now() < deadline,
+                "nothing listens on {switch}; start the switch, or give --switch"
+            );
+            tokio::time::sleep(STARTUP_PATIENCE / 30).await;
+        }
         let answer = self.ask(&mut None, Method::GET, &path, usize::MAX).await;
         answer.map(drop).with_context(|| {
-            format!(
-                "a first request did not get through {switch} to the stand-in origin. Check --switch, that \
-                 the switch and its caches have {origin} as their origin, and that a forward listener gets --proxy"
-            )
+            format!("a first request did not get through {switch} to {origin}, which must be the farm's origin")
         })
     }
 
@@ -175,7 +182,15 @@ impl Player {
             .send_request(request.header(STAMP, &stamp).body(Empty::new())?)
             .await?
             .into_parts();
-        ensure!(head.status == StatusCode::OK, "the status was {}", head.status);
+        if head.status != StatusCode::OK {
+            let start = body
+                .frame()
+                .await
+                .and_then(|frame| frame.ok()?.into_data().ok())
+                .unwrap_or_default();
+            let words: String = String::from_utf8_lossy(&start).trim().chars().take(200).collect();
+            bail!("the answer was {} {words:?}", head.status);
+        }
         let fetched_for =
             head.headers.get(STAMP).context("the response came from some other origin")?;
 

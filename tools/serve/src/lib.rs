@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::error::Error;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -77,14 +78,19 @@ where
         let mut stream = TimeoutStream::new(stream);
         stream.set_write_timeout(Some(CLIENT_PATIENCE));
         let handler = handler.clone();
-        let service = hyper::service::service_fn(move |request| {
+        let is_http10 = Arc::new(AtomicBool::new(false));
+        let version_seen = is_http10.clone();
+        let service = hyper::service::service_fn(move |request: Request<Incoming>| {
+            version_seen.store(request.version() == http::Version::HTTP_10, Relaxed);
             let answer = handler(request, peer);
             async { Ok::<_, Infallible>(answer.await) }
         });
-        let connection = http.serve_connection(TokioIo::new(Box::pin(stream)), service);
+        let mut connection = http.serve_connection(TokioIo::new(Box::pin(stream)), service);
         tokio::spawn(async move {
-            // hyper has told the client of any error that it could.
-            let _ = connection.await;
+            // HTTP/1.0 would take a plain close for the end of a body that was cut.
+            if (&mut connection).await.is_err() && is_http10.load(Relaxed) {
+                let _ = connection.into_parts().io.inner().get_ref().set_zero_linger();
+            }
             drop(slot);
         });
     }

@@ -3,7 +3,7 @@ use std::time::Duration;
 use http::header::{CACHE_CONTROL, HeaderMap, PRAGMA};
 use lbl5::http::directives;
 
-use super::{list, number};
+use super::{is_token, list, number};
 
 /// RFC 9111, section 1.2.2.
 const MAX_SECONDS: u64 = 1 << 31;
@@ -12,6 +12,8 @@ const MAX_SECONDS: u64 = 1 << 31;
 /// they do without, which is the stricter reading.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CacheControl {
+    /// Something is unreadable, and may have been meant to forbid storing.
+    pub malformed: bool,
     pub no_store: bool,
     pub no_cache: bool,
     pub private: bool,
@@ -39,6 +41,9 @@ impl CacheControl {
         for (name, argument) in
             headers.get_all(CACHE_CONTROL).iter().flat_map(|line| directives(line.as_bytes()))
         {
+            let is_stray = |byte: &u8| b"\";".contains(byte);
+            let argument_is_clear = argument.is_none_or(|argument| !argument.iter().any(is_stray));
+            control.malformed |= !is_token(name) || !argument_is_clear;
             // The first of repeated times counts, and one that is no number allows nothing.
             let set = |time: &mut Option<Duration>| {
                 time.get_or_insert(argument.and_then(seconds).unwrap_or_default());

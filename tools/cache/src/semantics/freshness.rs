@@ -6,7 +6,7 @@ use http::StatusCode;
 use http::header::{AGE, COOKIE, DATE, ETAG, EXPIRES, HeaderMap, LAST_MODIFIED, SET_COOKIE, VARY};
 
 use super::control::seconds;
-use super::{CacheControl, date, list};
+use super::{CacheControl, date, is_token, list};
 
 /// These may be stored without an explicit lifetime (RFC 9110, section 15.1).
 const STORABLE_BY_DEFAULT: [u16; 11] = [200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501];
@@ -39,6 +39,7 @@ pub enum Usability {
 
 #[derive(Clone, Debug)]
 pub struct Freshness {
+    pub requested: Instant,
     /// When its age was zero.
     born: Instant,
     lifetime: Duration,
@@ -64,8 +65,9 @@ impl Freshness {
         let by_default = STORABLE_BY_DEFAULT.contains(&status.as_u16());
         if control.no_store
             || control.private
+            || control.malformed
             || response.contains_key(SET_COOKIE)
-            || list(response, &VARY).any(|name| name == b"*")
+            || list(response, &VARY).any(|name| name == b"*" || !is_token(name))
             || !(by_default || STORABLE_IF_TOLD.contains(&status.as_u16()))
         {
             return None;
@@ -93,6 +95,7 @@ impl Freshness {
         let never_stale = control.must_revalidate || control.no_cache;
         let grace = |time: Option<Duration>| time.filter(|_| !never_stale).unwrap_or_default();
         let freshness = Self {
+            requested: arrival.requested,
             born: arrival.received.checked_sub(age)?,
             lifetime: if control.no_cache { Duration::ZERO } else { lifetime },
             while_renewed: grace(control.stale_while_revalidate),

@@ -44,6 +44,10 @@ pub fn list<'a>(
     members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
 }
 
+fn is_token(text: &[u8]) -> bool {
+    HeaderName::from_bytes(text).is_ok()
+}
+
 fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
 }

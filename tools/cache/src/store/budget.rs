@@ -33,10 +33,6 @@ impl Budget {
 }
 
 impl Charge {
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
     pub fn absorb(&mut self, mut other: Self) {
         self.bytes += std::mem::take(&mut other.bytes);
     }

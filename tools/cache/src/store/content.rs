@@ -5,8 +5,11 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -17,11 +20,31 @@ use super::Charge;
 /// What a segment costs beside its bytes.
 pub const SEGMENT_OVERHEAD: usize = 96;
 
-/// The part of a body that was not kept: its segments, then `None` if it ended properly.
-pub type Overflow = mpsc::Sender<Option<Bytes>>;
+/// The way to one reader, for the part of a body that is not kept.
+pub struct Overflow {
+    segments: mpsc::Sender<Option<Bytes>>,
+    /// Counts the reader's steps, so that a slow one is told from a stalled one.
+    steps: Arc<AtomicU64>,
+}
+
+impl Overflow {
+    /// `None` is the proper end. False if the reader has gone, or stood still for `patience`.
+    pub async fn send(&self, segment: Option<Bytes>, patience: Option<Duration>) -> bool {
+        let mut sent = pin!(self.segments.send(segment));
+        let Some(patience) = patience else { return sent.await.is_ok() };
+        loop {
+            let before = self.steps.load(Relaxed);
+            match tokio::time::timeout(patience, &mut sent).await {
+                Ok(outcome) => return outcome.is_ok(),
+                Err(_) if self.steps.load(Relaxed) == before => return false,
+                Err(_) => {}
+            }
+        }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
-#[error("the origin's response was cut short")]
+#[error("the body was cut short")]
 pub struct CutShort;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -78,13 +101,6 @@ impl Content {
         self.0.lock().stage == Stage::Abandoned
     }
 
-    /// How much more must be charged before a segment of `len` bytes is appended.
-    pub fn shortfall(&self, len: usize) -> usize {
-        let state = self.0.lock();
-        let bytes = state.declared.unwrap_or(0).max(state.filled + len as u64) as usize;
-        (bytes + (state.segments.len() + 1) * SEGMENT_OVERHEAD).saturating_sub(state.charge.bytes())
-    }
-
     pub fn append(&self, data: &[u8], charge: Charge) {
         // A copy, because the origin's bytes would keep its whole read buffer alive.
         let segment = Bytes::copy_from_slice(data);
@@ -121,10 +137,18 @@ impl Content {
             Stage::Abandoned => return None,
             Stage::Complete => None,
             Stage::Filling => {
-                let (sender, receiver) = mpsc::channel(1);
+                let ((segments, receiver), steps) = (mpsc::channel(1), Arc::<AtomicU64>::default());
                 state.next_follower += 1;
-                state.followers.insert(state.next_follower, (sender, None));
-                Some(Following { id: state.next_follower, overflow: receiver, overflowed: 0 })
+                state.followers.insert(
+                    state.next_follower,
+                    (Overflow { segments, steps: steps.clone() }, None),
+                );
+                Some(Following {
+                    id: state.next_follower,
+                    overflow: receiver,
+                    overflowed: 0,
+                    steps,
+                })
             }
         };
         Some(Reader { content: self.clone(), position: 0, end: state.len(), following })
@@ -142,6 +166,7 @@ struct Following {
     id: u64,
     overflow: mpsc::Receiver<Option<Bytes>>,
     overflowed: u64,
+    steps: Arc<AtomicU64>,
 }
 
 impl Reader {
@@ -157,6 +182,9 @@ impl Reader {
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, CutShort>>> {
         while self.remaining() != Some(0) {
             let Some((offset, segment)) = ready!(self.poll_segment(cx))? else { break };
+            if let Some(following) = &self.following {
+                following.steps.fetch_add(1, Relaxed);
+            }
             let within =
                 |position: u64| position.saturating_sub(offset).min(segment.len() as u64) as usize;
             let wanted = segment.slice(within(self.position)..within(self.end.unwrap_or(u64::MAX)));
@@ -200,6 +228,32 @@ impl Drop for Reader {
     fn drop(&mut self) {
         if let Some(following) = &self.following {
             self.content.0.lock().followers.remove(&following.id);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use super::super::Budget;
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_reader_is_waited_for_and_a_stalled_one_is_not() {
+        let (second, charge) = (Duration::from_secs(1), || Budget::new(0).try_charge(0).unwrap());
+        for (pause, waited_for) in [(second, true), (100 * second, false)] {
+            let content = Content::new(None, charge());
+            let mut reader = content.reader().unwrap();
+            (0..50).for_each(|_| content.append(b"kept", charge()));
+            let overflow = content.abandon().remove(0);
+            tokio::spawn(async move {
+                while poll_fn(|cx| reader.poll_next(cx)).await.is_some() {
+                    tokio::time::sleep(pause).await;
+                }
+            });
+            assert!(overflow.send(Some("more".into()), Some(10 * second)).await);
+            assert_eq!(overflow.send(None, Some(10 * second)).await, waited_for);
         }
     }
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use budget::Budget;
 pub use budget::Charge;
-pub use content::{Content, CutShort, Overflow, Reader};
+pub use content::{Content, CutShort, Overflow, Reader, SEGMENT_OVERHEAD};
 pub use flights::{Failure, Flights, Role, Ticket};
 use http::{HeaderMap, StatusCode};
 use lbl5::digest::Holding;
@@ -144,7 +144,8 @@ impl Store {
         Some(Arc::new(Entry { status, headers: copies, freshness, content, selector, _charge }))
     }
 
-    /// Stores the entry in place of those that `request` selects. False if it was purged meanwhile.
+    /// Stores the entry in place of those that `request` selects. False if the URL was purged
+    /// meanwhile, or a later fetch has already stored its answer.
     pub fn insert(
         &self,
         ticket: &Ticket,
@@ -152,12 +153,37 @@ impl Store {
         request: &HeaderMap,
         entry: Arc<Entry>,
     ) -> bool {
-        self.upsert(ticket, name, |object| {
-            object.variants.retain(|old| !old.selector.matches(request));
+        let insert = |object: &mut Object| {
+            let is_later = |other: &Arc<Entry>| {
+                other.selector.matches(request)
+                    && other.freshness.requested > entry.freshness.requested
+            };
+            if object.variants.iter().any(is_later) {
+                return false;
+            }
+            // Until the new body is whole, the old one may still have to stand in for it.
+            let stands_in = |old: &Entry| {
+                old.selector == entry.selector
+                    && old.content.is_complete()
+                    && !entry.content.is_complete()
+            };
+            object.variants.retain(|old| !old.selector.matches(request) || stands_in(old));
             object.variants.truncate(MAX_VARIANTS - 1);
             object.variants.insert(0, entry);
             object.pass_until = None;
-        })
+            true
+        };
+        self.upsert(ticket, name, insert).unwrap_or(false)
+    }
+
+    /// Removes what stood in for this body while it was arriving.
+    pub fn retire_replaced(&self, name: &Name, content: &Arc<Content>) {
+        self.with_object(name, |object| {
+            let position =
+                object.variants.iter().position(|entry| Arc::ptr_eq(&entry.content, content))?;
+            let selector = object.variants[position].selector.clone();
+            Some(object.variants.extract_if(position + 1.., |old| old.selector == selector).count())
+        });
     }
 
     /// Notes that the response to `request` could not be stored. A stale one makes way for it.
@@ -236,12 +262,17 @@ impl Store {
         self.evictions.load(Relaxed)
     }
 
-    fn upsert(&self, ticket: &Ticket, name: &Name, change: impl FnOnce(&mut Object)) -> bool {
+    fn upsert<T>(
+        &self,
+        ticket: &Ticket,
+        name: &Name,
+        change: impl FnOnce(&mut Object) -> T,
+    ) -> Option<T> {
         // Charging may evict, which takes the shards' locks.
-        let Some(_charge) = self.charge(OBJECT_OVERHEAD + name.url.len()) else { return false };
+        let _charge = self.charge(OBJECT_OVERHEAD + name.url.len())?;
         let mut shard = self.shard(name.key).lock();
         if !ticket.is_valid() {
-            return false;
+            return None;
         }
         let last_used = Instant::now();
         let new = || Object {
@@ -254,9 +285,9 @@ impl Store {
         };
         let mut object =
             shard.pop(&name.key).filter(|object| object.url == name.url).unwrap_or_else(new);
-        change(&mut object);
+        let outcome = change(&mut object);
         shard.put(name.key, object);
-        true
+        Some(outcome)
     }
 
     fn with_object<T>(&self, name: &Name, visit: impl FnOnce(&mut Object) -> T) -> Option<T> {

@@ -50,13 +50,17 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Re
         options.origin.as_ref() != Some(&options.listen),
         "--origin and --listen are the same; change one"
     );
+    ensure!(
+        options.admin != options.listen || options.admin.authority().port() == 0,
+        "--admin and --listen are the same; change one"
+    );
     let mut tasks = JoinSet::new();
     let origin = match &options.origin {
         Some(origin) => origin.clone(),
         None => {
             let listener = tokio::net::TcpListener::bind(ANY_PORT).await?;
             let address = listener.local_addr()?;
-            tasks.spawn(async { Ok(sample_site::serve(listener).await) });
+            tasks.spawn(async { match sample_site::serve(listener).await {} });
             address.into()
         }
     };
@@ -75,19 +79,19 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Re
     for mut cache in caches {
         let (reports, icp) = cache.reports().zip(switch.icp_address()).context("no ICP port")?;
         reports.add_switch(icp)?;
-        tasks.spawn(cache.run());
+        tasks.spawn(cache.run(std::future::pending()));
     }
 
     let site = reachable(*switch.listener_addresses().first().context("no listener")?);
     if options.origin.is_none() {
-        tasks.spawn(async move { Ok(sample_traffic::run(site).await) });
+        tasks.spawn(async move { match sample_traffic::run(site).await {} });
     } else if !accepts_connections(&origin).await {
         tracing::warn!("nothing answers at {origin} yet; requests get 502 until something does");
     }
     welcome(&options, site, reachable(switch.admin_address()))?;
     tokio::select! {
         () = stop => switch.drain().await,
-        Some(ended) = tasks.join_next() => match ended?? {},
+        Some(ended) = tasks.join_next() => ended??,
     }
     Ok(())
 }

@@ -46,7 +46,7 @@ pub struct Columns {
 
 impl Columns {
     pub fn of_header(line: &[u8]) -> Option<Self> {
-        let separator = *line.iter().find(|byte| b"\t,;".contains(byte))?;
+        let separator = *line.iter().find(|byte| b"\t,;".contains(byte)).unwrap_or(&b'\t');
         let find = |names: &[&str]| {
             cells(line, separator).position(|cell| {
                 names.iter().any(|name| cell.eq_ignore_ascii_case(name.as_bytes()))
@@ -92,11 +92,16 @@ fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// Sizes are whole, so what a spreadsheet adds to one can be read in only one way.
 fn size(text: &[u8]) -> Option<u64> {
     let text = str::from_utf8(text).ok()?;
-    let whole = [".0", ".00", ",0", ",00"].iter().find_map(|zero| text.strip_suffix(zero)).unwrap_or(text);
+    let whole =
+        [".0", ".00", ",0", ",00"].iter().find_map(|zero| text.strip_suffix(zero)).unwrap_or(text);
     let groups: Vec<&str> = whole.split([',', '.', ' ', '\u{a0}', '\u{202f}']).collect();
     match whole {
         "-" | "" => Some(0),
-        _ => groups.concat().parse().ok().filter(|_| groups.iter().skip(1).all(|group| group.len() == 3)),
+        _ => groups
+            .concat()
+            .parse()
+            .ok()
+            .filter(|_| groups.iter().skip(1).all(|group| group.len() == 3)),
     }
 }
 

@@ -40,7 +40,11 @@ fn each_format_is_recognised() {
         requests(*b"time\tmethod\turl\tresponse\tbytes\n1\tGET\t/\xe9\t200\t9\n"),
         ["GET /9//%E9"]
     );
-    assert_eq!(requests("url;bytes\n/a;1.713\n/b;1,713.0\n/c;1.5\n"), ["GET /1713//a", "GET /1713//b"]);
+    assert_eq!(
+        requests("url;bytes\n/a;1.713\n/b;1,713.0\n/c;1.5\n"),
+        ["GET /1713//a", "GET /1713//b"]
+    );
+    assert_eq!(requests("url\n/a,b\n"), ["GET /4096//a,b"]);
     assert_eq!(requests("Bytes,URL\r\n9,\"/a,b\"\r\n,\r\n"), ["GET /9//a,b"]);
     assert_eq!(
         requests([0, 0, 0, 7, 0, 0, 1, 0, 0, 0, 0, 7]),

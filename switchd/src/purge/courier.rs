@@ -1,0 +1,131 @@
+//! Carries PURGE requests to one cache until each is answered.
+
+use std::collections::BTreeSet;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use lbl5::url::{Key, Url};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+use tracing::warn;
+
+use crate::metrics::PurgeOutcome;
+use crate::switch::Shared;
+use crate::throttle::Throttle;
+use crate::upstream::{Fault, Upstream};
+
+/// Purges under way at once to one cache.
+pub const COURIERS_PER_CACHE: usize = 4;
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
+
+/// The objects that one cache is owed a PURGE for, each once.
+#[derive(Default)]
+pub(super) struct Queue {
+    /// They are taken in turn from the last one taken, so that one which always fails blocks none.
+    keys_and_last: Mutex<(BTreeSet<Key>, Option<Key>)>,
+    arrival: Notify,
+    log: Throttle,
+}
+
+impl Queue {
+    pub fn push(&self, key: Key) {
+        self.keys_and_last.lock().0.insert(key);
+        self.arrival.notify_one();
+    }
+
+    pub fn remove(&self, key: Key) {
+        self.keys_and_last.lock().0.remove(&key);
+    }
+
+    async fn next(&self) -> Key {
+        loop {
+            if let Some(key) = self.pop() {
+                return key;
+            }
+            self.arrival.notified().await;
+        }
+    }
+
+    fn pop(&self) -> Option<Key> {
+        let (keys, last) = &mut *self.keys_and_last.lock();
+        let after = last.map_or(Bound::Unbounded, Bound::Excluded);
+        *last = keys.range((after, Bound::Unbounded)).next().or(keys.first()).copied();
+        keys.take(last.as_ref()?)
+    }
+}
+
+pub async fn deliver_purges(shared: Arc<Shared>, index: usize) {
+    let Shared { purges, metrics, config, .. } = &*shared;
+    let Some(queue) = &purges.queues[index] else { return };
+    let mut connection = None;
+    loop {
+        let key = match timeout(config.limits.upstream_idle, queue.next()).await {
+            Ok(key) => key,
+            Err(_) => {
+                connection = None;
+                queue.next().await
+            }
+        };
+        let Some(url) = purges.owed(key, index) else { continue };
+        let sent = Instant::now();
+        let outcome = match send(&shared, index, &url, &mut connection).await {
+            // Caches say 404 or 412 when they had no copy.
+            Ok(200..300 | 404 | 412) => PurgeOutcome::Purged,
+            Ok(502..=504) | Err(_) => PurgeOutcome::Failed,
+            Ok(status) => {
+                if queue.log.allows() {
+                    let name = &config.caches[index].name;
+                    warn!(
+                        "cache {name} answers PURGE with {status}; let it purge, or set `purge = false` for it"
+                    );
+                }
+                PurgeOutcome::Refused
+            }
+        };
+        metrics.purges[outcome].inc();
+        if outcome == PurgeOutcome::Failed {
+            sleep(PAUSE_AFTER_FAILURE).await;
+            queue.push(key);
+        } else {
+            purges.note_answer(key, index, sent, outcome == PurgeOutcome::Purged);
+        }
+    }
+}
+
+async fn send(
+    shared: &Shared,
+    index: usize,
+    url: &[u8],
+    connection: &mut Option<Upstream>,
+) -> Result<u16, Fault> {
+    let cache = &shared.config.caches[index];
+    let mut host = Vec::new();
+    Url::parse(url).ok_or(Fault::Malformed)?.authority().write_to(&mut host);
+    let target = if cache.absolute_form { url } else { &url["http://".len() + host.len()..] };
+    let request = [
+        b"PURGE ",
+        target,
+        b" HTTP/1.1\r\nHost: ",
+        &host,
+        b"\r\nVia: 1.1 ",
+        shared.via.as_bytes(),
+        b"\r\n\r\n",
+    ];
+
+    let upstream = match connection.take().filter(Upstream::is_quiet) {
+        Some(upstream) => upstream,
+        None => {
+            shared
+                .dialer
+                .dial(&shared.resolver.resolve(Instant::now(), &cache.http).await?, None, TIMEOUT)
+                .await?
+        }
+    };
+    let status;
+    (status, *connection) = upstream.run_errand(&request.concat(), TIMEOUT).await?;
+    Ok(status)
+}

@@ -1,0 +1,245 @@
+//! Writes bypass the caches, so the switch owes the invalidation that RFC 9111, section 4.4, asks
+//! of them. docs/purging.md says what it promises.
+//!
+//! A written URL is kept off every cache at once. Each cache is let back when it has answered a
+//! PURGE, or when a later digest still shows that it has no copy.
+
+mod courier;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+pub use courier::{COURIERS_PER_CACHE, deliver_purges};
+use dashmap::DashMap;
+use lbl5::route::CacheSet;
+use lbl5::url::{Key, Url};
+use parking_lot::Mutex;
+
+use self::courier::Queue;
+use crate::config::Config;
+use crate::farm::Farm;
+use crate::metrics::{Limit, Metrics};
+
+const SLOTS: usize = 1 << 16;
+
+/// What a debt takes beside its URL, its places in the queues included.
+const DEBT_OVERHEAD: usize = 320;
+
+/// One written URL, and how it stands with each cache.
+struct Debt {
+    url: Arc<[u8]>,
+    /// An answer to a PURGE that was sent before this settles nothing.
+    written: Instant,
+    cleared: CacheSet,
+    /// These are owed a PURGE, or were found unable to take one.
+    asked: CacheSet,
+    unable: CacheSet,
+}
+
+/// How a URL stands with one cache.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Progress {
+    Cleared,
+    Unable,
+    Awaited,
+}
+
+/// URLs share these by hash. They spare nearly every request the table.
+#[derive(Default)]
+struct Slot {
+    debts: AtomicU32,
+    /// When the table was full, a write closed its whole slot until this second.
+    closed_until: AtomicU32,
+}
+
+pub struct Purges {
+    debts: DashMap<Key, Debt>,
+    slots: Box<[Slot]>,
+    /// When to look at each debt again.
+    reviews: Mutex<BinaryHeap<Reverse<(Instant, Key)>>>,
+    /// `None` for a cache that cannot purge.
+    queues: Vec<Option<Queue>>,
+    bytes: AtomicUsize,
+    max_bytes: usize,
+    /// Time for digests to show what was stored just before a write.
+    digest_lag: Duration,
+    hold: Duration,
+    started: Instant,
+}
+
+impl Purges {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            debts: DashMap::new(),
+            slots: (0..SLOTS).map(|_| Slot::default()).collect(),
+            reviews: Mutex::default(),
+            queues: config.caches.iter().map(|cache| cache.purge.then(Queue::default)).collect(),
+            bytes: AtomicUsize::new(0),
+            max_bytes: config.limits.purge_memory as usize,
+            digest_lag: config.digest_interval.min(config.purge_hold),
+            hold: config.purge_hold,
+            started: Instant::now(),
+        }
+    }
+
+    /// The caches that must not be asked for this object, if there are any.
+    pub fn barred(&self, now: Instant, key: Key) -> Option<CacheSet> {
+        let slot = self.slot(key);
+        if slot.closed_until.load(Relaxed) > self.second(now) {
+            return Some(CacheSet::default().complement());
+        }
+        (slot.debts.load(Relaxed) > 0).then(|| Some(self.debts.get(&key)?.cleared.complement()))?
+    }
+
+    /// Bars the URL from all caches but the `unconcerned`, and purges it from the `holders`.
+    /// False if the table is full: then it is barred for the hold time, and not purged.
+    pub fn invalidate(
+        &self,
+        now: Instant,
+        url: Url<'_>,
+        holders: CacheSet,
+        unconcerned: CacheSet,
+    ) -> bool {
+        let (key, mut text) = (url.key(), Vec::new());
+        url.write_to(&mut text);
+        let size = text.len() + DEBT_OVERHEAD;
+        let none = CacheSet::default();
+        let mut is_new = false;
+        let debt = self.debts.entry(key).or_try_insert_with(|| {
+            let add = |bytes| Some(bytes + size).filter(|&total| total <= self.max_bytes);
+            self.bytes.fetch_update(Relaxed, Relaxed, add)?;
+            self.slot(key).debts.fetch_add(1, Relaxed);
+            is_new = true;
+            Ok::<_, usize>(Debt {
+                url: text.into(),
+                written: now,
+                cleared: unconcerned,
+                asked: none,
+                unable: none,
+            })
+        });
+        let Ok(mut debt) = debt else {
+            self.slot(key).closed_until.fetch_max(self.second(now + self.hold) + 1, Relaxed);
+            return false;
+        };
+        // Whatever was owed before is still owed.
+        let owed = holders.union(debt.asked.intersection(debt.cleared.complement()));
+        debt.cleared = debt.cleared.intersection(unconcerned);
+        (debt.written, debt.asked, debt.unable) = (Instant::now(), none, none);
+        self.ask(key, &mut debt, owed);
+        drop(debt);
+        if is_new {
+            self.reviews.lock().push(Reverse((now + self.digest_lag, key)));
+        }
+        true
+    }
+
+    pub fn progress(&self, key: Key, index: usize) -> Progress {
+        match self.debts.get(&key) {
+            Some(debt) if debt.cleared.contains(index) => Progress::Cleared,
+            Some(debt) if debt.unable.contains(index) => Progress::Unable,
+            Some(_) => Progress::Awaited,
+            None => Progress::Cleared,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.debts.len()
+    }
+
+    /// Moves on the debts whose time has come.
+    pub fn review(&self, now: Instant, farm: &Farm, metrics: &Metrics) {
+        let next_due = || {
+            let mut reviews = self.reviews.lock();
+            reviews.peek().filter(|Reverse((due, _))| *due <= now)?;
+            reviews.pop().map(|Reverse((_, key))| key)
+        };
+        while let Some(key) = next_due() {
+            let mut again = None;
+            let settled = self.debts.remove_if_mut(&key, |_, debt| {
+                again = self.review_one(now, key, debt, farm, metrics);
+                again.is_none()
+            });
+            self.reviews.lock().extend(again.map(|due| Reverse((due, key))));
+            if let Some((_, debt)) = settled {
+                self.slot(key).debts.fetch_sub(1, Relaxed);
+                self.bytes.fetch_sub(debt.url.len() + DEBT_OVERHEAD, Relaxed);
+            }
+        }
+    }
+
+    /// When to look again, or `None` if the debt is at an end.
+    fn review_one(
+        &self,
+        now: Instant,
+        key: Key,
+        debt: &mut Debt,
+        farm: &Farm,
+        metrics: &Metrics,
+    ) -> Option<Instant> {
+        if now < debt.written + self.digest_lag {
+            return Some(debt.written + self.digest_lag);
+        }
+        let unasked = debt.asked.complement();
+        let late_holders = farm.possible_holders(now, key).intersection(unasked);
+        self.ask(key, debt, late_holders);
+        debt.cleared = debt.cleared.union(debt.asked.complement());
+
+        let hold_ends = debt.written + self.hold;
+        if now >= hold_ends {
+            debt.cleared = debt.cleared.union(debt.unable);
+        }
+        let mut open =
+            (0..self.queues.len()).filter(|&index| !debt.cleared.contains(index)).peekable();
+        open.peek()?;
+        if now < hold_ends {
+            return Some(hold_ends.min(now + self.digest_lag));
+        }
+        // A cache that stays away must not use up the room that new writes need.
+        if self.bytes.load(Relaxed) <= self.max_bytes / 2 {
+            return Some(now + self.digest_lag);
+        }
+        open.flat_map(|index| &self.queues[index]).for_each(|queue| queue.remove(key));
+        metrics.limits[Limit::PurgeMemory].inc();
+        None
+    }
+
+    fn ask(&self, key: Key, debt: &mut Debt, holders: CacheSet) {
+        let owed = holders.intersection(debt.cleared.complement());
+        debt.asked = debt.asked.union(owed);
+        for (index, queue) in
+            self.queues.iter().enumerate().filter(|(index, _)| owed.contains(*index))
+        {
+            match queue {
+                Some(queue) => queue.push(key),
+                None => debt.unable.insert(index),
+            }
+        }
+    }
+
+    /// The URL that the cache is still owed a PURGE for.
+    fn owed(&self, key: Key, index: usize) -> Option<Arc<[u8]>> {
+        self.debts
+            .get(&key)
+            .filter(|debt| !debt.cleared.contains(index))
+            .map(|debt| debt.url.clone())
+    }
+
+    fn note_answer(&self, key: Key, index: usize, sent: Instant, purged: bool) {
+        if let Some(mut debt) = self.debts.get_mut(&key).filter(|debt| debt.written <= sent) {
+            if purged { debt.cleared.insert(index) } else { debt.unable.insert(index) }
+        }
+    }
+
+    fn slot(&self, key: Key) -> &Slot {
+        let [high, low, ..] = key.to_bytes();
+        &self.slots[usize::from(u16::from_be_bytes([high, low])) % SLOTS]
+    }
+
+    fn second(&self, time: Instant) -> u32 {
+        time.saturating_duration_since(self.started).as_secs() as u32
+    }
+}

@@ -1,0 +1,110 @@
+//! What each of a worker's connections is doing: for a drain to wait on, and to know which to
+//! close when new clients are waiting for room.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+
+/// One round closes no more than this share of the connections, so that a look at all of them
+/// pays for itself and one new client does not cost many their place.
+const SHED_DIVISOR: usize = 16;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Phase {
+    /// Between requests.
+    Idle,
+    /// Reading a head, or waiting for the client to close.
+    AwaitingClient,
+    AwaitingUpstream,
+    Transferring,
+    Tunnelling,
+}
+
+impl Phase {
+    /// How long nothing may move while others wait for the seat.
+    fn grace(self) -> Option<Duration> {
+        match self {
+            Self::Idle | Self::AwaitingClient => Some(Duration::from_millis(500)),
+            Self::Transferring => Some(Duration::from_secs(5)),
+            Self::Tunnelling => Some(Duration::from_secs(60)),
+            Self::AwaitingUpstream => None,
+        }
+    }
+}
+
+pub struct Seat {
+    pub phase: Cell<Phase>,
+    /// When the phase began, or a body last moved in it.
+    pub progress: Cell<Instant>,
+    shed: Cell<bool>,
+    waker: Cell<Option<Waker>>,
+}
+
+impl Seat {
+    pub fn enter(&self, phase: Phase, now: Instant) {
+        self.phase.set(phase);
+        self.progress.set(now);
+    }
+
+    /// Ends when the connection must make room. Only the connection's own task may await it.
+    pub async fn shed(&self) {
+        let mut registered = false;
+        poll_fn(|cx| {
+            if !std::mem::replace(&mut registered, true) {
+                self.waker.set(Some(cx.waker().clone()));
+            }
+            if self.shed.get() { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+}
+
+#[derive(Default)]
+pub struct Seats(RefCell<HashMap<*const Seat, Rc<Seat>>>);
+
+impl Seats {
+    pub fn take(&self, now: Instant) -> Rc<Seat> {
+        let (phase, progress) = (Cell::new(Phase::Idle), Cell::new(now));
+        let seat =
+            Rc::new(Seat { phase, progress, shed: Cell::new(false), waker: Cell::new(None) });
+        self.0.borrow_mut().insert(Rc::as_ptr(&seat), seat.clone());
+        seat
+    }
+
+    pub fn leave(&self, seat: &Rc<Seat>) {
+        self.0.borrow_mut().remove(&Rc::as_ptr(seat));
+    }
+
+    pub fn all_idle(&self) -> bool {
+        self.0.borrow().values().all(|seat| seat.phase.get() == Phase::Idle)
+    }
+
+    /// Closes those that are furthest past their grace, and says how many.
+    pub fn shed_overdue(&self, now: Instant) -> usize {
+        let seats = self.0.borrow();
+        let due = |seat: &Seat| {
+            Some(seat.progress.get() + seat.phase.get().grace()?).filter(|due| *due <= now)
+        };
+        let mut overdue: Vec<_> =
+            seats.values().filter_map(|seat| Some((due(seat)?, seat))).collect();
+        overdue.sort_unstable_by_key(|(due, _)| *due);
+        overdue.truncate(seats.len().div_ceil(SHED_DIVISOR));
+        overdue.iter().for_each(|(_, seat)| seat.close());
+        overdue.len()
+    }
+
+    pub fn shed_all(&self) {
+        self.0.borrow().values().for_each(|seat| seat.close());
+    }
+}
+
+impl Seat {
+    fn close(&self) {
+        self.shed.set(true);
+        self.waker.take().into_iter().for_each(Waker::wake);
+    }
+}

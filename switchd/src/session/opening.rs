@@ -1,0 +1,118 @@
+//! Before the first request: who the client is, whether it is served, and whether it speaks first.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::time::Instant;
+
+use lbl5::access::is_within;
+use lbl5::proxy_protocol::ProxyHeader;
+use tracing::warn;
+
+use super::{Next, Refusal, Session, TunnelReason};
+use crate::admission::{OverShare, Share};
+use crate::io::{Buffer, Transport};
+use crate::metrics::Limit;
+use crate::sys;
+
+impl<'w, C: Transport> Session<'w, C> {
+    /// The share must live as long as the connection.
+    pub(super) async fn open(&mut self) -> (Next, Option<Share<'w>>) {
+        match self.admit().await {
+            Ok(share) if self.arrival.dialled.is_some() => (self.await_first_word().await, share),
+            Ok(share) => (Next::Request, share),
+            Err(refusal) => (self.refuse(refusal, None).await, None),
+        }
+    }
+
+    async fn admit(&mut self) -> Result<Option<Share<'w>>, Refusal> {
+        let listener = self.arrival.listener;
+        if is_within(self.client_ip, &listener.proxy_protocol_from) {
+            self.read_proxy_header().await.ok_or(Refusal::BadProxyHeader)?;
+        }
+        if !listener.serves(self.client_ip) {
+            return Err(Refusal::ClientDenied);
+        }
+        if self.arrival.dialled.is_some_and(|dialled| self.is_own_listener(dialled)) {
+            return Err(Refusal::NotIntercepted);
+        }
+        self.client_text = listener.forwarded_for.then(|| self.client_ip.to_string());
+        self.shared.admission.share(self.client_ip).map_err(|OverShare| {
+            self.shared.metrics.limits[Limit::ConnectionsPerClient].inc();
+            Refusal::TooManyConnections
+        })
+    }
+
+    async fn read_proxy_header(&mut self) -> Option<()> {
+        let deadline = self.seat.progress.get() + self.shared.config.limits.head_timeout;
+        loop {
+            if let Some(ProxyHeader { client, len, .. }) = ProxyHeader::parse(&self.inbox).ok()? {
+                self.client_ip = client.unwrap_or(self.client_ip).to_canonical();
+                self.inbox.consume(len);
+                return Some(());
+            }
+            let more =
+                self.watchdog.guard(|| deadline, pin!(self.client.receive(&mut self.inbox))).await;
+            more?.ok().filter(|&len| len > 0)?;
+        }
+    }
+
+    /// Under TPROXY a socket's own address is the origin's, so only the real listeners can tell.
+    fn is_own_listener(&self, dialled: SocketAddr) -> bool {
+        let mut same_port = self.shared.listening.iter().filter(|own| own.port() == dialled.port());
+        same_port.any(|own| {
+            own.ip() == dialled.ip() || (own.ip().is_unspecified() && sys::is_local(dialled.ip()))
+        })
+    }
+
+    /// Refuses a connection that this switch made, and that the firewall has handed back to it.
+    pub(super) fn check_not_own(&self) -> Result<(), Refusal> {
+        if !self
+            .arrival
+            .dialled
+            .is_some_and(|dialled| self.shared.dialer.made(self.arrival.peer, dialled))
+        {
+            return Ok(());
+        }
+        if self.shared.logs.loops.allows() {
+            warn!(
+                "the switch's own connections are intercepted; exempt them, as the rules of `l5 rules` do"
+            );
+        }
+        Err(Refusal::Loop)
+    }
+
+    /// A silent client may be waiting for the server's greeting, or may be a browser that has
+    /// connected ahead of need. So after a short wait the origin is dialled, and whichever of the
+    /// two speaks first decides.
+    async fn await_first_word(&mut self) -> Next {
+        let limits = &self.shared.config.limits;
+        let deadline = self.seat.progress.get() + limits.sniff_timeout;
+        let arrived =
+            self.watchdog.guard(|| deadline, pin!(self.client.receive(&mut self.inbox))).await;
+        match arrived {
+            Some(Ok(1..)) => return Next::Request,
+            // It has nothing to say, and may still want to listen.
+            Some(Ok(0)) => return self.pass_through(&[], TunnelReason::ServerFirst).await,
+            Some(Err(_)) => return Next::Abort,
+            None => self.shared.metrics.limits[Limit::SniffTimeout].inc(),
+        }
+        let Ok(upstream) = self.dial_original_destination().await else { return Next::Abort };
+        let mut greeting = Buffer::default();
+        let client_spoke = async {
+            tokio::select! {
+                arrived = self.client.receive(&mut self.inbox) => arrived.map(|len| len > 0),
+                arrived = upstream.stream.receive(&mut greeting) => arrived.map(|_| false),
+            }
+        };
+        let deadline = Instant::now() + limits.tunnel_idle;
+        let first_word = self.watchdog.guard(|| deadline, pin!(client_spoke)).await;
+        match first_word {
+            Some(Ok(true)) => {
+                self.worker.pool.put(Instant::now(), upstream);
+                Next::Request
+            }
+            Some(Ok(false)) => Next::Tunnel(upstream.into(), greeting, TunnelReason::ServerFirst),
+            Some(Err(_)) | None => Next::Abort,
+        }
+    }
+}
