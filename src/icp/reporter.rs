@@ -62,10 +62,14 @@ impl Reporter {
         let envelope = self.link.open(datagram)?;
         let session = self.session.as_mut().filter(|session| session.switch == envelope.from);
         match (envelope.message, session) {
-            (Message::Query { number, rtt }, session) => {
-                let (epoch, outcome) = match session {
+            (Message::Query { number, rtt }, mut session) => {
+                if let Some(session) = &mut session {
+                    session.replays.admit(envelope.sequence)?;
+                }
+                // A switch that has taken another epoch has dropped all that this session gave it.
+                let (epoch, outcome) = match session.filter(|session| session.epoch == envelope.to)
+                {
                     Some(session) => {
-                        session.replays.admit(envelope.sequence)?;
                         (session.last_heard, session.rtt) = (now, rtt);
                         (session.epoch, Ok(()))
                     }

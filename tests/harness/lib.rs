@@ -1,7 +1,9 @@
 //! What the black-box tests are written in: the product's processes, and peers for them whose
 //! every accept, read, send and close is the test's to order.
 
+mod load;
 mod mock;
+mod network;
 mod process;
 mod product;
 mod wire;
@@ -10,7 +12,9 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+pub use load::{Load, Outcomes};
 pub use mock::Mock;
+pub use network::{Host, Lab, Visit, address};
 pub use process::{Process, binary};
 pub use product::{Cache, Switch, SwitchConfig, metric};
 pub use wire::{Message, Wire, chunked, get, ok};

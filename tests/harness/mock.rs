@@ -23,6 +23,10 @@ impl Mock {
         Self::start(free_address(), None)
     }
 
+    pub fn scripted_at(address: SocketAddr) -> Self {
+        Self::start(address, None)
+    }
+
     /// Answers every request with what `respond` gives.
     pub fn serving(respond: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static) -> Self {
         Self::serving_at(free_address(), respond)
@@ -40,7 +44,7 @@ impl Mock {
         Self::serving(move |_| ok(name))
     }
 
-    /// The next connection that has begun a request.
+    /// The next connection that has sent something.
     #[track_caller]
     pub fn accept(&self) -> Wire {
         self.accepted.lock().unwrap().recv_timeout(PATIENCE).expect("no connection came")

@@ -94,6 +94,16 @@ impl Process {
             .collect()
     }
 
+    /// The processor time that it has used, in clock ticks.
+    pub fn ticks(&self) -> u64 {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
+        stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
+    }
+
+    pub fn pipes(&self) -> usize {
+        self.descriptors().iter().filter(|descriptor| descriptor.starts_with("pipe:")).count() / 2
+    }
+
     /// A line of its status in /proc, such as `VmHWM`, in bytes.
     pub fn memory(&self, name: &str) -> usize {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();

@@ -169,9 +169,15 @@ impl Cache {
     }
 
     pub fn start(name: &str, flags: &str) -> Self {
-        let [address, icp, metrics] = [(); 3].map(|()| free_address());
+        Self::start_at(name, free_address(), "", flags)
+    }
+
+    /// `wrapper` is a command to run it under, or empty.
+    pub fn start_at(name: &str, address: SocketAddr, wrapper: &str, flags: &str) -> Self {
+        let ([icp, metrics], l5) =
+            ([(); 2].map(|()| free_address()), binary("l5").display().to_string());
         let arguments = format!(
-            "cache --name {name} --listen {address} --icp {icp} --metrics {metrics} --report-interval 50ms {flags}"
+            "{wrapper} {l5} cache --name {name} --listen {address} --icp {icp} --metrics {metrics} --report-interval 50ms {flags}"
         );
         Self {
             name: name.to_owned(),
@@ -183,7 +189,7 @@ impl Cache {
         }
     }
 
-    /// Kills it, and starts it again empty.
+    /// Kills it if it runs, and starts it again empty.
     pub fn restart(&mut self) {
         self.process.kill();
         self.process = Self::run(&self.arguments);
@@ -204,7 +210,8 @@ impl Cache {
     }
 
     fn run(arguments: &str) -> Process {
-        let mut process = Process::l5(arguments);
+        let words: Vec<&str> = arguments.split_whitespace().collect();
+        let mut process = Process::spawn(Command::new(words[0]).args(&words[1..]));
         process.await_output("listening on");
         process
     }

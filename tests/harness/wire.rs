@@ -14,6 +14,8 @@ pub struct Message {
     pub head: String,
     pub body: Vec<u8>,
     pub trailers: String,
+    /// Who sent it.
+    pub peer: Option<SocketAddr>,
 }
 
 /// A cacheable 200.
@@ -101,6 +103,24 @@ impl Wire {
         TcpStream::from(socket).into()
     }
 
+    /// A client with this source address.
+    pub fn connect_from(source: &str, address: SocketAddr) -> Self {
+        let socket = socket2::Socket::new(
+            socket2::Domain::for_address(address),
+            socket2::Type::STREAM,
+            None,
+        )
+        .unwrap();
+        socket.bind(&SocketAddr::new(source.parse().unwrap(), 0).into()).unwrap();
+        socket.connect_timeout(&address.into(), PATIENCE).unwrap();
+        TcpStream::from(socket).into()
+    }
+
+    /// A second handle, to send with while this one reads.
+    pub fn sender(&self) -> Self {
+        self.socket().try_clone().unwrap().into()
+    }
+
     pub fn socket(&self) -> &TcpStream {
         self.0.get_ref()
     }
@@ -157,7 +177,11 @@ impl Wire {
     }
 
     pub fn try_read_head(&mut self) -> io::Result<Message> {
-        Ok(Message { head: self.lines_to_blank()?, ..Message::default() })
+        Ok(Message {
+            head: self.lines_to_blank()?,
+            peer: self.socket().peer_addr().ok(),
+            ..Message::default()
+        })
     }
 
     pub fn try_read_body(&mut self, mut message: Message) -> io::Result<Message> {
@@ -191,6 +215,11 @@ impl Wire {
     #[track_caller]
     pub fn read_bytes(&mut self, len: usize) -> Vec<u8> {
         self.try_read_bytes(len).unwrap()
+    }
+
+    /// Stops early at a close or an error, and keeps what came before it.
+    pub fn read_up_to(&mut self, len: usize, bytes: &mut Vec<u8>) -> io::Result<usize> {
+        (&mut self.0).take(len as u64).read_to_end(bytes)
     }
 
     /// Everything up to a proper close.

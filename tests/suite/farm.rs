@@ -1,5 +1,9 @@
 //! The switch before several caches.
 
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, RwLock};
+
 use harness::*;
 
 #[test]
@@ -59,4 +63,118 @@ fn a_replay_with_room_for_everything_fetches_each_object_about_once() {
     for name in ["a", "b", "c"] {
         assert!(report["caches"][name]["requests"].as_u64().unwrap() > 2000, "{report}");
     }
+}
+
+/// Which cache answers each of 500 URLs, and how many of them hit.
+fn survey(switch: &Switch) -> (Vec<String>, usize) {
+    let mut client = switch.connect();
+    let responses: Vec<Message> =
+        (0..500).map(|number| client.get(&format!("/{number}"))).collect();
+    (
+        responses.iter().map(Message::cache).collect(),
+        responses.iter().filter(|it| it.is_hit()).count(),
+    )
+}
+
+#[test]
+fn hits_do_not_collapse_when_a_fifth_cache_is_added() {
+    let origin = Mock::named("page");
+    let config = SwitchConfig::reverse(origin.address);
+    let caches = config.start_caches("a b c d e", &format!("--origin {}", origin.address));
+    let (owners, _) = survey(&config.clone().reporting(&caches[..4]).start());
+
+    let five = config.reporting(&caches);
+    let switch = five.start();
+    switch.await_metric("l5_cache_digest_objects", 500);
+    assert_eq!(survey(&switch), (owners.clone(), 500), "warm copies go on being used");
+    drop(switch);
+
+    let (homes, _) = survey(&five.set("routing.policy = 'hash'").start());
+    let moved: Vec<_> = homes.iter().zip(&owners).filter(|(home, owner)| home != owner).collect();
+    assert!(
+        (75..125).contains(&moved.len()) && moved.iter().all(|(home, _)| *home == "e"),
+        "{moved:?}"
+    );
+}
+
+#[test]
+fn the_order_of_the_list_does_not_matter_to_one_switch_or_two() {
+    let caches = ["a", "b", "c", "d"].map(|name| {
+        (
+            name,
+            Mock::serving(move |_| {
+                Message::response(&format!("200 OK\r\nCache-Status: {name}"), "")
+            }),
+        )
+    });
+    let [first, second] = [[0, 1, 2, 3], [2, 0, 3, 1]].map(|order| {
+        let add = |config: SwitchConfig, index: usize| {
+            config.cache(caches[index].0, caches[index].1.address)
+        };
+        order.into_iter().fold(SwitchConfig::reverse(free_address()).workers(2), add).start()
+    });
+    let (homes, _) = survey(&first);
+    assert!(caches.iter().all(|(name, _)| homes.iter().any(|home| home == name)));
+    assert_eq!(survey(&second).0, homes);
+}
+
+#[test]
+fn a_cache_that_restarts_cold_is_not_flooded() {
+    let (gate, waiting) = (Arc::new(RwLock::new(())), Arc::new(AtomicUsize::new(0)));
+    let (origin_gate, origin_waiting) = (gate.clone(), waiting.clone());
+    let origin = Mock::serving(move |_| {
+        origin_waiting.fetch_add(1, Relaxed);
+        drop(origin_gate.read().unwrap());
+        ok("page")
+    });
+    // A high floor keeps the test's own pauses from moving any object.
+    let config = SwitchConfig::reverse(origin.address).set("routing.min_miss_cost = '1h'");
+    let mut caches = config.start_caches("a b", &format!("--origin {}", origin.address));
+    let mut switch = config.reporting(&caches).start();
+    survey(&switch);
+    switch.await_metric("l5_cache_digest_objects", 500);
+    caches[0].restart();
+    switch.process.await_output("cache a has restarted");
+    switch.await_metric("l5_cache_up", 2);
+    assert_eq!(switch.metric("l5_cache_digest_objects cache=a"), 0.0);
+
+    let log_before = switch.process.output();
+    let shares = [1, 2, 3].map(|round| {
+        let (slow_misses, before) = (gate.write().unwrap(), waiting.load(Relaxed));
+        let mut clients: Vec<Wire> = (0..80).map(|_| switch.connect()).collect();
+        clients
+            .iter_mut()
+            .enumerate()
+            .for_each(|(number, client)| _ = client.ask(&format!("GET /{round}/{number}"), ""));
+        eventually("all were at the origin", || waiting.load(Relaxed) == before + 80);
+        drop(slow_misses);
+        clients.iter_mut().map(Wire::read).filter(|response| response.cache() == "a").count()
+    });
+    assert_eq!(shares, [4, 8, 16]);
+    assert!(!switch.process.output()[log_before.len()..].contains("is down"), "it must not flap");
+}
+
+#[test]
+fn dead_caches_give_way_to_the_next_and_then_to_the_origin() {
+    let (origin, a, b) = (Mock::named("origin"), Mock::named("a"), Mock::named("b"));
+    let (a_address, switch) = (
+        a.address,
+        SwitchConfig::reverse(origin.address).cache("a", a.address).cache("b", b.address).start(),
+    );
+    let servers = || {
+        (0..20)
+            .map(|number| switch.get(&format!("/{number}")).text())
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect::<Vec<_>>()
+    };
+    let up = || ["a", "b"].map(|name| switch.metric(&format!("l5_cache_up cache={name}")));
+    assert_eq!((servers(), up()), (vec!["a".into(), "b".into()], [1.0, 1.0]));
+    drop(a);
+    assert_eq!((servers(), up()), (vec!["b".into()], [0.0, 1.0]));
+    drop(b);
+    assert_eq!((servers(), up()), (vec!["origin".into()], [0.0, 0.0]));
+    let _back = Mock::serving_at(a_address, |_| ok("a"));
+    switch.await_metric("l5_cache_up cache=a", 1);
+    assert_eq!(servers(), ["a"]);
 }

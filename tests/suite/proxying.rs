@@ -63,7 +63,7 @@ fn caches_get_the_canonical_url_and_origins_what_the_client_sent() {
             .read()
     };
     assert!(send(&switch, "GET").field("via").starts_with("1.1 lbl5-"));
-    send(&switch, "POST");
+    send(&switch, "OPTIONS");
     drop(switch);
     send(&config.tables("target_form = 'origin'").start(), "GET");
 

@@ -131,6 +131,17 @@ fn a_cache_that_restarts_loses_its_digest_at_the_next_poll() {
 }
 
 #[test]
+fn a_switch_that_has_met_another_reporter_in_between_gets_the_digest_again() {
+    let (mut link, digest) = (SimulatedLink::new(1, signed()), digest(0..100));
+    link.deliver(&digest);
+    link.run_for(SECOND + 5 * link.delay);
+    let first = std::mem::replace(&mut link.reporter, Reporter::new(signed().key, 7));
+    link.run_until(|event| *event == Event::Restarted);
+    link.reporter = first;
+    link.deliver(&digest);
+}
+
+#[test]
 fn a_lost_acknowledgement_is_given_again() {
     let mut link = SimulatedLink::new(1, signed());
     let mut lost = false;

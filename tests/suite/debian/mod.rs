@@ -1,5 +1,12 @@
 //! Tests with real programs from Debian.
 
+mod gateway;
+mod interception;
+mod outages;
+mod rules;
+mod shortages;
+mod terminator;
+
 use std::process::Command;
 
 use harness::*;

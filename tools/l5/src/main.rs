@@ -16,6 +16,7 @@ enum Command {
     Up(up::Options),
     Cache(Box<l5_cache::Options>),
     Replay(l5_replay::Options),
+    Rules(l5_rules::Options),
 }
 
 fn main() -> ExitCode {
@@ -47,6 +48,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
             let stop = stop_signal()?;
             l5_cache::Cache::bind(*options).await?.run(stop).await
         }
+        Command::Rules(options) => l5_rules::run(options, stop_signal()?).await,
         Command::Replay(options) => l5_replay::run(options).await,
     }
 }

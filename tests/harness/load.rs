@@ -1,0 +1,113 @@
+//! Clients that fetch without pause, and check every byte.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crate::{Message, Wire, eventually, noise, ok};
+
+const OBJECTS: u64 = 300;
+const LONGEST_RUN: Duration = Duration::from_secs(300);
+
+#[derive(Debug, Default)]
+pub struct Outcomes {
+    pub whole: usize,
+    /// Responses that had begun, and could be seen to be cut.
+    pub cut: usize,
+    /// Everything else.
+    pub wrong: Vec<String>,
+}
+
+pub struct Load {
+    stop: Arc<AtomicBool>,
+    whole: Arc<AtomicUsize>,
+    outcomes: Arc<Mutex<Outcomes>>,
+    clients: Vec<JoinHandle<()>>,
+}
+
+fn content(number: u64) -> Vec<u8> {
+    noise(number, if number.is_multiple_of(10) { 300_000 } else { 2000 })
+}
+
+impl Load {
+    /// What the origin must answer.
+    pub fn respond(request: &Message) -> Vec<u8> {
+        ok(content(request.target().rsplit('/').next().unwrap().parse().unwrap()))
+    }
+
+    pub fn start(switch: SocketAddr, clients: u64) -> Self {
+        let mut load = Self {
+            stop: Arc::default(),
+            whole: Arc::default(),
+            outcomes: Arc::default(),
+            clients: Vec::new(),
+        };
+        for seed in 0..clients {
+            let (stop, whole, outcomes) =
+                (load.stop.clone(), load.whole.clone(), load.outcomes.clone());
+            load.clients.push(std::thread::spawn(move || {
+                let (mut random, mut wire, start) =
+                    (fastrand::Rng::with_seed(seed), Wire::connect(switch), Instant::now());
+                while !stop.load(Relaxed) && start.elapsed() < LONGEST_RUN {
+                    match fetch(&mut wire, random.u64(..OBJECTS)) {
+                        Ok(()) => {
+                            whole.fetch_add(1, Relaxed);
+                            continue;
+                        }
+                        Err(None) => outcomes.lock().unwrap().cut += 1,
+                        Err(Some(wrong)) => outcomes.lock().unwrap().wrong.push(wrong),
+                    }
+                    wire = Wire::connect(switch);
+                }
+            }));
+        }
+        load
+    }
+
+    #[track_caller]
+    pub fn await_more(&self, responses: usize) {
+        let goal = self.whole.load(Relaxed) + responses;
+        eventually("the load went on", || self.whole.load(Relaxed) >= goal);
+    }
+
+    pub fn finish(mut self) -> Outcomes {
+        self.stop.store(true, Relaxed);
+        self.clients.drain(..).for_each(|client| client.join().unwrap());
+        Outcomes {
+            whole: self.whole.load(Relaxed),
+            ..std::mem::take(&mut self.outcomes.lock().unwrap())
+        }
+    }
+}
+
+impl Drop for Load {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+    }
+}
+
+fn fetch(wire: &mut Wire, number: u64) -> Result<(), Option<String>> {
+    let head = wire
+        .ask(&format!("GET /{number}"), "")
+        .try_read_head()
+        .map_err(|error| format!("no response: {error}"))?;
+    if head.status() != 200 {
+        return Err(Some(head.head));
+    }
+    let (expected, mut body) = (content(number), Vec::new());
+    let ended = wire.read_up_to(expected.len(), &mut body);
+    match ended {
+        _ if !expected.starts_with(&body)
+            || head.field("content-length") != expected.len().to_string() =>
+        {
+            Err(Some(format!("object {number} is corrupt")))
+        }
+        Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
+            Err(Some(format!("object {number} hangs")))
+        }
+        _ if body.len() < expected.len() => Err(None),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,195 @@
+//! After a write, no client reads the old page.
+
+use std::sync::{Arc, Mutex};
+
+use harness::*;
+
+/// A page that PUT replaces. It refuses the text "bad".
+fn editable_site() -> Mock {
+    let page = Mutex::new("0".to_owned());
+    Mock::serving(move |request| match (request.method(), request.text()) {
+        ("GET", _) => ok(&*page.lock().unwrap()),
+        (_, text) if text == "bad" => Message::response("422 Unprocessable Content", ""),
+        (_, text) => {
+            *page.lock().unwrap() = text;
+            Message::response(
+                "303 See Other\r\nLocation: /list\r\nContent-Location: http://other.test/list",
+                "",
+            )
+        }
+    })
+}
+
+fn put(switch: &Switch, path: &str, text: &str) -> u16 {
+    switch
+        .connect()
+        .ask(&format!("PUT {path}"), &format!("Content-Length: {}", text.len()))
+        .send(text)
+        .read()
+        .status()
+}
+
+fn purges(cache: &Mock) -> Vec<String> {
+    cache
+        .requests()
+        .iter()
+        .filter(|request| request.method() == "PURGE")
+        .map(|it| it.target().to_owned())
+        .collect()
+}
+
+#[test]
+fn a_read_after_a_write_always_sees_it_and_is_soon_cached_again() {
+    let origin = editable_site();
+    let config = SwitchConfig::reverse(origin.address).workers(2);
+    let caches = config.start_caches("a b c", &format!("--origin {}", origin.address));
+    let switch = config.reporting(&caches).start();
+    for version in 1..200 {
+        // Every cache gets a copy behind the switch's back, and before any digest can show it.
+        caches.iter().filter(|_| version % 50 == 1).for_each(|cache| drop(cache.get("/page")));
+        put(&switch, "/page", &version.to_string());
+        assert_eq!(
+            [switch.get("/page").text(), switch.get("/list").text()],
+            [(); 2].map(|()| version.to_string())
+        );
+    }
+    eventually("it was cached again", || switch.get("/page").is_hit());
+    assert_eq!(put(&switch, "/page", "bad"), 422);
+    assert!(switch.get("/page").is_hit(), "a failed write invalidates nothing");
+}
+
+#[test]
+fn only_caches_that_may_hold_the_url_are_purged_and_a_late_digest_is_heeded() {
+    let origin = editable_site();
+    let config = SwitchConfig::reverse(origin.address).set("routing.digest_interval = '3s'");
+    let caches = config.start_caches("a b c d", &format!("--origin {}", origin.address));
+    let switch = config.reporting(&caches).start();
+    let home = switch.get("/list").cache();
+    switch.await_metric("l5_cache_digest_objects", 1);
+    (0..4).for_each(|index| {
+        eventually("it had a digest", || {
+            switch.metric(&format!("l5_cache_digest_bytes cache={}", caches[index].name)) > 0.0
+        })
+    });
+
+    put(&switch, "/list", "1");
+    switch.await_metric("l5_purges_total outcome=purged", 1);
+    let late = caches.iter().find(|cache| cache.name != home).unwrap();
+    late.get("/list");
+    eventually("all was settled", || {
+        switch.metric("l5_purges_total outcome=purged") >= 2.0
+            && switch.metric("l5_invalidated_urls") == 0.0
+    });
+    let purged = |cache: &&Cache| cache.metric("l5_store_requests_total outcome=local") > 0.0;
+    assert!(
+        caches.iter().filter(purged).all(|cache| cache.name == home || cache.name == late.name)
+            && purged(&late)
+    );
+}
+
+#[test]
+fn a_url_stays_off_a_cache_until_it_answers_a_purge_sent_after_the_last_write() {
+    let (origin, cache) = (Mock::named("origin"), Mock::scripted());
+    let switch = SwitchConfig::reverse(origin.address).cache("a", cache.address).start();
+    let mut pending = ["1", "2"].map(|text| {
+        put(&switch, "/page", text);
+        let mut upstream = cache.accept();
+        assert!(
+            upstream
+                .read()
+                .head
+                .starts_with("PURGE http://site.test/page HTTP/1.1\r\nHost: site.test\r\n")
+        );
+        upstream
+    });
+    pending[0].send(ok(""));
+    switch.await_metric("l5_purges_total outcome=purged", 1);
+    assert_eq!(switch.get("/page").text(), "origin");
+    assert_eq!(switch.metric("l5_requests_total reason=purging"), 1.0);
+
+    pending[1].send(Message::response("404 Not Found", ""));
+    switch.await_metric("l5_purges_total outcome=purged", 2);
+    let mut client = switch.connect();
+    client.ask("GET /page", "");
+    cache.accept().answer(&ok("cache"));
+    assert_eq!(client.read().text(), "cache");
+}
+
+#[test]
+fn a_cache_that_was_away_is_purged_when_it_returns_however_late() {
+    let (origin, address) = (Mock::named("origin"), free_address());
+    let switch = SwitchConfig::reverse(origin.address)
+        .set("routing.purge_hold = '1ms'")
+        .cache("a", address)
+        .start();
+    put(&switch, "/page", "1");
+    eventually("the hold was long over", || switch.metric("l5_purges_total outcome=failed") > 8.0);
+    let state = Arc::new(Mutex::new("old"));
+    let _cache = Mock::serving_at(address, move |request| {
+        let mut state = state.lock().unwrap();
+        *state = if request.method() == "PURGE" { "new" } else { *state };
+        ok(*state)
+    });
+    eventually("the cache was used again", || {
+        let text = switch.get("/page").text();
+        assert_ne!(text, "old");
+        text == "new"
+    });
+}
+
+#[test]
+fn a_cache_that_cannot_purge_is_avoided_for_the_set_time() {
+    for (setting, purges_sent) in [("", 1), ("purge = false", 0)] {
+        let origin = Mock::named("origin");
+        let cache = Mock::serving(|request| {
+            if request.method() == "PURGE" { Message::response("405 No", "") } else { ok("cache") }
+        });
+        let switch = SwitchConfig::reverse(origin.address)
+            .set("routing.purge_hold = '2s'")
+            .cache("a", cache.address)
+            .tables(setting)
+            .start();
+        let written = std::time::Instant::now();
+        put(&switch, "/page", "1");
+        assert_eq!(switch.get("/other").text(), "cache");
+        eventually("the hold ended", || switch.get("/page").text() == "cache");
+        assert!(written.elapsed().as_secs() >= 2 && purges(&cache).len() == purges_sent);
+    }
+}
+
+#[test]
+fn past_the_limit_a_written_url_still_bypasses_the_caches() {
+    let (origin, cache) = (Mock::named("origin"), Mock::named("cache"));
+    let config = SwitchConfig::reverse(origin.address).set("limits.purge_memory = '1 KiB'");
+    let switch = config.cache("a", cache.address).tables("purge = false").start();
+    for path in (0..10).map(|number| format!("/{number}")) {
+        put(&switch, &path, "1");
+        assert_eq!(switch.get(&path).text(), "origin");
+    }
+    assert_eq!(switch.metric("l5_limits_met_total limit=purge_memory"), 7.0);
+    assert_eq!(switch.get("/other").text(), "cache");
+}
+
+#[test]
+fn a_purge_from_an_allowed_client_reaches_every_cache() {
+    let (origin, a, b) = (Mock::named("origin"), Mock::named("a"), Mock::named("b"));
+    let config = SwitchConfig::reverse(origin.address)
+        .cache("a", a.address)
+        .cache("b", b.address)
+        .tables("target_form = 'origin'");
+    let purge = |switch: &Switch, from, fields| {
+        Wire::connect_from(from, switch.address).ask("PURGE /page?q", fields).read()
+    };
+    let switch = config.start();
+    assert_eq!(purge(&switch, "127.0.0.1", "X-Forwarded-For: 192.0.2.1").status(), 403);
+    let response = purge(&switch, "127.0.0.1", "");
+    assert_eq!((response.status(), response.text()), (200, "a: purged\nb: purged\n".into()));
+    assert_eq!([purges(&a), purges(&b)], [["http://site.test/page?q"], ["/page?q"]]);
+
+    drop((switch, b));
+    let switch = config.listener("purge_from = '127.0.0.2'").start();
+    assert_eq!(purge(&switch, "127.0.0.1", "").status(), 403);
+    let response = purge(&switch, "127.0.0.2", "");
+    assert!(response.status() == 202 && response.text().contains("b: no answer yet"));
+    assert!(origin.requests().is_empty());
+}
