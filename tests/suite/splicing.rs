@@ -89,16 +89,12 @@ fn a_stalled_reader_causes_no_spinning_and_is_dropped_in_time() {
     assert_eq!(switch.metric("l5_limits_met_total limit=stall_timeout"), 1.0);
 }
 
-/// More slow downloads at once than there are pipes, all checked. Gives the pipes that were open.
-pub fn slow_downloads(
-    config: impl FnOnce(SwitchConfig) -> SwitchConfig,
-    downloads: usize,
-) -> (Switch, usize) {
+/// Fifty slow downloads at once, with too few pipes, all checked. Gives the pipes that were open.
+pub fn slow_downloads(config: impl FnOnce(SwitchConfig) -> SwitchConfig) -> (Switch, usize) {
     let response = ok(noise(1, 6 << 20));
     let origin = Mock::serving(move |_| response.clone());
     let switch = config(SwitchConfig::reverse(origin.address)).start();
-    let mut clients: Vec<Wire> =
-        (0..downloads).map(|_| Wire::connect_narrow(switch.address)).collect();
+    let mut clients: Vec<Wire> = (0..50).map(|_| Wire::connect_narrow(switch.address)).collect();
     let heads: Vec<Message> =
         clients.iter_mut().map(|client| client.ask("GET /", "").read_head()).collect();
     eventually("some were copied", || switch.metric("l5_limits_met_total limit=pipes") > 0.0);
@@ -111,7 +107,7 @@ pub fn slow_downloads(
 
 #[test]
 fn with_two_pipes_the_other_downloads_are_copied() {
-    let (switch, pipes) = slow_downloads(|config| config.set("limits.pipes = 2"), 50);
+    let (switch, pipes) = slow_downloads(|config| config.set("limits.pipes = 2"));
     assert_eq!(pipes, 2);
     assert!(switch.metric("l5_body_bytes_total path=copied") > 50e6);
     eventually("the pipes were closed", || switch.process.pipes() == 0);

@@ -62,7 +62,7 @@ impl Default for Limits {
             drain_timeout: Duration::from_secs(30),
             connections: None,
             connections_per_client: None,
-            // At 1 MiB each, this is what Linux lets an unprivileged user have.
+            // At 1 MiB each, this is what Linux lets an unprivileged user have by default.
             pipes: Count(64),
             digest_size: 64 << 20,
             purge_memory: 64 << 20,

@@ -9,7 +9,11 @@ fn complaint(text: &str) -> String {
 
 #[test]
 fn the_manuals_examples_are_valid() {
-    for page in [include_str!("../../../README.md"), include_str!("../../../docs/config.md")] {
+    for page in [
+        include_str!("../../../README.md"),
+        include_str!("../../../docs/config.md"),
+        include_str!("../../../docs/transparent.md"),
+    ] {
         let mut examples = page.split("```toml\n").skip(1).peekable();
         assert!(examples.peek().is_some());
         for example in examples.filter_map(|rest| rest.split("```").next()) {

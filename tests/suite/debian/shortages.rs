@@ -83,12 +83,20 @@ fn root_kept_source_addresses_share_ports_between_destinations() {
 #[test]
 #[ignore = "needs root"]
 fn root_past_an_unprivileged_users_pipe_quota_bodies_are_copied() {
-    // It may read the test's files and do nothing else. Its quota is 64 pipes of 1 MiB.
+    // A thread of the same user takes all of the quota but two pipes, however large it is here.
+    let take_quota = || {
+        rustix::thread::set_thread_uid(rustix::thread::Uid::from_raw(65534)).unwrap();
+        let large_pipe = || {
+            std::io::pipe()
+                .ok()
+                .filter(|pipe| rustix::pipe::fcntl_setpipe_size(&pipe.0, 1 << 20).is_ok())
+        };
+        std::iter::from_fn(large_pipe).take(5000).collect::<Vec<_>>().split_off(2)
+    };
+    let _ballast = std::thread::spawn(take_quota).join().unwrap();
+    // The switch may read the test's files, and do nothing else.
     let nobody =
         "setpriv --reuid 65534 --inh-caps +dac_read_search --ambient-caps +dac_read_search";
-    let (switch, pipes) = crate::splicing::slow_downloads(
-        |config| config.set("limits.pipes = 1000").under(nobody),
-        110,
-    );
-    assert!(pipes < 110 && switch.metric("l5_body_bytes_total path=copied") > 10e6, "{pipes}");
+    let (switch, pipes) = crate::splicing::slow_downloads(|config| config.under(nobody));
+    assert!(pipes < 50 && switch.metric("l5_body_bytes_total path=copied") > 10e6, "{pipes}");
 }
