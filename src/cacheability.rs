@@ -4,9 +4,6 @@ use crate::http::{Fields, Framing, RequestHead, directives};
 use crate::route::Reason;
 use crate::url::{Authority, Url};
 
-/// Squid refuses longer URLs, and nginx longer request lines.
-const MAX_TARGET_LEN: usize = 7 * 1024;
-
 /// Says why the request must go straight to the origin, or `None` if a cache may answer it.
 /// The operator's `rules` come after the fixed tests, and the first that matches decides.
 pub fn bypass_reason(head: &RequestHead<'_>, url: &Url<'_>, rules: &[Rule]) -> Option<Reason> {
@@ -24,18 +21,12 @@ pub fn bypass_reason(head: &RequestHead<'_>, url: &Url<'_>, rules: &[Rule]) -> O
         Some(Reason::Body)
     } else if fields.get("accept").is_some_and(|types| types.starts_with(b"text/event-stream")) {
         Some(Reason::EventStream)
-    } else if is_odd(head.target) {
+    } else if url.is_odd() {
         Some(Reason::OddTarget)
     } else {
         let rule = rules.iter().find(|rule| rule.matches(url, fields))?;
         (rule.action == Action::Bypass).then_some(Reason::Rule)
     }
-}
-
-/// Whether some cache would refuse this target, or cut it, though its origin may not.
-fn is_odd(target: &[u8]) -> bool {
-    let odd = |byte: &u8| matches!(byte, b'"' | b'#' | b'<' | b'>' | b'`' | 0x80..);
-    target.len() > MAX_TARGET_LEN || target.iter().any(odd)
 }
 
 /// What a [`Rule`] does with the requests that it matches.

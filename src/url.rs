@@ -7,7 +7,11 @@ use md5::{Digest, Md5};
 
 const SCHEME: &[u8] = b"http://";
 const DEFAULT_PORT: u16 = 80;
+const HTTPS_PORT: u16 = 443;
 const MAX_HOST_LEN: usize = 255;
+
+/// Squid refuses longer URLs, and nginx longer request lines.
+const MAX_USUAL_LEN: usize = 7 * 1024;
 
 /// The byte that Squid puts before a URL to say that it was fetched with GET.
 const SQUID_GET: u8 = 1;
@@ -125,9 +129,10 @@ impl<'a> Url<'a> {
     /// Reads an absolute `http://` URL.
     pub fn parse(text: &'a [u8]) -> Option<Self> {
         let (scheme, rest) = text.split_at_checked(SCHEME.len())?;
-        if !scheme.eq_ignore_ascii_case(SCHEME) {
-            return None;
-        }
+        Self::parse_after_scheme(rest).filter(|_| scheme.eq_ignore_ascii_case(SCHEME))
+    }
+
+    fn parse_after_scheme(rest: &'a [u8]) -> Option<Self> {
         let (authority, path_and_query) =
             rest.split_at(memchr::memchr2(b'/', b'?', rest).unwrap_or(rest.len()));
         Some(Self::new(Authority::parse(authority)?, path_and_query))
@@ -138,16 +143,30 @@ impl<'a> Url<'a> {
         Self { authority, ..self }
     }
 
-    /// The URL that a `Location` names, if that is a whole URL at this host and port, or a path
-    /// from the root.
+    /// The URL that a `Location` names, if that is a path from the root, or a whole URL at this
+    /// host and port. `https` counts: behind a TLS terminator, it is the same page.
     pub fn same_origin_reference(&self, reference: &'a [u8]) -> Option<Self> {
-        let url = match reference.split(|&byte| byte == b'#').next()? {
-            [b'/', b'/', ..] => return None,
-            path @ [b'/', ..] => Self::new(self.authority, path),
-            whole => Self::parse(whole)?,
-        };
+        let reference = reference.split(|&byte| byte == b'#').next()?;
+        if reference.starts_with(b"/") && !reference.starts_with(b"//") {
+            return Some(Self::new(self.authority, reference));
+        }
+        let (scheme, rest) = reference.split_at(memchr::memmem::find(reference, b"//")?);
+        let url = Self::parse_after_scheme(&rest[2..])?;
         let (ours, theirs) = (self.authority, url.authority);
-        (ours.port == theirs.port && ours.host.eq_ignore_ascii_case(theirs.host)).then_some(url)
+        let same_port = match scheme.to_ascii_lowercase().as_slice() {
+            b"https:" if theirs.port == HTTPS_PORT => {
+                [DEFAULT_PORT, HTTPS_PORT].contains(&ours.port)
+            }
+            b"" | b"http:" | b"https:" => ours.port == theirs.port,
+            _ => false,
+        };
+        (same_port && ours.host.eq_ignore_ascii_case(theirs.host)).then_some(url.at(ours))
+    }
+
+    /// Whether some cache would refuse this URL, or cut it, though its origin may not.
+    pub fn is_odd(&self) -> bool {
+        let odd = |byte: &u8| !byte.is_ascii_graphic() || b"\"#<>`".contains(byte);
+        self.path_and_query.len() > MAX_USUAL_LEN || self.path_and_query.iter().any(odd)
     }
 
     /// The host and port.
@@ -235,9 +254,19 @@ pub(crate) mod tests {
         let key = |reference: &'static str| {
             base.same_origin_reference(reference.as_bytes()).map(|it| it.key())
         };
-        assert_eq!(["/obj/0#top", "http://A.test:80/obj/0"].map(key), [Some(numbered_key(0)); 2]);
         assert_eq!(
-            ["//b.test/", "http://b.test/", "http://a.test:81/", "https://a.test/"].map(key),
+            [
+                "/obj/0#top",
+                "http://A.test:80/obj/0",
+                "https://a.test/obj/0",
+                "HTTPS://a.test:443/obj/0",
+                "//a.test/obj/0"
+            ]
+            .map(key),
+            [Some(numbered_key(0)); 5]
+        );
+        assert_eq!(
+            ["//b.test/", "http://b.test/", "http://a.test:81/", "ftp://a.test/"].map(key),
             [None; 4]
         );
     }

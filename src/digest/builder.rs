@@ -1,7 +1,7 @@
 use std::f64::consts::LN_2;
 use std::ops::RangeInclusive;
 
-use super::{ClassShare, Digest, optimal_weights};
+use super::{ClassShare, Digest, Probing, optimal_weights};
 use crate::url::Key;
 
 /// The most that the popular class may hold, as in the paper's example.
@@ -66,6 +66,7 @@ impl DigestBuilder {
 
         let bytes = (self.planned_objects * usize::from(self.bits_per_object)).div_ceil(8);
         let mut digest = Digest {
+            probing: Probing::Double,
             weights: weights.into(),
             objects: holdings.len().try_into().unwrap_or(u32::MAX),
             mask: vec![0; bytes].into(),

@@ -1,9 +1,11 @@
 //! A digest as bytes: whole, or as the bits that differ from an earlier one.
 //! docs/protocol.md gives both layouts.
 
-use super::Digest;
+use super::{Digest, Probing, squid};
 
 const MAX_CLASSES: u8 = 8;
+/// Set in the count of classes.
+const SQUID_PROBING: u8 = 0x80;
 const MAX_WEIGHT: u8 = 64;
 
 /// The bytes describe no digest.
@@ -22,20 +24,26 @@ impl Digest {
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let (objects, rest) = bytes.split_first_chunk().ok_or(DecodeError)?;
         let (&classes, rest) = rest.split_first().ok_or(DecodeError)?;
+        let probing = if classes & SQUID_PROBING == 0 { Probing::Double } else { Probing::Squid };
+        let classes = classes & !SQUID_PROBING;
         let (weights, mask) = rest.split_at_checked(classes.into()).ok_or(DecodeError)?;
         let valid = (1..=MAX_CLASSES).contains(&classes)
             && weights.iter().all(|weight| (1..=MAX_WEIGHT).contains(weight))
             && weights.is_sorted_by(|lighter, heavier| lighter < heavier)
+            && (probing == Probing::Double || weights == [squid::PROBES])
             && !mask.is_empty();
         let objects = u32::from_be_bytes(*objects);
         valid
-            .then(|| Self { weights: weights.into(), objects, mask: mask.into() })
+            .then(|| Self { probing, weights: weights.into(), objects, mask: mask.into() })
             .ok_or(DecodeError)
     }
 
     /// What turns `base` into this digest, if that is shorter than the whole.
     pub fn encode_changes(&self, base: &Self) -> Option<Vec<u8>> {
-        if self.weights != base.weights || self.mask.len() != base.mask.len() {
+        if self.probing != base.probing
+            || self.weights != base.weights
+            || self.mask.len() != base.mask.len()
+        {
             return None;
         }
         let mut out = self.objects.to_be_bytes().to_vec();
@@ -77,7 +85,9 @@ impl Digest {
     }
 
     fn header(&self) -> Vec<u8> {
-        [&self.objects.to_be_bytes()[..], &[self.weights.len() as u8], &self.weights].concat()
+        let classes = self.weights.len() as u8
+            | if self.probing == Probing::Squid { SQUID_PROBING } else { 0 };
+        [&self.objects.to_be_bytes()[..], &[classes], &self.weights].concat()
     }
 }
 

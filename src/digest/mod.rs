@@ -5,6 +5,7 @@
 
 mod builder;
 mod encoding;
+mod squid;
 mod weights;
 
 pub use builder::{DigestBuilder, Holding};
@@ -25,6 +26,7 @@ impl Rank {
 /// A summary of one cache's contents. It may say "present" wrongly, but never "absent".
 #[derive(Clone, PartialEq, Eq)]
 pub struct Digest {
+    probing: Probing,
     /// The bits that an object of each class sets, lightest class first. Strictly ascending.
     weights: Box<[u8]>,
     objects: u32,
@@ -37,7 +39,7 @@ impl Digest {
     pub fn lookup(&self, key: Key) -> Option<Rank> {
         let heaviest = self.weights.last().copied().unwrap_or_default();
         let is_set = |&bit: &usize| self.mask[bit / 8] & 1 << (bit % 8) != 0;
-        let run = probes(key, self.mask.len(), heaviest).take_while(is_set).count();
+        let run = self.probing.probes(key, self.mask.len(), heaviest).take_while(is_set).count();
         let class = self.weights.iter().rposition(|&weight| usize::from(weight) <= run)?;
         Some(Rank(class as u8))
     }
@@ -58,7 +60,7 @@ impl Digest {
     }
 
     fn insert(&mut self, key: Key, weight: u8) {
-        for bit in probes(key, self.mask.len(), weight) {
+        for bit in self.probing.probes(key, self.mask.len(), weight) {
             self.mask[bit / 8] |= 1 << (bit % 8);
         }
     }
@@ -70,14 +72,30 @@ impl std::fmt::Debug for Digest {
     }
 }
 
-/// The bits of a key, by double hashing. A multiplication scales each one, to spare a division.
-fn probes(key: Key, mask_bytes: usize, count: u8) -> impl Iterator<Item = usize> {
-    let (start, step) = key.halves();
-    let bits = mask_bytes as u128 * 8;
-    (0..u64::from(count)).map(move |index| {
-        let hash = start.wrapping_add(index.wrapping_mul(step));
-        ((u128::from(hash) * bits) >> 64) as usize
-    })
+/// How a key's bits are found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Probing {
+    /// Double hashing. A multiplication scales each probe, to spare a division.
+    Double,
+    /// Each quarter of the key, modulo the size.
+    Squid,
+}
+
+impl Probing {
+    fn probes(self, key: Key, mask_bytes: usize, count: u8) -> impl Iterator<Item = usize> {
+        let (start, step) = key.halves();
+        let bits = mask_bytes as u64 * 8;
+        (0..u64::from(count)).map(move |index| match self {
+            Self::Double => {
+                let hash = start.wrapping_add(index.wrapping_mul(step));
+                ((u128::from(hash) * u128::from(bits)) >> 64) as usize
+            }
+            Self::Squid => {
+                let quarter = (u128::from_be_bytes(key.to_bytes()) << (32 * index) >> 96) as u64;
+                (quarter % bits) as usize
+            }
+        })
+    }
 }
 
 #[cfg(test)]

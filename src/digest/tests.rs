@@ -105,7 +105,9 @@ fn any_contents_make_a_digest_that_survives_encoding() {
 
 #[test]
 fn bytes_that_describe_no_digest_are_refused() {
-    for after_count in [&[][..], &[0, 9], &[1, 10], &[1, 0, 9], &[1, 65, 9], &[2, 10, 10, 9]] {
+    for after_count in
+        [&[][..], &[0, 9], &[1, 10], &[1, 0, 9], &[1, 65, 9], &[0x81, 5, 9], &[2, 10, 10, 9]]
+    {
         assert_eq!(Digest::decode(&[&[0; 4], after_count].concat()), Err(DecodeError));
     }
     let one_byte = Digest::decode(&[0, 0, 0, 0, 1, 10, 0]).unwrap();

@@ -4,6 +4,7 @@ mod body;
 mod chunked;
 mod fields;
 mod forward;
+mod hit_mark;
 mod request;
 mod response;
 
@@ -11,6 +12,7 @@ pub use body::{BodyTracker, Framing};
 pub use chunked::ChunkError;
 pub use fields::{Fields, directives, signs_in_connection};
 pub use forward::{Persistence, RequestEdits, ResponseEdits};
+pub use hit_mark::HitMark;
 pub use request::{RequestHead, Target};
 pub use response::ResponseHead;
 

@@ -1,10 +1,12 @@
 //! The header of RFC 2186.
 
 use super::Rejection;
+use crate::url::Url;
 
 /// Only ever 2: Squid 5.7 crashes on version 3.
 const VERSION: u8 = 2;
 const HEADER_LEN: usize = 20;
+const REQUESTER_LEN: usize = 4;
 
 /// What a packet is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::FromRepr)]
@@ -66,9 +68,27 @@ impl<'a> Packet<'a> {
         Some([&start[..], &len.to_be_bytes(), &number, &[0; 12], self.payload].concat())
     }
 
+    /// The datagram of a plain query.
+    pub fn query(request_number: u32, url: Url<'_>) -> Option<Vec<u8>> {
+        let mut payload = vec![0; REQUESTER_LEN];
+        url.write_to(&mut payload);
+        payload.push(0);
+        Packet { opcode: Opcode::Query, request_number, payload: &payload }.encode()
+    }
+
+    /// The datagram that answers this plain query, by what `holds` says of its URL.
+    pub fn answer(&self, holds: impl FnOnce(Url<'_>) -> bool) -> Result<Vec<u8>, Rejection> {
+        let url =
+            self.url().filter(|_| self.opcode == Opcode::Query).ok_or(Rejection::Malformed)?;
+        let opcode = if Url::parse(url).is_some_and(holds) { Opcode::Hit } else { Opcode::Miss };
+        Self { opcode, payload: &self.payload[REQUESTER_LEN..], ..*self }
+            .encode()
+            .ok_or(Rejection::Malformed)
+    }
+
     /// The URL of a plain query, or of its answer.
     pub fn url(&self) -> Option<&'a [u8]> {
-        let requester_len = if self.opcode == Opcode::Query { 4 } else { 0 };
+        let requester_len = if self.opcode == Opcode::Query { REQUESTER_LEN } else { 0 };
         self.payload.get(requester_len..)?.strip_suffix(&[0])
     }
 }

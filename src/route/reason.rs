@@ -7,6 +7,8 @@ pub enum Reason {
     Digest,
     /// This switch lately sent the object there.
     Placed,
+    /// The cache has just said, by plain ICP, that it has the object.
+    Queried,
     /// The cache is the object's home by the hash.
     Home,
     /// The cache should answer sooner than the object's home, or than those that hold it.
@@ -42,6 +44,14 @@ pub enum Reason {
 impl Reason {
     /// Whether this is a reason to choose a cache, and not to go to the origin.
     pub fn is_cache(self) -> bool {
-        matches!(self, Self::Digest | Self::Placed | Self::Home | Self::Cheaper | Self::Nearest)
+        matches!(
+            self,
+            Self::Digest
+                | Self::Placed
+                | Self::Queried
+                | Self::Home
+                | Self::Cheaper
+                | Self::Nearest
+        )
     }
 }

@@ -60,6 +60,8 @@ pub struct Choice {
     pub reason: Reason,
     /// Whether the cache is thought to hold the object.
     pub expects_hit: bool,
+    /// Whether its digest has the object, if it has a digest.
+    pub listed: Option<bool>,
 }
 
 impl Router {
@@ -103,7 +105,8 @@ impl Router {
         }
         let demand = Demand { key, heat: self.heat.of(key), miss: self.miss_cost() };
         let (offer, reason) = self.settings.policy.choose(demand, &offers)?;
-        Some(Choice { index: offer.index, reason, expects_hit: offer.rank().is_some() })
+        let listed = farm[offer.index].digest.as_ref().map(|_| offer.listed.is_some());
+        Some(Choice { index: offer.index, reason, expects_hit: offer.rank().is_some(), listed })
     }
 
     /// The caches that may hold the object, live or not: those with no digest, those whose digest
@@ -117,6 +120,11 @@ impl Router {
         holders.chain(home).map(|offer| offer.index).collect()
     }
 
+    /// Notes that the cache has the object, or is about to.
+    pub fn note_holder(&self, now: Instant, key: Key, member: &Member) {
+        self.placements.record(key, member.tag.load(Relaxed), self.second(now));
+    }
+
     /// Notes that a request is on its way to `member`. It counts there until the result is dropped.
     pub fn dispatch(
         &self,
@@ -126,7 +134,7 @@ impl Router {
         choice: Choice,
     ) -> Dispatch {
         self.heat.count_request(key);
-        self.placements.record(key, member.tag.load(Relaxed), self.second(now));
+        self.note_holder(now, key, member);
         let queue = member.queue();
         member.in_flight.fetch_add(1, Relaxed);
         let awaiting = if choice.expects_hit { Awaiting::Hit } else { Awaiting::Miss };

@@ -58,7 +58,7 @@ fn digest_rank_workload_and_rtt_each_change_the_choice() {
         farm.hold(cold, key, 1);
         assert_eq!(
             farm.choose(key),
-            Choice { index: cold, reason: Reason::Digest, expects_hit: true }
+            Choice { index: cold, reason: Reason::Digest, expects_hit: true, listed: Some(true) }
         );
 
         // Whichever of two holders the tie goes to, rank alone must be able to reverse it.
@@ -153,7 +153,7 @@ fn a_placement_holds_until_the_digest_should_show_it_or_the_cache_restarts() {
     farm.hold(other, numbered_key(1), 1);
     assert_eq!(
         farm.choose(key),
-        Choice { index: other, reason: Reason::Placed, expects_hit: true }
+        Choice { index: other, reason: Reason::Placed, expects_hit: true, listed: Some(false) }
     );
 
     farm.now += Duration::from_secs(31);

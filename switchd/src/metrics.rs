@@ -3,7 +3,7 @@
 
 use enum_map::{Enum, EnumArray, EnumMap};
 use lbl5::icp::Rejection;
-use lbl5::route::Reason;
+use lbl5::route::{Choice, Reason};
 use prometheus::core::Collector;
 use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
 use strum::IntoStaticStr;
@@ -37,6 +37,7 @@ pub enum Limit {
     StallTimeout,
     TunnelIdle,
     SniffTimeout,
+    QueryTimeout,
     Connections,
     ConnectionsPerClient,
     PurgeMemory,
@@ -86,6 +87,27 @@ const CACHE_GAUGES: [CacheGauge; 9] = [
     }),
 ];
 
+/// What one cache's responses said of themselves.
+pub struct MarkCounters {
+    hits: IntCounter,
+    misses: IntCounter,
+    unmarked: IntCounter,
+    false_hits: IntCounter,
+    false_misses: IntCounter,
+}
+
+impl MarkCounters {
+    pub fn count(&self, choice: Choice, was_hit: Option<bool>) {
+        was_hit.map_or(&self.unmarked, |hit| if hit { &self.hits } else { &self.misses }).inc();
+        match (choice.listed, was_hit) {
+            (Some(true), Some(false)) => self.false_hits.inc(),
+            // No digest could yet show what this switch has only just placed.
+            (Some(false), Some(true)) if !choice.expects_hit => self.false_misses.inc(),
+            _ => {}
+        }
+    }
+}
+
 pub struct Metrics {
     registry: Registry,
     pub requests: Counters<Reason>,
@@ -100,6 +122,8 @@ pub struct Metrics {
     pub invalidated: IntGauge,
     pub shed_connections: IntCounter,
     pub ejections: IntCounterVec,
+    cache_responses: IntCounterVec,
+    digest_errors: IntCounterVec,
     pub connections: IntGauge,
     pub upstream_connections: IntCounter,
     pub cache_requests: IntCounterVec,
@@ -202,9 +226,27 @@ impl Metrics {
                 "Times that the cache was ejected.",
                 &["cache"],
             )?,
+            cache_responses: family(
+                "l5_cache_responses_total",
+                "Its responses, by its own mark.",
+                &["cache", "result"],
+            )?,
+            digest_errors: family(
+                "l5_cache_digest_errors_total",
+                "Responses that belied its digest.",
+                &["cache", "kind"],
+            )?,
             cache_gauges: CACHE_GAUGES.iter().map(cache_gauge).collect::<Result<_, _>>()?,
             registry,
         })
+    }
+
+    pub fn marks_of(&self, cache: &str) -> MarkCounters {
+        let [hits, misses, unmarked] = ["hit", "miss", "unmarked"]
+            .map(|it| self.cache_responses.with_label_values(&[cache, it]));
+        let [false_hits, false_misses] = ["false_hit", "false_miss"]
+            .map(|it| self.digest_errors.with_label_values(&[cache, it]));
+        MarkCounters { hits, misses, unmarked, false_hits, false_misses }
     }
 
     /// Everything, in Prometheus's text format.

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tracing::info;
 
 use crate::admission::Admission;
-use crate::config::{Config, Diversion, Limits};
+use crate::config::{Config, Diversion, Limits, Reports};
 use crate::farm::{self, Farm};
 use crate::io::PipePool;
 use crate::metrics::{Limit, Metrics};
@@ -49,6 +49,8 @@ pub(crate) struct Shared {
     pub metrics: Metrics,
     pub pipes: PipePool,
     pub resolver: Resolver,
+    /// For the names that clients give, which must not crowd out those in the config.
+    pub client_resolver: Resolver,
     pub dialer: Dialer,
     pub purges: Purges,
     pub admission: Admission,
@@ -89,7 +91,7 @@ impl Descriptors {
         let idle_upstreams = limit / 8;
         let fixed = 32
             + config.caches.len() * (1 + purge::COURIERS_PER_CACHE)
-            + config.workers * (4 + config.listeners.len());
+            + config.workers * (5 + config.listeners.len());
         // A busy client holds its own descriptor and an upstream one.
         let room = limit.saturating_sub(fixed + 2 * pipes + idle_upstreams) / 2;
         Self { pipes, idle_upstreams, connections: connections.map_or(room.max(1), |it| it.0) }
@@ -129,6 +131,15 @@ impl Switch {
             false => None,
         };
 
+        let mut query_sockets = Vec::new();
+        if config.caches.iter().any(|cache| matches!(cache.reports, Reports::IcpQuery { .. })) {
+            for _ in 0..config.workers {
+                query_sockets.push(
+                    bind("ICP", &config.icp, |at| sys::bind_datagram((at.ip(), 0).into())).await?,
+                );
+            }
+        }
+
         let descriptors = Descriptors::share_out(sys::raise_descriptor_limit(), &config);
         let metrics = Metrics::new()?;
         let shared = Arc::new(Shared {
@@ -136,6 +147,7 @@ impl Switch {
             metrics,
             pipes: PipePool::new(descriptors.pipes),
             resolver: Resolver::default(),
+            client_resolver: Resolver::default(),
             dialer: Dialer::new(
                 config.listeners.iter().any(|listener| listener.interception().is_some()),
             ),
@@ -170,6 +182,9 @@ impl Switch {
         }
         for index in 0..shared.config.caches.len() {
             tasks.spawn(farm::keep_checking(shared.clone(), index));
+            if matches!(shared.config.caches[index].reports, Reports::SquidDigest) {
+                tasks.spawn(farm::keep_fetching(shared.clone(), index));
+            }
             for _ in 0..purge::COURIERS_PER_CACHE {
                 tasks.spawn(purge::deliver_purges(shared.clone(), index));
             }
@@ -181,6 +196,7 @@ impl Switch {
                 number,
                 shared.clone(),
                 own_sockets,
+                query_sockets.pop(),
                 idle_upstreams,
                 switch.stop.subscribe(),
             )?;

@@ -11,6 +11,7 @@ use rustix::process::{Resource, Rlimit};
 use socket2::{Domain, SockRef, Socket, Type};
 
 const BACKLOG: i32 = 4096;
+const KEEPALIVE_AFTER: Duration = Duration::from_secs(75);
 const MAX_DESCRIPTORS: u64 = 1 << 20;
 
 /// Room for many caches' chunks at once. Linux grants no more than `net.core.rmem_max`.
@@ -55,7 +56,9 @@ pub fn listen(
     let address = TcpListener::from(bind(address, false)?).local_addr()?;
     let listen = |_| {
         let socket = bind(address, true)?;
-        // Accepted sockets inherit it.
+        // Accepted sockets inherit these. Only a probe tells a client that has left from one that
+        // has half-closed.
+        socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE_AFTER))?;
         socket.set_tcp_nodelay(true)?;
         socket.listen(BACKLOG)?;
         Ok(socket.into())
@@ -117,6 +120,24 @@ pub fn original_destination(
 /// With IPv4 as IPv4, however a dual-stack socket shows it.
 pub fn canonical(address: SocketAddr) -> SocketAddr {
     SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
+/// The lowest of `addresses` that a datagram socket bound to `local` can send to.
+pub fn reachable(local: SocketAddr, addresses: &[SocketAddr]) -> Option<SocketAddr> {
+    let dual_stack = local.is_ipv6() && local.ip().is_unspecified();
+    addresses
+        .iter()
+        .filter(|address| dual_stack || address.is_ipv6() == local.is_ipv6())
+        .min()
+        .copied()
+}
+
+/// The reverse of [`canonical`], for a socket bound to `local`.
+pub fn as_seen_from(local: SocketAddr, address: SocketAddr) -> SocketAddr {
+    match address.ip() {
+        IpAddr::V4(ip) if local.is_ipv6() => (ip.to_ipv6_mapped(), address.port()).into(),
+        _ => address,
+    }
 }
 
 pub fn is_local(ip: IpAddr) -> bool {

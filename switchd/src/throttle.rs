@@ -26,4 +26,5 @@ pub struct Throttles {
     pub loops: Throttle,
     pub origins: Throttle,
     pub purges: Throttle,
+    pub queries: Throttle,
 }

@@ -7,13 +7,14 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::task::{JoinSet, LocalSet};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use crate::config::Diversion;
+use crate::farm::Queries;
 use crate::metrics::Limit;
 use crate::seats::Seats;
 use crate::session::{self, Arrival};
@@ -29,6 +30,8 @@ const RECHECK: Duration = Duration::from_millis(20);
 pub struct Worker {
     pub shared: Arc<Shared>,
     pub pool: Pool,
+    /// `None` unless some cache is to be asked by plain ICP.
+    pub queries: Option<Queries>,
     seats: Seats,
 }
 
@@ -37,17 +40,23 @@ pub fn spawn(
     number: usize,
     shared: Arc<Shared>,
     sockets: Vec<std::net::TcpListener>,
+    query_socket: Option<std::net::UdpSocket>,
     idle_upstreams: usize,
     mut stop: watch::Receiver<()>,
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let listeners = {
+    let (listeners, queries) = {
         let _context = runtime.enter();
-        sockets.into_iter().map(TcpListener::from_std).collect::<io::Result<Vec<_>>>()?
+        let queries = query_socket
+            .map(|socket| Queries::new(UdpSocket::from_std(socket)?, shared.config.caches.len()));
+        (
+            sockets.into_iter().map(TcpListener::from_std).collect::<io::Result<Vec<_>>>()?,
+            queries.transpose()?,
+        )
     };
     std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
         let pool = Pool::new(idle_upstreams, shared.config.limits.upstream_idle);
-        let worker = Rc::new(Worker { shared, pool, seats: Seats::default() });
+        let worker = Rc::new(Worker { shared, pool, queries, seats: Seats::default() });
         LocalSet::new().block_on(&runtime, worker.run(listeners, &mut stop));
         runtime.shutdown_background();
     })?;
@@ -61,6 +70,7 @@ impl Worker {
             acceptors.spawn_local(self.clone().accept(index, listener));
         }
         tokio::task::spawn_local(self.clone().sweep());
+        tokio::task::spawn_local(self.clone().receive_answers());
         let _ = stop.changed().await;
         acceptors.shutdown().await;
 
@@ -149,6 +159,12 @@ impl Worker {
 
     fn shed(&self) {
         self.shared.metrics.shed_connections.inc_by(self.seats.shed_overdue(Instant::now()) as u64);
+    }
+
+    async fn receive_answers(self: Rc<Self>) {
+        if let Some(queries) = &self.queries {
+            queries.receive(&self.shared).await;
+        }
     }
 
     async fn sweep(self: Rc<Self>) {

@@ -6,6 +6,7 @@ mod mock;
 mod network;
 mod process;
 mod product;
+mod stock;
 mod wire;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -17,7 +18,8 @@ pub use mock::Mock;
 pub use network::{Host, Lab, Visit, address};
 pub use process::{Process, binary};
 pub use product::{Cache, Switch, SwitchConfig, metric};
-pub use wire::{Message, Wire, chunked, get, ok};
+pub use stock::{Kind, Stock};
+pub use wire::{Message, Wire, chunked, dated, get, ok};
 
 /// How long anything may take. It is met only by a test that fails.
 pub const PATIENCE: Duration = Duration::from_secs(30);

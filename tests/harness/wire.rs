@@ -23,6 +23,14 @@ pub fn ok(body: impl AsRef<[u8]>) -> Vec<u8> {
     Message::response("200 OK\r\nCache-Control: max-age=600", body)
 }
 
+/// The same response with a `Date`. Squid takes one with none for expired.
+pub fn dated(mut response: Vec<u8>) -> Vec<u8> {
+    let after_status = response.iter().position(|&byte| byte == b'\n').unwrap() + 1;
+    let date = format!("Date: {}\r\n", httpdate::fmt_http_date(std::time::SystemTime::now()));
+    response.splice(after_status..after_status, date.bytes());
+    response
+}
+
 /// `body` in chunks of `size`, with the last chunk.
 pub fn chunked(body: &[u8], size: usize) -> Vec<u8> {
     let chunk = |data: &[u8]| [format!("{:x}\r\n", data.len()).as_bytes(), data, b"\r\n"].concat();

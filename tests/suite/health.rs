@@ -184,3 +184,22 @@ fn a_chosen_check_must_get_a_good_status() {
     switch.await_metric("l5_cache_up", 1);
     assert!(cache.requests().iter().all(|request| request.target() == "/health"));
 }
+
+#[test]
+fn a_request_that_kills_caches_is_given_to_only_two() {
+    let (origin, caches) = (Mock::named("origin"), [(); 4].map(|()| Mock::scripted()));
+    let config = SwitchConfig::reverse(origin.address).set("routing.policy = 'hash'");
+    // The weights fix the order in which they are tried.
+    let add = |config: SwitchConfig, (index, weight): (usize, &str)| {
+        config.cache(weight, caches[index].address).tables(&format!("weight = {weight}"))
+    };
+    let switch = ["1e6", "1e3", "1.0", "1e-3"].into_iter().enumerate().fold(config, add).start();
+    let mut client = switch.connect();
+    client.ask("GET /", "");
+    let [first, second, _third, _fourth] = caches;
+    let _hung = [first, second].map(|cache| cache.accept());
+    assert_eq!(
+        (client.read().text(), switch.metric("l5_cache_requests_total")),
+        ("origin".into(), 2.0)
+    );
+}

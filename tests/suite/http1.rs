@@ -410,3 +410,27 @@ fn a_response_cut_short_can_be_told_from_a_whole_one() {
     }
     assert_eq!(switch.metric("l5_upstream_failures_total reason=cut"), 4.0);
 }
+
+#[test]
+fn a_connection_whose_body_may_lie_unread_is_not_shared() {
+    let (switch, origin, _) = stage();
+    for (start, status) in [("GET /", "200 OK"), ("POST /", "404 Not Found")] {
+        let mut client = switch.connect();
+        client.send(format!("{start} HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\nGET "));
+        let mut upstream = origin.accept();
+        upstream.answer(&Message::response(status, ""));
+        client.read();
+        switch.connect().ask("GET /another-clients", "");
+        assert!(upstream.is_closed());
+        origin.accept();
+    }
+}
+
+#[test]
+fn a_client_that_resets_frees_its_place_though_the_origin_is_silent() {
+    let (switch, origin, mut client) = stage();
+    client.ask("GET /", "");
+    let _upstream = origin.accept();
+    client.reset();
+    switch.await_metric("l5_client_connections", 0);
+}

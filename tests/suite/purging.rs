@@ -193,3 +193,36 @@ fn a_purge_from_an_allowed_client_reaches_every_cache() {
     assert!(response.status() == 202 && response.text().contains("b: no answer yet"));
     assert!(origin.requests().is_empty());
 }
+
+#[test]
+fn a_miss_that_was_under_way_during_a_write_is_purged_again() {
+    let (origin, cache) = (Mock::named("origin"), Mock::scripted());
+    let switch = SwitchConfig::reverse(origin.address).cache("a", cache.address).start();
+    let mut reader = switch.connect();
+    reader.ask("GET /page", "");
+    let mut miss = cache.accept();
+    put(&switch, "/page", "1");
+    let closing = Message::response("404 Not Found\r\nConnection: close", "");
+    assert_eq!(cache.accept().answer(&closing).method(), "PURGE");
+    switch.await_metric("l5_purges_total outcome=purged", 1);
+    miss.answer(&ok("old"));
+    assert_eq!(cache.accept().answer(&closing).method(), "PURGE");
+}
+
+#[test]
+fn a_write_purges_an_https_location_from_any_listeners_cache_and_no_odd_url() {
+    let (origin, cache) = (
+        Mock::serving(|request| {
+            Message::response(&format!("201 Created\r\nLocation: {}", request.text()), "")
+        }),
+        Mock::named("a"),
+    );
+    let switch = SwitchConfig::reverse(origin.address)
+        .listener("caches = []")
+        .cache("a", cache.address)
+        .start();
+    put(&switch, "/<odd>", "/my file");
+    put(&switch, "/<odd>", "https://site.test/page");
+    switch.await_metric("l5_purges_total", 1);
+    assert_eq!(purges(&cache), ["http://site.test/page"]);
+}

@@ -4,7 +4,9 @@ use std::net::UdpSocket;
 use std::time::Instant;
 
 use harness::*;
+use lbl5::digest::{DigestBuilder, Holding};
 use lbl5::icp::{Monitor, MonitorSettings, Reporter, SharedKey, Workload};
+use lbl5::url::Url;
 
 fn key_file(secret: &str) -> tempfile::NamedTempFile {
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -122,4 +124,80 @@ fn a_cache_never_answers_an_unknown_source() {
     stranger.set_nonblocking(true).unwrap();
     assert!(stranger.recv(&mut [0; 1500]).is_err());
     assert_eq!(cache.metric("l5_icp_rejected_total reason=unknown_source"), 1.0);
+}
+
+#[test]
+fn a_cache_answers_plain_icp_as_squid_does() {
+    let origin = Mock::named("page");
+    let (cache, socket) =
+        (Cache::before(origin.address, ""), UdpSocket::bind(free_address()).unwrap());
+    cache.get("http://a.test/p80");
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    for (url, opcode) in
+        [("http://a.test/p80", 2), ("http://a.test/p81", 3), ("this is not a URL", 3)]
+    {
+        let packet = |opcode: u8, requester: &[u8]| {
+            [
+                &[opcode, 2, 0, 38 + requester.len() as u8, 0, 0, 0, 7],
+                &[0; 12][..],
+                requester,
+                url.as_bytes(),
+                &[0],
+            ]
+            .concat()
+        };
+        socket.send_to(&packet(1, &[0; 4]), cache.icp).unwrap();
+        let mut answer = [0; 100];
+        let len = socket.recv(&mut answer).unwrap();
+        assert_eq!(answer[..len], packet(opcode, &[]));
+    }
+}
+
+#[test]
+fn a_cache_that_ignores_queries_is_soon_not_waited_for() {
+    let (cache, deaf) = (Mock::named("a"), UdpSocket::bind(free_address()).unwrap());
+    let reports = format!("reports = 'icp-query'\nicp = '{}'", deaf.local_addr().unwrap());
+    let mut switch =
+        SwitchConfig::reverse(free_address()).cache("a", cache.address).tables(&reports).start();
+    (0..50).for_each(|number| assert_eq!(switch.get(&format!("/{number}")).text(), "a"));
+    assert_eq!(switch.metric("l5_limits_met_total limit=query_timeout"), 20.0);
+    switch.process.await_output("udp_incoming_address");
+}
+
+#[test]
+fn hit_marks_show_how_often_a_digest_was_wrong() {
+    let origin = Mock::named("page");
+    let config = SwitchConfig::reverse(origin.address).set("routing.poll_interval = '1h'");
+    let (socket, cache) =
+        (UdpSocket::bind(free_address()).unwrap(), Cache::before(origin.address, ""));
+    let switch = config
+        .clone()
+        .cache("a", cache.address)
+        .tables(&format!("icp = '{}'", socket.local_addr().unwrap()))
+        .start();
+    let listed = ["right", "gone"].map(|name| Holding {
+        key: Url::parse(format!("http://site.test/{name}").as_bytes()).unwrap().key(),
+        requests: 1,
+    });
+    let mut reporter = Reporter::new(None, 1);
+    reporter.publish(DigestBuilder::default().build(&listed).into());
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    for _greeting_then_echo in 0..2 {
+        let mut poll = [0; 1500];
+        let len = socket.recv(&mut poll).unwrap();
+        reporter.handle_datagram(Instant::now(), &poll[..len], Workload::default()).unwrap();
+        std::iter::from_fn(|| reporter.poll_transmit(Instant::now()))
+            .for_each(|datagram| _ = socket.send_to(&datagram, config.icp));
+    }
+    switch.await_metric("l5_cache_digest_objects", 2);
+
+    ["/right", "/unlisted"].iter().for_each(|path| drop(cache.get(path)));
+    ["/right", "/gone", "/unlisted", "/new", "/new"].iter().for_each(|path| drop(switch.get(path)));
+    let counts = [
+        "responses_total result=hit",
+        "responses_total result=miss",
+        "digest_errors_total kind=false_hit",
+        "digest_errors_total kind=false_miss",
+    ];
+    assert_eq!(counts.map(|name| switch.metric(&format!("l5_cache_{name}"))), [3.0, 2.0, 1.0, 1.0]);
 }

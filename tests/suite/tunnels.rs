@@ -86,7 +86,7 @@ fn a_proxy_header_is_required_of_listed_peers_and_believed_of_no_others() {
         ("127.0.0.2", v2(0x20), 200, "127.0.0.2"),
         ("127.0.0.2", v1("198.51.100.1"), 403, "`allow`"),
         ("127.0.0.2", Vec::new(), 400, "PROXY header must come first"),
-        ("127.0.0.3", v1("192.0.2.1"), 400, "not valid HTTP"),
+        ("127.0.0.3", v1("192.0.2.1"), 400, "only from `proxy_protocol_from`"),
         ("127.0.0.3", Vec::new(), 200, "127.0.0.3"),
     ] {
         let response = Wire::connect_from(peer, switch.address).send(header).get("/");

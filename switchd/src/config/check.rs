@@ -57,6 +57,7 @@ pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
         caches,
         limits: file.limits,
         health: file.health,
+        query_timeout: file.routing.query_timeout,
         digest_interval: file.routing.digest_interval,
         purge_hold: file.routing.purge_hold,
     })
@@ -69,8 +70,8 @@ fn endpoint(address: &file::Address) -> &Endpoint {
 fn check_addresses(file: &file::File) -> Checked<()> {
     let caches = || file.cache.iter().map(Spanned::get_ref);
     let listeners = || file.listener.iter().map(Spanned::get_ref);
-    let reporters =
-        || caches().filter(|cache| reports(cache) == file::Reports::LbL5).flat_map(|it| &it.icp);
+    let icp_of = |kind| caches().filter(move |cache| reports(cache) == kind).flat_map(|it| &it.icp);
+    let reporters = || icp_of(file::Reports::LbL5).chain(icp_of(file::Reports::IcpQuery));
 
     let listening = || listeners().map(|it| &it.listen).chain(&file.admin.listen);
     let fixed = || listening().filter(|address| endpoint(address).authority().port() != 0);
@@ -97,16 +98,19 @@ fn check_addresses(file: &file::File) -> Checked<()> {
             ));
         }
     }
-    if let Some(remote) = reporters().find(|address| !endpoint(address).is_loopback()) {
-        if file.icp.key_file.is_none() {
-            let message = "reports from off loopback need a key; set `key_file` under [icp]";
-            return Err(ConfigError::at(remote, message));
-        }
-        if file.icp.listen.as_ref().is_none_or(|listen| endpoint(listen).is_loopback()) {
-            let message =
-                "loopback cannot reach this; set `listen` under [icp] to an address that can";
-            return Err(ConfigError::at(remote, message));
-        }
+    let is_remote = |address: &&file::Address| !endpoint(address).is_loopback();
+    if let (Some(remote), None) = (icp_of(file::Reports::LbL5).find(is_remote), &file.icp.key_file)
+    {
+        return Err(ConfigError::at(
+            remote,
+            "reports from off loopback need a key; set `key_file` under [icp]",
+        ));
+    }
+    if let (Some(remote), None) =
+        (reporters().find(is_remote), file.icp.listen.as_ref().filter(is_remote))
+    {
+        let message = "loopback cannot reach this; set `listen` under [icp] to an address that can";
+        return Err(ConfigError::at(remote, message));
     }
     Ok(())
 }
@@ -144,8 +148,10 @@ fn cache(cache: &file::Cache) -> Checked<Cache> {
     let reports = match (reports(cache), &cache.icp) {
         (file::Reports::None, _) => Reports::None,
         (file::Reports::LbL5, Some(icp)) => Reports::LbL5 { icp: endpoint(icp).clone() },
-        (file::Reports::LbL5, None) => {
-            let message = "this cache reports over ICP; add `icp`, the address of its reporter";
+        (file::Reports::SquidDigest, _) => Reports::SquidDigest,
+        (file::Reports::IcpQuery, Some(icp)) => Reports::IcpQuery { icp: endpoint(icp).clone() },
+        (file::Reports::LbL5 | file::Reports::IcpQuery, None) => {
+            let message = "this cache reports over ICP; add `icp`, the address that answers for it";
             return Err(ConfigError::at(&cache.name, message));
         }
     };
@@ -154,6 +160,7 @@ fn cache(cache: &file::Cache) -> Checked<Cache> {
         http: endpoint(&cache.http).clone(),
         reports,
         check: cache.check.as_ref().map(check_path).transpose()?,
+        hit_mark: cache.hit_mark.map(|mark| mark.0).unwrap_or_default(),
         purge: cache.purge.unwrap_or(true),
         weight: cache.weight.as_ref().map_or(1.0, |weight| *weight.get_ref()),
         absolute_form: cache.target_form != Some(file::TargetForm::Origin),

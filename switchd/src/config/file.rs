@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use lbl5::access::Network;
 use lbl5::endpoint::Endpoint;
+use lbl5::http::HitMark;
 use lbl5::icp::MonitorSettings;
 use lbl5::route::{Policy, RouterSettings};
 use serde::Deserialize;
@@ -57,6 +58,8 @@ pub struct Routing {
     pub min_miss_cost: Duration,
     #[serde(deserialize_with = "time")]
     pub purge_hold: Duration,
+    #[serde(deserialize_with = "time")]
+    pub query_timeout: Duration,
 }
 
 impl Default for Routing {
@@ -67,6 +70,7 @@ impl Default for Routing {
             digest_interval: Duration::from_secs(10),
             poll_interval: MonitorSettings::default().poll_interval,
             min_miss_cost: router.min_miss_cost,
+            query_timeout: Duration::from_millis(20),
             purge_hold: Duration::from_secs(5 * 60),
         }
     }
@@ -138,6 +142,7 @@ pub struct Cache {
     pub target_form: Option<TargetForm>,
     pub check: Option<Spanned<String>>,
     pub purge: Option<bool>,
+    pub hit_mark: Option<Named<HitMark>>,
 }
 
 #[derive(Clone, Copy, Deserialize, PartialEq)]
@@ -145,6 +150,8 @@ pub struct Cache {
 pub enum Reports {
     LbL5,
     None,
+    SquidDigest,
+    IcpQuery,
 }
 
 #[derive(Deserialize, PartialEq)]

@@ -15,6 +15,7 @@ use std::time::Duration;
 pub use error::ConfigError;
 use lbl5::cacheability::Rule;
 use lbl5::endpoint::Endpoint;
+use lbl5::http::HitMark;
 use lbl5::icp::MonitorSettings;
 use lbl5::route::RouterSettings;
 pub use limits::Limits;
@@ -37,6 +38,7 @@ pub struct Config {
     pub(crate) health: file::Health,
     pub(crate) digest_interval: Duration,
     pub(crate) purge_hold: Duration,
+    pub(crate) query_timeout: Duration,
 }
 
 #[derive(Clone, Debug)]
@@ -49,12 +51,15 @@ pub struct Cache {
     /// The path that health checks ask for.
     pub check: Option<String>,
     pub purge: bool,
+    pub hit_mark: HitMark,
 }
 
 #[derive(Clone, Debug)]
 pub enum Reports {
     None,
     LbL5 { icp: Endpoint },
+    SquidDigest,
+    IcpQuery { icp: Endpoint },
 }
 
 impl Config {

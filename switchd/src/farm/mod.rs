@@ -2,7 +2,9 @@
 //! snapshot, which the workers and the metrics read without one.
 
 mod checks;
+mod queries;
 mod reports;
+mod squid_digests;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -17,11 +19,13 @@ use lbl5::route::{CacheSet, Candidate, Choice, Costs, Dispatch, Member, Router};
 use lbl5::url::Key;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
+pub use queries::Queries;
 pub use reports::{Reports, any_reports};
+pub use squid_digests::keep_fetching;
 use tracing::{info, warn};
 
 use crate::config::Config;
-use crate::metrics::Metrics;
+use crate::metrics::{MarkCounters, Metrics};
 use crate::moment::Moment;
 use crate::upstream::Fault;
 
@@ -41,6 +45,8 @@ struct Cache {
     member: Arc<Member>,
     requests: IntCounter,
     ejections: IntCounter,
+    marks: MarkCounters,
+    has_reporter: bool,
     last_answer: Moment,
     /// Mirrors its health, so that the usual success needs no lock.
     has_strikes: AtomicBool,
@@ -73,6 +79,8 @@ impl Farm {
                 member: router.add_member(&cache.name, cache.weight),
                 requests: metrics.cache_requests.with_label_values(&[&cache.name]),
                 ejections: metrics.ejections.with_label_values(&[&cache.name]),
+                marks: metrics.marks_of(&cache.name),
+                has_reporter: matches!(cache.reports, crate::config::Reports::LbL5 { .. }),
                 last_answer: Moment::new(now),
                 has_strikes: AtomicBool::new(false),
             })
@@ -102,6 +110,21 @@ impl Farm {
         let cache = &self.caches[choice.index];
         cache.requests.inc();
         Some((choice, self.router.dispatch(now, key, &cache.member, choice)))
+    }
+
+    /// Whether some cache is already thought to hold the object.
+    pub fn expects_hit(&self, now: Instant, key: Key, excluded: &CacheSet) -> bool {
+        self.router
+            .choose(now, key, &self.snapshot.load(), excluded)
+            .is_some_and(|choice| choice.expects_hit)
+    }
+
+    pub fn note_holder(&self, now: Instant, key: Key, index: usize) {
+        self.router.note_holder(now, key, self.member(index));
+    }
+
+    pub fn note_mark(&self, choice: Choice, was_hit: Option<bool>) {
+        self.caches[choice.index].marks.count(choice, was_hit);
     }
 
     pub fn possible_holders(&self, now: Instant, key: Key) -> CacheSet {
@@ -196,7 +219,8 @@ impl Farm {
             cache.announce(standing, state.last_fault);
         }
         // A silent reporter's digest is kept for its return, but not used.
-        let digest = state.digest.as_ref().filter(|_| state.workload.is_some());
+        let digest =
+            state.digest.as_ref().filter(|_| state.workload.is_some() || !cache.has_reporter);
         if shown.live != live || shown.digest.as_ref().map(Arc::as_ptr) != digest.map(Arc::as_ptr) {
             let mut next = Vec::clone(&snapshot);
             (next[index].live, next[index].digest) = (live, digest.cloned());

@@ -1,7 +1,7 @@
 //! Drives one [`Monitor`] for each reporting cache, over one UDP socket.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -93,9 +93,7 @@ impl Reports {
     fn locate(&mut self, now: Instant, position: usize) {
         let peer = &mut self.peers[position];
         let Some(addresses) = self.shared.resolver.resolve_now(now, &peer.icp) else { return };
-        let dual_stack = self.local.is_ipv6() && self.local.ip().is_unspecified();
-        let reachable = |it: &&SocketAddr| dual_stack || it.is_ipv6() == self.local.is_ipv6();
-        peer.address = addresses.iter().filter(reachable).min().copied();
+        peer.address = sys::reachable(self.local, &addresses);
         if peer.address.is_none() && self.log.allows() {
             warn!(
                 "{} cannot be reached from {}; set `listen` under [icp] to its family",
@@ -125,12 +123,9 @@ impl Reports {
         peer.apply_events(&self.shared);
         while let Some(datagram) = peer.monitor.poll_transmit(now) {
             peer.ours_at_poll = self.shared.farm.member(peer.index).in_flight();
-            let Some(mut address) = peer.address else { continue };
-            if let (IpAddr::V4(ip), true) = (address.ip(), self.local.is_ipv6()) {
-                address.set_ip(ip.to_ipv6_mapped().into());
-            }
+            let Some(address) = peer.address else { continue };
             // A datagram that cannot be sent is one more that was lost.
-            let _ = self.socket.try_send_to(&datagram, address);
+            let _ = self.socket.try_send_to(&datagram, sys::as_seen_from(self.local, address));
         }
         peer.apply_events(&self.shared);
     }

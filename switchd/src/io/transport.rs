@@ -25,6 +25,9 @@ pub trait Transport {
     /// Makes the coming close look like the failure that it is.
     fn abort(&self);
 
+    /// Whether the peer has reset the connection, or stopped answering. A half-close is neither.
+    fn has_failed(&self) -> bool;
+
     /// The socket, if the stream's bytes are the socket's own and so may be spliced.
     fn socket(&self) -> Option<&TcpStream>;
 
@@ -101,6 +104,10 @@ impl Transport for TcpStream {
 
     fn abort(&self) {
         let _ = sys::reset_on_close(self);
+    }
+
+    fn has_failed(&self) -> bool {
+        !matches!(self.take_error(), Ok(None))
     }
 
     fn socket(&self) -> Option<&TcpStream> {

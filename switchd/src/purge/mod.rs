@@ -31,8 +31,9 @@ const DEBT_OVERHEAD: usize = 320;
 /// One written URL, and how it stands with each cache.
 struct Debt {
     url: Arc<[u8]>,
-    /// An answer to a PURGE that was sent before this settles nothing.
     written: Instant,
+    /// An answer to a PURGE that was sent before this settles nothing.
+    purge_from: Instant,
     cleared: CacheSet,
     /// These are owed a PURGE, or were found unable to take one.
     asked: CacheSet,
@@ -94,15 +95,9 @@ impl Purges {
         (slot.debts.load(Relaxed) > 0).then(|| Some(self.debts.get(&key)?.cleared.complement()))?
     }
 
-    /// Bars the URL from all caches but the `unconcerned`, and purges it from the `holders`.
+    /// Bars the URL from all caches, and purges it from the `holders`.
     /// False if the table is full: then it is barred for the hold time, and not purged.
-    pub fn invalidate(
-        &self,
-        now: Instant,
-        url: Url<'_>,
-        holders: CacheSet,
-        unconcerned: CacheSet,
-    ) -> bool {
+    pub fn invalidate(&self, now: Instant, url: Url<'_>, holders: CacheSet) -> bool {
         let (key, mut text) = (url.key(), Vec::new());
         url.write_to(&mut text);
         let size = text.len() + DEBT_OVERHEAD;
@@ -116,7 +111,8 @@ impl Purges {
             Ok::<_, usize>(Debt {
                 url: text.into(),
                 written: now,
-                cleared: unconcerned,
+                purge_from: now,
+                cleared: none,
                 asked: none,
                 unable: none,
             })
@@ -127,14 +123,28 @@ impl Purges {
         };
         // Whatever was owed before is still owed.
         let owed = holders.union(debt.asked.intersection(debt.cleared.complement()));
-        debt.cleared = debt.cleared.intersection(unconcerned);
-        (debt.written, debt.asked, debt.unable) = (Instant::now(), none, none);
+        debt.written = Instant::now();
+        (debt.purge_from, debt.cleared, debt.asked, debt.unable) = (debt.written, none, none, none);
         self.ask(key, &mut debt, owed);
         drop(debt);
         if is_new {
             self.reviews.lock().push(Reverse((now + self.digest_lag, key)));
         }
         true
+    }
+
+    /// Notes that a cache has finished a request. If that began before a write, the cache may have
+    /// stored the old page after its PURGE, and is owed another.
+    pub fn note_read(&self, key: Key, index: usize, sent: Instant) {
+        if self.slot(key).debts.load(Relaxed) > 0
+            && let Some(mut debt) = self.debts.get_mut(&key).filter(|debt| sent < debt.written)
+        {
+            let reader = CacheSet::from_iter([index]);
+            (debt.purge_from, debt.cleared) =
+                (Instant::now(), debt.cleared.intersection(reader.complement()));
+            let owed = debt.asked.union(reader);
+            self.ask(key, &mut debt, owed);
+        }
     }
 
     pub fn progress(&self, key: Key, index: usize) -> Progress {
@@ -229,7 +239,7 @@ impl Purges {
     }
 
     fn note_answer(&self, key: Key, index: usize, sent: Instant, purged: bool) {
-        if let Some(mut debt) = self.debts.get_mut(&key).filter(|debt| debt.written <= sent) {
+        if let Some(mut debt) = self.debts.get_mut(&key).filter(|debt| debt.purge_from <= sent) {
             if purged { debt.cleared.insert(index) } else { debt.unable.insert(index) }
         }
     }

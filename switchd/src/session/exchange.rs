@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use lbl5::http::{BodyTracker, Framing, Persistence, RequestEdits, RequestHead};
-use lbl5::route::Dispatch;
+use lbl5::route::{Choice, Dispatch};
 
 use super::forward::History;
 use super::plan::Plan;
@@ -22,6 +22,9 @@ use crate::upstream::{Fault, Upstream};
 
 /// How often a request that waits on a cache looks whether the cache has been found dead.
 const LIVENESS_RECHECK: Duration = Duration::from_millis(250);
+
+/// How often any other long request looks whether its client has gone.
+const CLIENT_RECHECK: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub(super) enum Peer {
@@ -43,6 +46,8 @@ pub(super) struct Attempt<'a, 'h> {
     pub plan: &'a Plan<'a>,
     pub history: &'a History,
     pub peer: Peer,
+    /// Why this cache, if the peer is one.
+    pub choice: Option<Choice>,
     pub sent: Instant,
 }
 
@@ -130,9 +135,11 @@ impl<C: Transport> Session<'_, C> {
         let outcome = {
             let mut both_ways =
                 pin!(exchange.run(head, &mut self.inbox, &mut from_upstream, dispatch));
+            let mut next_look = now + exchange.look_interval();
             loop {
-                let outcome =
-                    self.watchdog.guard(|| exchange.next_look(), both_ways.as_mut()).await;
+                let deadline = || exchange.deadline().0.min(next_look);
+                let outcome = self.watchdog.guard(deadline, both_ways.as_mut()).await;
+                next_look += exchange.look_interval();
                 if let Some(outcome) = outcome.or_else(|| exchange.time_out().map(Err)) {
                     break outcome;
                 }
@@ -270,15 +277,16 @@ impl<C: Transport> Exchange<'_, '_, C> {
         }
     }
 
-    fn next_look(&self) -> Instant {
-        match self.attempt.peer {
-            Peer::Cache(_) => self.deadline().0.min(Instant::now() + LIVENESS_RECHECK),
-            Peer::Origin => self.deadline().0,
-        }
+    fn look_interval(&self) -> Duration {
+        if matches!(self.attempt.peer, Peer::Cache(_)) { LIVENESS_RECHECK } else { CLIENT_RECHECK }
     }
 
     /// `None` if the wait is to go on.
     fn time_out(&self) -> Option<Failure> {
+        // A write is seen through, so that its URL is invalidated.
+        if (self.attempt.head.is_safe() || self.responding.get()) && self.client.has_failed() {
+            return Some(Failure::ClientGone);
+        }
         let (deadline, limit) = self.deadline();
         if Instant::now() < deadline {
             return None;

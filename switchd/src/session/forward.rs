@@ -25,6 +25,7 @@ pub(super) struct History {
     failures: Vec<(usize, Instant, Fault)>,
     pub retries_spent: u64,
     attempts: u32,
+    caches_reached: usize,
 }
 
 impl<C: Transport> Session<'_, C> {
@@ -42,21 +43,34 @@ impl<C: Transport> Session<'_, C> {
             if let Some(barred) = self.shared.purges.barred(now, key) {
                 (excluded, reason) = (excluded.union(barred), Reason::Purging);
             }
+            let mut holder = None;
+            if let Some(queries) =
+                self.worker.queries.as_ref().filter(|_| !farm.expects_hit(now, key, &excluded))
+            {
+                holder = Box::pin(queries.find_holder(self.shared, now, plan.url, &excluded)).await;
+                now = Instant::now();
+                holder.into_iter().for_each(|index| farm.note_holder(now, key, index));
+            }
             while let Some((choice, mut dispatch)) = farm.route(now, key, &excluded) {
-                self.count_attempt(&mut history, choice.reason);
+                self.count_attempt(
+                    &mut history,
+                    if holder == Some(choice.index) { Reason::Queried } else { choice.reason },
+                );
                 let attempt = Attempt {
                     head,
                     plan,
                     history: &history,
                     peer: Peer::Cache(choice.index),
+                    choice: Some(choice),
                     sent: now,
                 };
                 let place = Place::Named(&self.shared.config.caches[choice.index].http);
-                let Setback { fault, spent_retry } =
-                    match self.try_at(&place, &attempt, Some(&mut dispatch)).await {
-                        Ok(next) => return Ok(next),
-                        Err(setback) => setback,
-                    };
+                let outcome = self.try_at(&place, &attempt, Some(&mut dispatch)).await;
+                self.shared.purges.note_read(key, choice.index, now);
+                let Setback { fault, spent_retry } = match outcome {
+                    Ok(next) => return Ok(next),
+                    Err(setback) => setback,
+                };
                 let sent = std::mem::replace(&mut now, Instant::now());
                 excluded.insert(choice.index);
                 history.retries_spent += u64::from(spent_retry);
@@ -69,7 +83,8 @@ impl<C: Transport> Session<'_, C> {
             }
         }
         self.count_attempt(&mut history, reason);
-        let attempt = Attempt { head, plan, history: &history, peer: Peer::Origin, sent: now };
+        let attempt =
+            Attempt { head, plan, history: &history, peer: Peer::Origin, choice: None, sent: now };
         self.try_at(&plan.origin, &attempt, None).await.map_err(|Setback { fault, .. }| {
             if !history.failures.is_empty() {
                 farm.doubt_origins(Instant::now());
@@ -104,16 +119,17 @@ impl<C: Transport> Session<'_, C> {
         if fault.is_at_connect() {
             farm.note_unreachable(index, fault);
         }
+        history.caches_reached += usize::from(!fault.is_at_connect());
+        let may_go_on =
+            history.caches_reached < MAX_CACHES_REACHED && fault != Fault::LocalShortage;
         // What a dead cache never did is no extra load, so leaving one is free.
         if !farm.is_live(index) || fault == Fault::LocalShortage {
-            return fault != Fault::LocalShortage;
+            return may_go_on;
         }
         history.failures.push((index, sent, fault));
         // These may be the origin's doing. Only the origin can say, and another cache would fail too.
         let points_at_origin = matches!(fault, Fault::ErrorStatus | Fault::Timeout);
-        let may = !points_at_origin
-            && history.failures.len() < MAX_CACHES_REACHED
-            && self.shared.spend_retry();
+        let may = !points_at_origin && may_go_on && self.shared.spend_retry();
         history.retries_spent += u64::from(may);
         may
     }

@@ -8,7 +8,6 @@ use lbl5::url::Url;
 use tracing::warn;
 
 use super::{Next, Refusal, Session};
-use crate::config::Listener;
 use crate::io::Transport;
 use crate::metrics::Limit;
 use crate::purge::Progress;
@@ -21,34 +20,23 @@ const RECHECK: Duration = Duration::from_millis(2);
 /// RFC 9111, section 4.4: the target, and what the response names on the same origin.
 pub(super) fn after_write(
     shared: &Shared,
-    listener: &Listener,
     now: Instant,
     target: Url<'_>,
-    response: &Fields<'_>,
+    response: Option<&Fields<'_>>,
 ) {
     let named = ["location", "content-location"]
         .into_iter()
-        .filter_map(|name| target.same_origin_reference(response.get(name)?));
-    for url in named.chain([target]) {
-        invalidate(
-            shared,
-            now,
-            url,
-            shared.farm.possible_holders(now, url.key()),
-            listener.excluded,
-        );
+        .filter_map(|name| target.same_origin_reference(response?.get(name)?));
+    // No cache has been asked for an odd URL, and some would choke on a PURGE of one.
+    for url in
+        named.filter(|url| url.key() != target.key()).chain([target]).filter(|url| !url.is_odd())
+    {
+        invalidate(shared, now, url, shared.farm.possible_holders(now, url.key()));
     }
 }
 
-fn invalidate(
-    shared: &Shared,
-    now: Instant,
-    url: Url<'_>,
-    holders: CacheSet,
-    unconcerned: CacheSet,
-) -> bool {
-    let taken =
-        shared.config.caches.is_empty() || shared.purges.invalidate(now, url, holders, unconcerned);
+fn invalidate(shared: &Shared, now: Instant, url: Url<'_>, holders: CacheSet) -> bool {
+    let taken = shared.config.caches.is_empty() || shared.purges.invalidate(now, url, holders);
     if !taken {
         shared.metrics.limits[Limit::PurgeMemory].inc();
         if shared.logs.purges.allows() {
@@ -68,8 +56,7 @@ impl<C: Transport> Session<'_, C> {
         url: Url<'_>,
     ) -> Result<Next, Refusal> {
         let Shared { config, purges, farm, .. } = self.shared;
-        if !invalidate(self.shared, now, url, CacheSet::default().complement(), CacheSet::default())
-        {
+        if !invalidate(self.shared, now, url, CacheSet::default().complement()) {
             return Err(Refusal::PurgeBacklog);
         }
         let (key, indexes) = (url.key(), 0..config.caches.len());

@@ -20,6 +20,7 @@ use std::time::{Duration, Instant};
 
 use lbl5::endpoint::Endpoint;
 use lbl5::http::{HeadError, RequestHead};
+use lbl5::proxy_protocol::ProxyHeader;
 pub use refusal::Refusal;
 pub use tunnel::TunnelReason;
 
@@ -128,7 +129,10 @@ impl<C: Transport> Session<'_, C> {
         self.seat.enter(Phase::Idle, Instant::now());
         let deadline = self.seat.progress.get() + patience;
         // Some clients end a POST with a stray line break, which begins nothing.
-        while matches!(*self.inbox, [] | [b'\r'] | [b'\n'] | [b'\r', b'\n']) {
+        let follows_a_request = matches!(limit, Limit::ClientIdle);
+        while self.inbox.is_empty()
+            || (follows_a_request && matches!(*self.inbox, [b'\r'] | [b'\n'] | [b'\r', b'\n']))
+        {
             match self.watchdog.guard(|| deadline, pin!(self.client.receive(&mut self.inbox))).await
             {
                 Some(Ok(1..)) => {}
@@ -193,6 +197,11 @@ impl<C: Transport> Session<'_, C> {
         let mentions =
             |name: &[u8]| bytes.windows(name.len()).any(|window| window.eq_ignore_ascii_case(name));
         let (refusal, tunnel) = match error {
+            _ if self.arrival.dialled.is_none()
+                && matches!(ProxyHeader::parse(bytes), Ok(Some(_))) =>
+            {
+                (Refusal::UntrustedProxyHeader, None)
+            }
             HeadError::NotHttp => (Refusal::BadHead, Some(TunnelReason::NotHttp)),
             HeadError::TooLarge | HeadError::TooManyFields => {
                 (Refusal::HeadTooLarge, Some(TunnelReason::UnusualHttp))

@@ -170,7 +170,11 @@ impl<'w, C: Transport> Session<'w, C> {
         host.port() == dialled.port()
             && (host.ip() == Some(dialled.ip())
                 || interception.hosts.iter().any(|pattern| pattern.matches_host(host))
-                || self.shared.resolver.has_lately_resolved(now, &host.into(), dialled).await)
+                || self
+                    .shared
+                    .client_resolver
+                    .has_lately_resolved(now, &host.into(), dialled)
+                    .await)
     }
 
     async fn permitted_addresses(
@@ -179,8 +183,12 @@ impl<'w, C: Transport> Session<'w, C> {
         host: Authority<'_>,
         allowed: &[Network],
     ) -> Result<Addresses, Refusal> {
-        let addresses =
-            self.shared.resolver.resolve(now, &host.into()).await.map_err(Refusal::of_origin)?;
+        let addresses = self
+            .shared
+            .client_resolver
+            .resolve(now, &host.into())
+            .await
+            .map_err(Refusal::of_origin)?;
         let permitted = addresses.iter().all(|address| may_dial(address.ip(), allowed));
         permitted.then_some(addresses).ok_or(Refusal::DestinationDenied)
     }

@@ -11,6 +11,7 @@ pub enum Refusal {
     BadTarget,
     BadBody,
     BadProxyHeader,
+    UntrustedProxyHeader,
     NotProxyRequest,
     NotIntercepted,
     HeadTooLarge,
@@ -66,13 +67,17 @@ impl Refusal {
                 BAD_REQUEST,
                 "Your address is in `proxy_protocol_from`, so a PROXY header must come first.",
             ),
+            Self::UntrustedProxyHeader => {
+                (BAD_REQUEST, "A PROXY header is taken only from `proxy_protocol_from`.")
+            }
             Self::NotIntercepted => {
                 (BAD_REQUEST, "This port takes only connections that the firewall diverts to it.")
             }
             Self::PortDenied => (FORBIDDEN, "The port is not in this listener's `connect_ports`."),
-            Self::PurgeDenied => {
-                (FORBIDDEN, "Your address is not in this listener's `purge_from`.")
-            }
+            Self::PurgeDenied => (
+                FORBIDDEN,
+                "PURGE is for `purge_from`; by default, for loopback and not through a proxy.",
+            ),
             Self::PurgeBacklog => ("503 Service Unavailable", "Too many purges are outstanding."),
             Self::TooManyConnections => {
                 ("429 Too Many Requests", "Your address has too many connections.")

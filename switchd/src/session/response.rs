@@ -105,6 +105,9 @@ impl<C: Transport> Exchange<'_, '_, C> {
             // The bytes may be the tail of another client's response.
             _ if self.upstream.reused && !self.private => Err(Failure::Upstream(Fault::ClosedIdle)),
             _ => {
+                if !self.attempt.head.is_safe() {
+                    after_write(self.shared, Instant::now(), self.attempt.plan.url, None);
+                }
                 let tunnel = Some(TunnelReason::UnusualHttp);
                 let ending =
                     Ending { client: Persistence::Close, upstream_reusable: false, tunnel };
@@ -146,14 +149,20 @@ impl<C: Transport> Exchange<'_, '_, C> {
         response: &ResponseHead<'_>,
         dispatch: Option<&mut Dispatch>,
     ) {
-        let Attempt { head: request, plan, history, peer, sent } = *self.attempt;
+        let Attempt { head: request, plan, history, peer, choice, sent } = *self.attempt;
+        if let Some(choice) = choice {
+            self.shared.farm.note_mark(
+                choice,
+                self.shared.config.caches[choice.index].hit_mark.read(&response.fields),
+            );
+        }
         history.conclude(self.shared, now, sent, response.status);
         match (peer, dispatch) {
             (Peer::Cache(index), Some(dispatch)) if response.status < 500 => {
                 self.shared.farm.note_answer(now, index, dispatch)
             }
             (Peer::Origin, _) if !request.is_safe() && response.status < 400 => {
-                after_write(self.shared, self.listener, now, plan.url, &response.fields);
+                after_write(self.shared, now, plan.url, Some(&response.fields));
             }
             _ => {}
         }
@@ -167,7 +176,12 @@ impl<C: Transport> Exchange<'_, '_, C> {
             Upload::Running => response.status >= 300 && !self.private,
             upload => upload == Upload::Refused,
         };
-        let upstream_reusable = response.keep_alive() && !upload_abandoned;
+        // A server that has no use for a body may leave it unread, and take it for the next request.
+        let body_may_be_unread = request.framing != Framing::NONE
+            && (response.status >= 300
+                || matches!(request.method, "GET" | "HEAD" | "OPTIONS" | "DELETE" | "TRACE"));
+        let upstream_reusable =
+            response.keep_alive() && !upload_abandoned && (self.private || !body_may_be_unread);
         let decoded = response.framing == Framing::Chunked && request.version == Version::Http10;
         self.ends_by_close.set(decoded || response.framing == Framing::UntilClose);
         let needs_upstream = self.private || self.upload.get() != Upload::Done;

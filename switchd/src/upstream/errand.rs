@@ -1,4 +1,4 @@
-//! The switch's own requests: checks and purges.
+//! The switch's own requests: checks, purges and Squid's digests.
 
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ impl Upstream {
     ) -> Result<(u16, Option<Self>), Fault> {
         let mut inbox = Buffer::default();
         let head = timeout(patience, self.ask(request, &mut inbox)).await;
-        let (status, mut body, keep_alive) = head.unwrap_or(Err(Fault::Timeout))?;
+        let (_, status, mut body, keep_alive) = head.unwrap_or(Err(Fault::Timeout))?;
         let rest = async {
             loop {
                 inbox.consume(body.scan(&inbox, |_| {}).ok()?);
@@ -35,11 +35,35 @@ impl Upstream {
         Ok((status, reusable.then_some(self)))
     }
 
+    /// Gives the response's head, and its body unless that is over `limit`.
+    pub async fn download(
+        self,
+        request: &[u8],
+        limit: usize,
+    ) -> Result<(Vec<u8>, Option<Vec<u8>>), Fault> {
+        let (mut inbox, mut content) = (Buffer::default(), Vec::new());
+        let (head, _, mut body, _) = self.ask(request, &mut inbox).await?;
+        loop {
+            inbox.consume(
+                body.scan(&inbox, |data| content.extend_from_slice(data))
+                    .map_err(|_| Fault::Malformed)?,
+            );
+            if body.is_done() || content.len() > limit {
+                return Ok((head, Some(content).filter(|content| content.len() <= limit)));
+            }
+            match self.stream.receive(&mut inbox).await {
+                Ok(1..) => {}
+                Ok(0) if body.ends_at_close() => return Ok((head, Some(content))),
+                _ => return Err(Fault::Cut),
+            }
+        }
+    }
+
     async fn ask(
         &self,
         request: &[u8],
         inbox: &mut Buffer,
-    ) -> Result<(u16, BodyTracker, bool), Fault> {
+    ) -> Result<(Vec<u8>, u16, BodyTracker, bool), Fault> {
         self.stream.send(request, &[]).await.map_err(|_| Fault::Closed)?;
         loop {
             let head = ResponseHead::parse(inbox, "GET", HeadLimits::default())
@@ -49,9 +73,10 @@ impl Upstream {
                 let Ok(1..) = self.stream.receive(inbox).await else { return Err(Fault::Closed) };
                 continue;
             };
+            let head = inbox[..len].to_vec();
             inbox.consume(len);
             if status >= 200 {
-                return Ok((status, BodyTracker::new(framing), keep_alive));
+                return Ok((head, status, BodyTracker::new(framing), keep_alive));
             }
         }
     }

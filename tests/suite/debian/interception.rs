@@ -266,6 +266,7 @@ fn root_what_is_not_our_http_is_tunnelled_with_its_first_bytes() {
         b"\x16\x03\x01\x00\x05hello",
         b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n",
         b"PING",
+        b"\r\n",
         b"GET /\r\n",
         b"GET /a b HTTP/1.1\r\n\r\n",
         b"GET / HTTP/1.1\r\nHost : sloppy\r\n\r\n",
@@ -277,11 +278,11 @@ fn root_what_is_not_our_http_is_tunnelled_with_its_first_bytes() {
         let mut client = gateway.dial("10.2.0.2:81");
         client.send(opening);
         let mut upstream = server.accept();
-        assert!(upstream.read_bytes(opening.len()) == opening, "{:?}", &opening[..4]);
+        assert!(upstream.read_bytes(opening.len()) == opening, "{:?}", &opening[..2]);
         upstream.send("reply").finish();
         assert_eq!(client.read_to_close(), b"reply");
     }
-    assert_eq!(gateway.switch.metric("l5_tunnels_total"), 11.0);
+    assert_eq!(gateway.switch.metric("l5_tunnels_total"), 12.0);
     let smuggler = gateway
         .dial("10.2.0.2:81")
         .ask("POST /", "Content-Length: 1\nTransfer-Encoding : chunked")

@@ -1,10 +1,12 @@
 //! Tests with real programs from Debian.
 
+mod agents;
 mod gateway;
 mod interception;
 mod outages;
 mod rules;
 mod shortages;
+mod stock_farms;
 mod terminator;
 
 use std::process::Command;

@@ -119,10 +119,21 @@ fn root_a_draining_switch_finishes_its_downloads_while_new_connections_go_past()
 #[ignore = "needs root, curl and iptables"]
 fn root_followed_rules_go_when_their_follower_is_stopped() {
     let gateway = Gateway::start("tproxy", "iptables", |config| config);
-    let mut follower = gateway.follow("iptables");
-    follower.signal(Signal::TERM);
-    assert!(follower.wait().success());
-    assert_eq!(post(&gateway.lab), DIRECT);
+    for signal in [Signal::TERM, Signal::HUP] {
+        let mut follower = gateway.follow("iptables");
+        follower.signal(signal);
+        assert!(follower.wait().success());
+        assert_eq!(post(&gateway.lab), DIRECT);
+    }
+}
+
+#[test]
+#[ignore = "needs root, curl and nftables"]
+fn root_followed_rules_come_back_after_a_flush() {
+    let gateway = Gateway::tproxy();
+    let _follower = gateway.follow("nftables");
+    gateway.lab.gateway.sh("nft flush ruleset");
+    eventually("traffic was diverted again", || post(&gateway.lab) == DIVERTED);
 }
 
 #[test]

@@ -35,6 +35,9 @@ use crate::status::Signature;
 use crate::store::Store;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+
+/// A sibling's request must find the object still fresh.
+const SIBLING_MARGIN: Duration = Duration::from_secs(1);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 const DRAIN_POLL: Duration = Duration::from_millis(50);
 const MAX_CONNECTIONS: u64 = 65_536;
@@ -144,8 +147,12 @@ async fn sweep(shared: Arc<Shared>) -> Infallible {
 }
 
 impl l5_report::Source for Shared {
-    fn holdings(&self) -> Vec<Holding> {
-        self.store.holdings(Instant::now())
+    fn holdings(&self) -> Option<Vec<Holding>> {
+        Some(self.store.holdings(Instant::now()))
+    }
+
+    fn holds(&self, url: lbl5::url::Url<'_>) -> Option<bool> {
+        Some(self.store.is_fresh_at(Instant::now() + SIBLING_MARGIN, &url.into()))
     }
 
     fn workload(&self) -> Workload {

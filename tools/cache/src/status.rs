@@ -58,7 +58,10 @@ impl Signature {
         let _ = status.ttl.map(|ttl| write!(value, "; ttl={ttl}"));
         value += if status.stored { "; stored" } else { "" };
         value += if status.collapsed { "; collapsed" } else { "" };
-        if let Ok(value) = value.try_into() {
+        // The field goes last, where a switch looks for the mark of the nearest cache.
+        let earlier: Vec<_> = headers.get_all(CACHE_STATUS).iter().cloned().collect();
+        headers.remove(CACHE_STATUS);
+        for value in earlier.into_iter().chain(value.try_into().ok()) {
             headers.append(CACHE_STATUS, value);
         }
     }

@@ -15,6 +15,7 @@ use tracing::Level;
 enum Command {
     Up(up::Options),
     Cache(Box<l5_cache::Options>),
+    Agent(Box<l5_agent::Options>),
     Replay(l5_replay::Options),
     Rules(l5_rules::Options),
 }
@@ -48,6 +49,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
             let stop = stop_signal()?;
             l5_cache::Cache::bind(*options).await?.run(stop).await
         }
+        Command::Agent(options) => l5_agent::run(*options, stop_signal()?).await,
         Command::Rules(options) => l5_rules::run(options, stop_signal()?).await,
         Command::Replay(options) => l5_replay::run(options).await,
     }

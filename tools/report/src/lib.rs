@@ -8,19 +8,23 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
+use lbl5::access::{Network, is_within};
 use lbl5::digest::{Digest, DigestBuilder, Holding};
 use lbl5::endpoint::Endpoint;
-use lbl5::icp::{MAX_DATAGRAM, Rejection, Reporter, SharedKey, Workload};
+use lbl5::icp::{Opcode, Packet, Rejection, Reporter, SharedKey, Workload};
+use lbl5::url::Url;
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tracing::warn;
 
 const MAX_KEY_FILE_BYTES: u64 = 4096;
+/// RFC 2186 allows no longer datagram.
+const MAX_QUERY_LEN: usize = 16 * 1024;
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
 const LOG_QUIET_TIME: Duration = Duration::from_secs(10);
 
-/// A large digest is built less often, so that building takes about 2% of a core at most.
-const REST_PER_BUILD_TIME: u32 = 50;
+/// A large digest is built less often, so that building takes about 5% of a core at most.
+const REST_PER_BUILD_TIME: u32 = 20;
 
 /// The flags of every command that reports.
 #[derive(Clone, Debug, clap::Args)]
@@ -43,6 +47,10 @@ pub struct ReportOptions {
     #[arg(long, value_name = "FILE", requires = "icp")]
     pub key_file: Option<PathBuf>,
 
+    /// Answer plain ICP queries from here, besides loopback and the switches
+    #[arg(long = "sibling", value_name = "NETWORK", requires = "icp")]
+    pub siblings: Vec<Network>,
+
     /// The time between digests
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = l5_serve::parse_time)]
     pub report_interval: Duration,
@@ -54,12 +62,17 @@ pub struct ReportOptions {
 
 /// A cache, as far as reports need it.
 pub trait Source: Send + Sync + 'static {
-    /// Everything that it holds. This is called on a thread that may block.
-    fn holdings(&self) -> Vec<Holding>;
+    /// Everything that it holds, or `None` if that has not changed. This may block its thread.
+    fn holdings(&self) -> Option<Vec<Holding>>;
+
+    /// Whether it has a fresh copy, if it can tell that better than its digest can.
+    fn holds(&self, _url: Url<'_>) -> Option<bool> {
+        None
+    }
 
     fn workload(&self) -> Workload;
 
-    fn count_rejection(&self, rejection: Rejection);
+    fn count_rejection(&self, _rejection: Rejection) {}
 }
 
 /// A bound ICP port, and the switches that it serves.
@@ -68,6 +81,8 @@ pub struct ReportService {
     local: SocketAddr,
     key: Option<SharedKey>,
     switches: Vec<(SocketAddr, Reporter)>,
+    siblings: Vec<Network>,
+    digest: Option<Arc<Digest>>,
     interval: Duration,
     digest_bits: u8,
 }
@@ -83,6 +98,8 @@ impl ReportService {
             socket,
             key: options.key_file.as_deref().map(read_key).transpose()?,
             switches: Vec::new(),
+            siblings: options.siblings.clone(),
+            digest: None,
             interval: options.report_interval.max(MIN_INTERVAL),
             digest_bits: options.digest_bits,
         };
@@ -132,7 +149,7 @@ impl ReportService {
         source: &dyn Source,
         mut digests: watch::Receiver<Option<Arc<Digest>>>,
     ) -> Infallible {
-        let mut datagram = [0; MAX_DATAGRAM + 1];
+        let mut datagram = vec![0; MAX_QUERY_LEN];
         let mut quiet_until = Instant::now();
         loop {
             let wakeup = self.transmit().await;
@@ -142,11 +159,12 @@ impl ReportService {
                     source.count_rejection(rejection);
                     if !matches!(rejection, Rejection::Replayed | Rejection::Stale) && Instant::now() >= quiet_until {
                         quiet_until = Instant::now() + LOG_QUIET_TIME;
-                        warn!("dropped an ICP datagram from {from}: {rejection} (see --switch and --key-file)");
+                        warn!("dropped an ICP datagram from {from}: {rejection} (see --switch, --sibling and --key-file)");
                     }
                 }
                 Ok(()) = digests.changed() => {
-                    if let Some(digest) = &*digests.borrow_and_update() {
+                    self.digest = digests.borrow_and_update().clone();
+                    if let Some(digest) = &self.digest {
                         self.switches.iter_mut().for_each(|(_, reporter)| reporter.publish(digest.clone()));
                     }
                 }
@@ -161,10 +179,34 @@ impl ReportService {
         from: SocketAddr,
         source: &dyn Source,
     ) -> Result<(), Rejection> {
+        if let Ok(query @ Packet { opcode: Opcode::Query, .. }) = Packet::parse(datagram) {
+            return self.answer_plain_query(&query, from, source);
+        }
         let from = SocketAddr::new(from.ip().to_canonical(), from.port());
         let switch = self.switches.iter_mut().find(|(address, _)| *address == from);
         let (_, reporter) = switch.ok_or(Rejection::UnknownSource)?;
         reporter.handle_datagram(Instant::now(), datagram, source.workload())
+    }
+
+    fn answer_plain_query(
+        &self,
+        query: &Packet<'_>,
+        from: SocketAddr,
+        source: &dyn Source,
+    ) -> Result<(), Rejection> {
+        let ip = from.ip().to_canonical();
+        if !(ip.is_loopback()
+            || is_within(ip, &self.siblings)
+            || self.switch_hosts().any(|host| host == ip))
+        {
+            return Err(Rejection::UnknownSource);
+        }
+        let in_digest = |url: Url<'_>| {
+            self.digest.as_ref().is_some_and(|digest| digest.lookup(url.key()).is_some())
+        };
+        let answer = query.answer(|url| source.holds(url).unwrap_or_else(|| in_digest(url)))?;
+        let _ = self.socket.try_send_to(&answer, from);
+        Ok(())
     }
 
     /// Sends all that is due, and says when more will be.
@@ -191,10 +233,10 @@ async fn build_digests(
         let (source, mut next_builder) = (source.clone(), builder.clone());
         let build = move || {
             let start = Instant::now();
-            (next_builder.build(&source.holdings()), next_builder, start.elapsed())
+            Some((next_builder.build(&source.holdings()?), next_builder, start.elapsed()))
         };
         let mut rest = interval;
-        if let Ok((digest, used_builder, took)) = tokio::task::spawn_blocking(build).await {
+        if let Ok(Some((digest, used_builder, took))) = tokio::task::spawn_blocking(build).await {
             publisher.send_replace(Some(Arc::new(digest)));
             (builder, rest) = (used_builder, interval.max(took * REST_PER_BUILD_TIME));
         }

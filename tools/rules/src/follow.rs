@@ -8,14 +8,16 @@ use std::time::Duration;
 use lbl5::endpoint::Endpoint;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::plan::Plan;
 use crate::script::{Script, Stance};
 
 const INTERVAL: Duration = Duration::from_millis(200);
 const TIMEOUT: Duration = Duration::from_secs(2);
+const RENEWAL: Duration = Duration::from_secs(5);
 const HEALTHY: &[u8; 12] = b"HTTP/1.1 200";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,28 +35,32 @@ pub async fn follow(
 ) -> anyhow::Result<()> {
     let admin = l5_serve::resolve(admin).await?;
     let (mut stop, mut known) = (pin!(stop), None);
+    let mut hangup = signal(SignalKind::hangup())?;
     let outcome = loop {
         let found = tokio::select! {
             found = look(admin, known) => found,
+            // A reload of the host's firewall may have swept the rules away.
+            () = sleep(RENEWAL), if known == Some(Switch::Healthy) => Switch::Healthy,
             () = &mut stop => break Ok(()),
+            _ = hangup.recv() => break Ok(()),
         };
-        let (script, news) = match found {
-            Switch::Healthy => {
-                (Script::replacement(plan, Stance::Divert), "is healthy; new connections go to it")
-            }
-            Switch::Unwell => (
-                Script::replacement(plan, Stance::StandBy),
-                "is draining or hung; new connections go past it",
-            ),
-            Switch::Gone => {
-                (Script::removal(plan.marking), "is not running; the rules are removed")
-            }
+        let script = match found {
+            _ if known == Some(found) => Script::installation(plan, Stance::Divert),
+            Switch::Healthy => Script::replacement(plan, Stance::Divert),
+            Switch::Unwell => Script::replacement(plan, Stance::StandBy),
+            Switch::Gone => Script::removal(plan.marking),
         };
         if let Err(error) = script.run() {
             break Err(error);
         }
-        info!("the switch at {admin} {news}");
-        known = Some(found);
+        match found {
+            _ if known.replace(found) == Some(found) => {}
+            Switch::Healthy => info!("the switch at {admin} is healthy; new connections go to it"),
+            Switch::Unwell => {
+                warn!("the switch at {admin} is draining or hung; new connections go past it")
+            }
+            Switch::Gone => warn!("the switch at {admin} is not running; the rules are removed"),
+        }
     };
     outcome.and(Script::removal(plan.marking).run())
 }

@@ -49,7 +49,7 @@ pub struct Options {
     mark_bit: u8,
 
     /// The number of the routing table, and of the routing rule's priority
-    #[arg(long, value_name = "NUMBER", default_value_t = 5105, value_parser = clap::value_parser!(u16).range(256..32_766))]
+    #[arg(long, value_name = "256..32765", default_value_t = 5105, value_parser = clap::value_parser!(u16).range(256..32_766))]
     table: u16,
 }
 
@@ -68,6 +68,9 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Re
     let config = Config::load(path)?;
     let plan = Plan::new(&config, options.backend, marking).await;
     let plan = plan.with_context(|| format!("no rules can be made for {}", path.display()))?;
+    for doubt in plan.doubts() {
+        writeln!(std::io::stderr(), "note: {doubt}")?;
+    }
     if options.follow {
         return follow::follow(&plan, config.admin(), stop).await;
     }

@@ -1,5 +1,6 @@
 //! What is to be diverted, whichever firewall does it.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Context, ensure};
@@ -110,6 +111,24 @@ impl Plan {
             "it has no listener in `redirect` or `tproxy` mode with clients and ports to divert"
         );
         Ok(Self { backend, marking, captures })
+    }
+
+    /// What on this host would keep the rules from working.
+    pub fn doubts(&self) -> Vec<String> {
+        let setting = |interface: &str| {
+            std::fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{interface}/src_valid_mark"))
+        };
+        let named: BTreeSet<&String> =
+            self.captures.iter().flat_map(|capture| &capture.settings.interfaces).collect();
+        let mut doubts: Vec<String> = named
+            .iter()
+            .filter(|name| setting(name).is_err())
+            .map(|name| format!("there is no interface {name} now"))
+            .collect();
+        if self.needs_route(Family::V4) && setting("all").is_ok_and(|value| value.trim() == "1") {
+            doubts.push("with net.ipv4.conf.all.src_valid_mark=1 the kernel drops marked packets; unset it, or use `redirect`".into());
+        }
+        doubts
     }
 
     pub fn uses(&self, diversion: Diversion) -> bool {

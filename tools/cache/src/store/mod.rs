@@ -114,6 +114,13 @@ impl Store {
         self.with_object(name, |object| object.find(now, request)).unwrap_or_default()
     }
 
+    pub fn is_fresh_at(&self, time: Instant, name: &Name) -> bool {
+        self.with_object(name, |object| {
+            object.variants.iter().any(|entry| entry.freshness.is_fresh(time))
+        })
+        .unwrap_or(false)
+    }
+
     /// Takes `bytes` from the budget, and evicts as much as that needs.
     pub fn charge(&self, bytes: usize) -> Option<Charge> {
         loop {

@@ -1,0 +1,182 @@
+//! Asks caches by plain ICP whether they hold a URL. Each worker has its own socket, so that an
+//! answer comes back to the thread that waits for it.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use foldhash::HashMap;
+use lbl5::icp::{Opcode, Packet, Rejection};
+use lbl5::route::CacheSet;
+use lbl5::url::Url;
+use tokio::net::UdpSocket;
+use tokio::sync::oneshot;
+use tracing::warn;
+
+use crate::config::Reports;
+use crate::metrics::Limit;
+use crate::switch::Shared;
+use crate::sys;
+
+/// A cache that has missed so many deadlines in a row is still asked, but not waited for.
+const PATIENCE_IN_QUERIES: u32 = 20;
+const MAX_ANSWER_LEN: usize = 16 * 1024;
+
+pub struct Queries {
+    socket: UdpSocket,
+    local: SocketAddr,
+    next_number: Cell<u32>,
+    open: RefCell<HashMap<u32, Query>>,
+    /// For each cache.
+    missed_deadlines: RefCell<Vec<u32>>,
+}
+
+struct Query {
+    /// Those that have yet to answer.
+    asked: Vec<Asked>,
+    holder: oneshot::Sender<usize>,
+}
+
+struct Asked {
+    index: usize,
+    address: SocketAddr,
+    awaited: bool,
+}
+
+/// Closes a query however its request ends.
+struct Open<'a>(&'a Queries, u32);
+
+impl Drop for Open<'_> {
+    fn drop(&mut self) {
+        self.0.open.borrow_mut().remove(&self.1);
+    }
+}
+
+impl Queries {
+    pub fn new(socket: UdpSocket, caches: usize) -> io::Result<Self> {
+        let (local, next_number) = (socket.local_addr()?, Cell::new(sys::random()? as u32));
+        Ok(Self {
+            socket,
+            local,
+            next_number,
+            open: RefCell::default(),
+            missed_deadlines: vec![0; caches].into(),
+        })
+    }
+
+    /// The first cache to say that it has the URL, if one does in time.
+    pub async fn find_holder(
+        &self,
+        shared: &Shared,
+        now: Instant,
+        url: Url<'_>,
+        excluded: &CacheSet,
+    ) -> Option<usize> {
+        let number = self.next_number.replace(self.next_number.get().wrapping_add(1));
+        let datagram = Packet::query(number, url)?;
+        let mut asked = Vec::new();
+        for (index, cache) in shared.config.caches.iter().enumerate() {
+            if let Reports::IcpQuery { icp } = &cache.reports
+                && shared.farm.is_live(index)
+                && !excluded.contains(index)
+                && let Some(address) = shared
+                    .resolver
+                    .resolve_now(now, icp)
+                    .and_then(|found| sys::reachable(self.local, &found))
+                && self
+                    .socket
+                    .send_to(&datagram, sys::as_seen_from(self.local, address))
+                    .await
+                    .is_ok()
+            {
+                asked.push(Asked {
+                    index,
+                    address,
+                    awaited: self.missed_deadlines.borrow()[index] < PATIENCE_IN_QUERIES,
+                });
+            }
+        }
+        let (any_awaited, (holder, answer)) =
+            (asked.iter().any(|asked| asked.awaited), oneshot::channel());
+        any_awaited.then_some(())?;
+        self.open.borrow_mut().insert(number, Query { asked, holder });
+        let _open = Open(self, number);
+        let outcome = tokio::time::timeout(shared.config.query_timeout, answer).await;
+        if outcome.is_err() {
+            self.note_deadline(shared, number);
+        }
+        outcome.ok()?.ok()
+    }
+
+    pub async fn receive(&self, shared: &Shared) {
+        let mut datagram = vec![0; MAX_ANSWER_LEN];
+        loop {
+            let Ok((len, source)) = self.socket.recv_from(&mut datagram).await else { continue };
+            if let Err(rejection) =
+                self.handle_answer(shared, &datagram[..len], sys::canonical(source))
+            {
+                shared.metrics.icp_rejections[rejection].inc();
+            }
+        }
+    }
+
+    fn handle_answer(
+        &self,
+        shared: &Shared,
+        datagram: &[u8],
+        source: SocketAddr,
+    ) -> Result<(), Rejection> {
+        let is_source = |reports: &Reports| match reports {
+            Reports::IcpQuery { icp } => shared
+                .resolver
+                .resolve_now(Instant::now(), icp)
+                .is_some_and(|found| found.contains(&source)),
+            _ => false,
+        };
+        let index = shared
+            .config
+            .caches
+            .iter()
+            .position(|cache| is_source(&cache.reports))
+            .ok_or(Rejection::UnknownSource)?;
+        let Packet { opcode, request_number, .. } = Packet::parse(datagram)?;
+        self.missed_deadlines.borrow_mut()[index] = 0;
+        if opcode == Opcode::Denied && shared.logs.queries.allows() {
+            warn!(
+                "cache {} denies ICP queries; let the switch in by `icp_access`",
+                shared.config.caches[index].name
+            );
+        }
+        // Once one cache has said yes, the others' answers are late and of no concern.
+        let mut open = self.open.borrow_mut();
+        let Some(query) = open.get_mut(&request_number) else { return Ok(()) };
+        query
+            .asked
+            .extract_if(.., |asked| asked.address == source)
+            .next()
+            .ok_or(Rejection::Replayed)?;
+        if (opcode == Opcode::Hit || !query.asked.iter().any(|asked| asked.awaited))
+            && let Some(query) = open.remove(&request_number).filter(|_| opcode == Opcode::Hit)
+        {
+            let _ = query.holder.send(index);
+        }
+        Ok(())
+    }
+
+    fn note_deadline(&self, shared: &Shared, number: u32) {
+        shared.metrics.limits[Limit::QueryTimeout].inc();
+        let (open, mut missed) = (self.open.borrow(), self.missed_deadlines.borrow_mut());
+        for &Asked { index, address, .. } in open.get(&number).iter().flat_map(|query| &query.asked)
+        {
+            missed[index] = missed[index].saturating_add(1);
+            if missed[index] == PATIENCE_IN_QUERIES && shared.logs.queries.allows() {
+                warn!(
+                    "cache {} does not answer ICP queries on {address}; check its `icp_port`, and that its \
+                     `udp_incoming_address` is not the switch's own, from which Squid drops everything",
+                    shared.config.caches[index].name
+                );
+            }
+        }
+    }
+}

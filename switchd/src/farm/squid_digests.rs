@@ -1,0 +1,94 @@
+//! Fetches the Cache Digest that Squid makes by itself.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use lbl5::digest::Digest;
+use lbl5::http::{HeadLimits, ResponseHead};
+use tracing::{info, warn};
+
+use crate::metrics::Limit;
+use crate::switch::Shared;
+use crate::upstream::Fault;
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Below this, over 2% of absent objects read as present.
+const MIN_BITS_PER_OBJECT: u8 = 8;
+const BITS_PER_OBJECT_AT: usize = 20;
+const MAX_PERIOD: Duration = Duration::from_secs(120);
+
+pub async fn keep_fetching(shared: Arc<Shared>, index: usize) {
+    let (name, interval) = (&shared.config.caches[index].name, shared.config.digest_interval);
+    let updates = shared.metrics.digest_updates.with_label_values(&[name]);
+    let mut last_said = None;
+    loop {
+        let (digest, problem) = match fetch(&shared, index).await {
+            Ok((digest, weakness)) => (Some(Arc::new(digest)), weakness.map(str::to_owned)),
+            Err(problem) => (None, Some(format!("has no digest to use: {problem}"))),
+        };
+        if last_said.as_ref() != Some(&problem) {
+            match &problem {
+                Some(problem) => warn!("cache {name} {problem}"),
+                None => info!("cache {name} has given its digest"),
+            }
+            last_said = Some(problem);
+        }
+        let pause = if digest.is_some() { interval } else { interval.min(RETRY_INTERVAL) };
+        updates.inc_by(digest.is_some().into());
+        shared.farm.change(index, |state| state.digest = digest);
+        tokio::time::sleep(pause).await;
+    }
+}
+
+/// The digest, and any setting that makes it a poor one.
+async fn fetch(shared: &Shared, index: usize) -> Result<(Digest, Option<&'static str>), String> {
+    let (server, limit) =
+        (&shared.config.caches[index].http, shared.config.limits.digest_size as usize);
+    // Origin form: an absolute URL with any name but Squid's own would be forwarded.
+    let request = format!(
+        "GET /squid-internal-periodic/store_digest HTTP/1.1\r\nHost: {server}\r\nConnection: close\r\n\r\n"
+    );
+    let download = async {
+        let addresses = shared.resolver.resolve(Instant::now(), server).await?;
+        let upstream = shared.dialer.dial(&addresses, None, TIMEOUT).await?;
+        tokio::time::timeout(TIMEOUT, upstream.download(request.as_bytes(), limit))
+            .await
+            .unwrap_or(Err(Fault::Timeout))
+    };
+    let (head, body) = download.await.map_err(|fault| fault.to_string())?;
+    let head = ResponseHead::parse(&head, "GET", HeadLimits::default())
+        .ok()
+        .flatten()
+        .ok_or("its answer is not HTTP")?;
+    let Some(body) = body else {
+        shared.metrics.limits[Limit::DigestSize].inc();
+        return Err("it is past `digest_size` under [limits]".into());
+    };
+    let digest = match head.status {
+        200 => Digest::from_squid(&body)
+            .map_err(|_| "its answer is no Cache Digest; is it a Squid?")?,
+        404 => {
+            return Err(
+                "Squid makes one only with a ufs or aufs `cache_dir`, and soon after it starts"
+                    .into(),
+            );
+        }
+        status => return Err(format!("it answers {status}; let the switch in by `http_access`")),
+    };
+    let date = |name| httpdate::parse_http_date(str::from_utf8(head.fields.get(name)?).ok()?).ok();
+    let period = date("expires")
+        .zip(date("last-modified"))
+        .and_then(|(expires, made)| expires.duration_since(made).ok());
+    let weakness = if period > Some(MAX_PERIOD) {
+        Some(
+            "renews its digest seldom; set `digest_rebuild_period` and `digest_rewrite_period` to 10 seconds",
+        )
+    } else if body.get(BITS_PER_OBJECT_AT) < Some(&MIN_BITS_PER_OBJECT) {
+        Some("has a digest that is often wrong; set `digest_bits_per_entry 16`")
+    } else {
+        None
+    };
+    Ok((digest, weakness))
+}

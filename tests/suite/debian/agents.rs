@@ -1,0 +1,344 @@
+//! `l5 agent` beside each of Debian's caches.
+
+use std::sync::{Arc, RwLock};
+
+use harness::*;
+use rustix::process::Signal;
+
+/// A path's first word says how the origin answers.
+fn respond(request: &Message) -> Vec<u8> {
+    let path = request.target().trim_start_matches("http://site.test");
+    let fresh = "200 OK\r\nCache-Control: max-age=600";
+    dated(match (request.method(), path.split(['/', '?']).nth(1).unwrap()) {
+        ("POST", _) => Message::response("200 OK", ""),
+        ("HEAD", _) => format!("HTTP/1.1 {fresh}\r\nContent-Length: 4\r\n\r\n").into(),
+        (_, "private") => Message::response("200 OK\r\nCache-Control: no-store", "page"),
+        (_, "brief") if request.field("if-none-match").is_empty() => {
+            Message::response("200 OK\r\nCache-Control: max-age=4\r\nETag: \"1\"", "page")
+        }
+        (_, "brief") => {
+            b"HTTP/1.1 304 Not Modified\r\nCache-Control: max-age=4\r\nETag: \"1\"\r\n\r\n".into()
+        }
+        (_, "varied") => Message::response(&format!("{fresh}\r\nVary: A"), "page"),
+        (_, "large") => ok(noise(1, 200_000)),
+        _ => ok("page"),
+    })
+}
+
+struct Watched {
+    switch: Switch,
+    agent: Process,
+    cache: Stock,
+    config: SwitchConfig,
+    origin: Mock,
+}
+
+impl Watched {
+    fn start(kind: Kind, changes: &[(&str, &str)]) -> Self {
+        Self::before(Mock::serving(respond), kind, changes)
+    }
+
+    fn before(origin: Mock, kind: Kind, changes: &[(&str, &str)]) -> Self {
+        let cache = Stock::start_with(kind, origin.address, changes);
+        let config = SwitchConfig::reverse(origin.address)
+            .cache("a", cache.address)
+            .tables(&format!("icp = '{}'", cache.agent_icp));
+        let (agent, switch) = (cache.agent(&config), config.start());
+        switch.await_metric("l5_cache_digest_updates_total", 1);
+        Self { switch, agent, cache, config, origin }
+    }
+
+    #[track_caller]
+    fn await_objects(&self, count: u32) {
+        self.switch.await_metric("l5_cache_digest_objects", count);
+    }
+
+    /// Whether the switch finds the URL in the digest, and the cache then marks a hit.
+    fn is_listed_and_hits(&self, path: &str) -> bool {
+        let counts = || {
+            ["l5_requests_total reason=digest", "l5_cache_responses_total result=hit"]
+                .map(|it| self.switch.metric(it))
+        };
+        let before = counts();
+        self.switch.get(path);
+        counts() == before.map(|count| count + 1.0)
+    }
+
+    fn purge(&self, path: &str) {
+        assert_eq!(
+            self.switch.connect().ask(&format!("PURGE {path}"), "").read().text(),
+            "a: purged\n"
+        );
+    }
+}
+
+fn objects_come_and_go(kind: Kind) {
+    let mut watched = Watched::start(kind, &[]);
+    let long = format!("/long/{}", "x".repeat(3000));
+    let paths = ["/plain", "/query?a=1&b=~%7e", "/varied", &long];
+    for (updates, path) in paths.iter().enumerate() {
+        watched.cache.get(path);
+        watched.await_objects(updates as u32 + 1);
+        assert!(
+            watched.switch.metric("l5_cache_digest_updates_total")
+                <= 1.0 + 2.0 * (updates + 1) as f64
+        );
+    }
+    watched.cache.get("/private");
+    watched.cache.connect().get_with("/varied", "A: 2");
+    assert!(paths.iter().all(|path| watched.is_listed_and_hits(path)));
+    watched.purge("/plain");
+    watched.await_objects(3);
+
+    watched.agent.signal(Signal::TERM);
+    assert!(
+        watched.agent.wait().success() && !watched.agent.output().contains("WARN"),
+        "{}",
+        watched.agent.output()
+    );
+    watched.agent = watched.cache.agent(&watched.config);
+    watched.switch.process.await_output("has restarted");
+    watched.await_objects(3);
+    assert!(
+        paths[1..].iter().all(|path| watched.is_listed_and_hits(path)),
+        "a warm cache's contents are learned"
+    );
+    assert_eq!(watched.switch.metric("l5_cache_digest_errors_total"), 0.0);
+}
+
+#[test]
+#[ignore = "needs root and nginx"]
+fn root_nginxs_objects_come_and_go() {
+    objects_come_and_go(Kind::Nginx);
+}
+
+#[test]
+#[ignore = "needs root and squid"]
+fn root_squids_objects_come_and_go() {
+    objects_come_and_go(Kind::Squid);
+}
+
+#[test]
+#[ignore = "needs root and varnish"]
+fn root_varnishs_objects_come_and_go() {
+    objects_come_and_go(Kind::Varnish);
+}
+
+#[test]
+#[ignore = "needs root and trafficserver"]
+fn root_traffic_servers_objects_are_inferred_from_its_log() {
+    let watched = Watched::start(Kind::TrafficServer, &[]);
+    let paths = ["/plain", "/query?a=1"];
+    paths.iter().for_each(|path| drop(watched.cache.get(path)));
+    watched.await_objects(2);
+    assert!(paths.iter().all(|path| watched.is_listed_and_hits(path)));
+    watched.purge("/plain");
+    watched.await_objects(1);
+}
+
+#[test]
+#[ignore = "needs root, nginx, squid and varnish"]
+fn root_objects_evicted_for_room_leave_the_digest() {
+    for (kind, small) in [
+        (Kind::Nginx, ("max_size=10g", "max_size=2m")),
+        (Kind::Squid, (" 10000 16 256", " 2 2 4\ncache_mem 0")),
+        (Kind::Varnish, ("malloc,20m", "malloc,2m")),
+    ] {
+        let watched = Watched::start(kind, &[small]);
+        watched.cache.get("/large/first");
+        watched.await_objects(1);
+        (0..40).for_each(|number| drop(watched.cache.get(&format!("/large/{number}"))));
+        watched.cache.get("/last");
+        eventually("the last was listed", || watched.is_listed_and_hits("/last"));
+        eventually("it had evicted", || watched.switch.metric("l5_cache_digest_objects") <= 12.0);
+        let listed = watched.switch.metric("l5_requests_total reason=digest");
+        watched.switch.get("/large/first");
+        assert_eq!(watched.switch.metric("l5_requests_total reason=digest"), listed, "{kind:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs root, nginx, squid and varnish"]
+fn root_an_expired_object_leaves_the_digest_and_a_revalidated_one_returns() {
+    std::thread::scope(|scope| {
+        for (kind, changes) in [
+            (Kind::Nginx, vec![]),
+            (Kind::Squid, vec![]),
+            (Kind::Varnish, vec![("-T none", "-T none -p default_grace=0")]),
+        ] {
+            scope.spawn(move || {
+                let watched = Watched::start(kind, &changes);
+                for _fetched_then_revalidated in 0..2 {
+                    eventually(&format!("{kind:?} listed it"), || {
+                        watched.cache.get("/brief");
+                        watched.switch.metric("l5_cache_digest_objects") == 1.0
+                    });
+                    watched.await_objects(0);
+                }
+            });
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs root, nginx, squid and varnish"]
+fn root_the_agent_outlives_restarts_of_its_cache() {
+    for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish] {
+        let mut watched = Watched::start(kind, &[]);
+        ["/1", "/2"].iter().for_each(|path| drop(watched.cache.get(path)));
+        watched.await_objects(2);
+        if kind != Kind::Varnish {
+            watched.cache.restart(false);
+            watched.cache.get("/3");
+            watched.await_objects(3);
+        }
+        watched.cache.restart(true);
+        watched.await_objects(0);
+        watched.cache.get("/4");
+        watched.await_objects(1);
+    }
+}
+
+#[test]
+#[ignore = "needs root and squid"]
+fn root_the_agent_follows_squids_logs_through_rotation() {
+    let watched = Watched::start(Kind::Squid, &[]);
+    std::fs::rename(watched.cache.path("store.log"), watched.cache.path("store.log.1")).unwrap();
+    watched.cache.get("/before");
+    watched.cache.signal(Signal::USR1);
+    eventually("Squid reopened its log", || watched.cache.path("store.log").exists());
+    watched.await_objects(1);
+    watched.cache.connect().ask("HEAD /only-its-head", "").read_head();
+    ["/after/1", "/after/2"].iter().for_each(|path| drop(watched.cache.get(path)));
+    watched.await_objects(3);
+    assert!(watched.is_listed_and_hits("/after/2"));
+}
+
+#[test]
+#[ignore = "needs root, nginx, squid and varnish"]
+fn root_the_workload_is_the_requests_in_flight_and_not_the_connections() {
+    for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish] {
+        let gate = Arc::new(RwLock::new(()));
+        let origin_gate = gate.clone();
+        let origin =
+            Mock::serving(move |request| origin_gate.read().map(|_| respond(request)).unwrap());
+        let watched = Watched::before(origin, kind, &[]);
+        let mut clients: Vec<Wire> = (0..10).map(|_| watched.cache.connect()).collect();
+        clients.iter_mut().for_each(|client| drop(client.get("/")));
+        let closed = gate.write().unwrap();
+        clients
+            .iter_mut()
+            .take(3)
+            .enumerate()
+            .for_each(|(number, client)| _ = client.ask(&format!("GET /{number}"), ""));
+        watched.switch.await_metric("l5_cache_workload_ratio", 0.3);
+        drop(closed);
+        watched.switch.await_metric("l5_cache_workload_ratio", 0);
+    }
+}
+
+#[test]
+#[ignore = "needs root, nginx, squid and varnish"]
+fn root_of_two_copies_the_one_that_is_asked_for_more_gets_the_request() {
+    for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish] {
+        let origin = Mock::serving(respond);
+        let caches = [(); 2].map(|()| Stock::start(kind, origin.address));
+        let add = |config: SwitchConfig, (cache, name): (&Stock, &str)| {
+            config.cache(name, cache.address).tables(&format!("icp = '{}'", cache.agent_icp))
+        };
+        // By the hash alone, everything would go to b.
+        let config = caches
+            .iter()
+            .zip(["a", "b"])
+            .fold(SwitchConfig::reverse(origin.address), add)
+            .tables("weight = 1e6");
+        let _agents = caches.each_ref().map(|cache| cache.agent(&config));
+        for cache in &caches {
+            (0..10).for_each(|number| drop(cache.get(&format!("/{number}"))));
+        }
+        (0..20).for_each(|_| drop(caches[0].get("/0")));
+        eventually("rank decided", || {
+            let switch = config.start();
+            switch.await_metric("l5_cache_digest_objects", 20);
+            switch.get("/0");
+            switch.metric("l5_cache_requests_total cache=a") == 1.0
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs root and nginx"]
+fn root_nginxs_slices_count_as_their_object() {
+    let origin = Mock::serving(|request| match request.field("range").strip_prefix("bytes=") {
+        Some(range) => Message::response(
+            &format!(
+                "206 Partial Content\r\nCache-Control: max-age=600\r\nContent-Range: bytes {range}/4096"
+            ),
+            noise(1, 1024),
+        ),
+        None => respond(request),
+    });
+    let sliced = "slice 1k; proxy_set_header Range $slice_range; proxy_cache_key $scheme://$http_host$request_uri$slice_range;";
+    let watched = Watched::before(
+        origin,
+        Kind::Nginx,
+        &[("proxy_cache_key $scheme://$http_host$request_uri;", sliced)],
+    );
+    assert_eq!(watched.cache.get("/film").body.len(), 4096);
+    watched.await_objects(1);
+    assert!(watched.is_listed_and_hits("/film"));
+    assert_eq!(
+        watched.origin.requests().iter().filter(|request| request.target() == "/film").count(),
+        4
+    );
+}
+
+#[test]
+#[ignore = "needs root, nginx, squid and varnish"]
+fn root_a_cache_that_would_mislead_the_agent_gets_the_setting_named() {
+    let (key, long) =
+        ("proxy_cache_key $scheme://$http_host$request_uri;", format!("/{}", "x".repeat(300)));
+    let strip_query = "sub vcl_recv { set req.url = regsub(req.url, \"\\?.*\", \"\");";
+    for (kind, change, setting) in [
+        (Kind::Nginx, (key, ""), "keys seem to name the upstream"),
+        (
+            Kind::Nginx,
+            (key, "proxy_cache_key $scheme://fixed.test$request_uri;"),
+            "put $http_host in proxy_cache_key",
+        ),
+        (
+            Kind::Nginx,
+            (key, "proxy_cache_key $scheme://$http_host$uri;"),
+            "put $request_uri in proxy_cache_key",
+        ),
+        (Kind::Nginx, (key, "proxy_cache_key $request_uri;"), "the value of proxy_cache_key"),
+        (Kind::Squid, ("strip_query_terms off", ""), "strip_query_terms off"),
+        (Kind::Varnish, ("-p vsl_mask=+ExpKill", ""), "vsl_mask=+ExpKill"),
+        (Kind::Varnish, ("-p vsl_reclen=8192", ""), "vsl_reclen=8192"),
+        (Kind::Varnish, ("sub vcl_recv {", strip_query), "keep the host and the query"),
+    ] {
+        let watched = Watched::start(kind, &[change]);
+        eventually(setting, || {
+            ["/page?a", "/page?b", &long].iter().for_each(|path| drop(watched.cache.get(path)));
+            watched.agent.output().contains(setting)
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs root and squid"]
+fn root_a_squid_that_cannot_be_followed_is_refused_with_the_setting() {
+    let origin = Mock::serving(respond);
+    for (change, setting) in [
+        (("cache_store_log", "#"), "cache_store_log stdio:"),
+        (("cache_dir aufs", "#"), "add `cache_dir aufs`"),
+        (
+            ("cache_dir aufs /var/spool/squid 10000 16 256", "cache_dir rock /var/spool/squid 10"),
+            "logs no evictions",
+        ),
+    ] {
+        let squid = Stock::start_with(Kind::Squid, origin.address, &[change]);
+        let mut agent = Process::l5(&squid.agent_command(&SwitchConfig::forward()));
+        assert!(!agent.wait().success() && agent.output().contains(setting), "{}", agent.output());
+    }
+}

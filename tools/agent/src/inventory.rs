@@ -1,0 +1,180 @@
+//! What a cache holds, in about 50 bytes an object.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::SystemTime;
+
+use lbl5::digest::Holding;
+use lbl5::url::Key;
+
+/// Requests are counted by hash, which takes no entry for each URL. A collision costs only rank.
+const COUNTERS: usize = 1 << 22;
+const HALF_LIFE: Seconds = 600;
+const MAX_RENEWALS: usize = 200_000;
+
+/// A time since 1970, or a length of time.
+pub type Seconds = u32;
+
+pub fn unix_now() -> Seconds {
+    seconds(SystemTime::now())
+}
+
+pub fn seconds(time: SystemTime) -> Seconds {
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .map_or(0, |since| since.as_secs().try_into().unwrap_or(Seconds::MAX))
+}
+
+/// The cache's own name for one stored copy. Variants and slices have one key and many ids.
+pub type Id = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Object {
+    pub key: Key,
+    pub expires: Seconds,
+    /// How long a revalidation makes it fresh for, where the cache does not say that itself.
+    pub lifetime: Seconds,
+}
+
+impl Object {
+    pub fn until(key: Key, expires: i64) -> Self {
+        Self { key, expires: expires.clamp(0, Seconds::MAX.into()) as Seconds, lifetime: 0 }
+    }
+}
+
+pub struct Inventory {
+    /// A B-tree grows without ever needing room for two copies of itself.
+    objects: BTreeMap<Id, Object>,
+    max_objects: usize,
+    requests: Box<[u8]>,
+    /// Revalidations since the last listing.
+    renewals: HashMap<Key, Seconds>,
+    /// When the last listing goes out of date by itself. 0 after a change.
+    current_until: Seconds,
+    next_halving: Seconds,
+    /// The cache frees objects at their expiry, and may not say so.
+    pub forgets_expired: bool,
+    was_full: bool,
+}
+
+impl Inventory {
+    pub fn new(max_objects: usize) -> Self {
+        Self {
+            objects: BTreeMap::new(),
+            max_objects,
+            requests: vec![0; COUNTERS].into(),
+            renewals: HashMap::new(),
+            current_until: 0,
+            next_halving: unix_now().saturating_add(HALF_LIFE),
+            forgets_expired: false,
+            was_full: false,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.objects.len()
+    }
+
+    pub fn get(&self, id: Id) -> Option<Object> {
+        self.objects.get(&id).copied()
+    }
+
+    /// False if there is no room.
+    pub fn insert(&mut self, id: Id, object: Object) -> bool {
+        let fits = self.objects.len() < self.max_objects || self.objects.contains_key(&id);
+        if fits && self.objects.insert(id, object) != Some(object) {
+            self.current_until = 0;
+        }
+        if !fits && !std::mem::replace(&mut self.was_full, true) {
+            tracing::warn!(
+                "the cache has more objects than --max-objects; the rest are not reported"
+            );
+        }
+        fits
+    }
+
+    pub fn remove(&mut self, id: Id) {
+        if self.objects.remove(&id).is_some() {
+            self.current_until = 0;
+        }
+    }
+
+    /// Forgets what a fresh look at the whole cache did not find.
+    pub fn keep_only(&mut self, mut found: Vec<Id>) {
+        found.sort_unstable();
+        self.objects.retain(|id, _| found.binary_search(id).is_ok());
+        self.current_until = 0;
+    }
+
+    pub fn count_request(&mut self, key: Key) {
+        let count = &mut self.requests[counter(key)];
+        // Ranks need only rough counts, so a popular object's requests cause no new digest.
+        if count.saturating_add(1).is_power_of_two() {
+            self.current_until = 0;
+        }
+        *count = count.saturating_add(1);
+    }
+
+    pub fn renew(&mut self, key: Key, now: Seconds) {
+        if self.renewals.len() < MAX_RENEWALS {
+            self.renewals.insert(key, now);
+            self.current_until = 0;
+        }
+    }
+
+    /// Each fresh URL once, or `None` if the last listing still holds.
+    pub fn holdings_if_changed(&mut self, now: Seconds) -> Option<Vec<Holding>> {
+        if now < self.current_until {
+            return None;
+        }
+        if now >= self.next_halving {
+            self.requests.iter_mut().filter(|count| **count > 0).for_each(|count| *count /= 2);
+            self.next_halving = now.saturating_add(HALF_LIFE);
+        }
+        self.current_until = self.next_halving;
+        let (renewals, mut holdings) =
+            (std::mem::take(&mut self.renewals), Vec::with_capacity(self.objects.len()));
+        self.objects.retain(|_, object| {
+            let renewed =
+                renewals.get(&object.key).map_or(0, |when| when.saturating_add(object.lifetime));
+            object.expires = object.expires.max(renewed);
+            if now < object.expires {
+                self.current_until = self.current_until.min(object.expires);
+                holdings.push(Holding {
+                    key: object.key,
+                    requests: self.requests[counter(object.key)].into(),
+                });
+            }
+            now < object.expires || !self.forgets_expired
+        });
+        holdings.sort_unstable_by_key(|holding| u128::from_be_bytes(holding.key.to_bytes()));
+        holdings.dedup_by_key(|holding| holding.key);
+        Some(holdings)
+    }
+}
+
+fn counter(key: Key) -> usize {
+    (u128::from_be_bytes(key.to_bytes()) >> 96) as usize % COUNTERS
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_is_held_while_any_copy_is_fresh_and_listed_only_after_a_change() {
+        let (mut inventory, key) = (Inventory::new(2), Key::from_bytes([1; 16]));
+        let count = |inventory: &mut Inventory, now| {
+            inventory.holdings_if_changed(now).map(|holdings| holdings.len())
+        };
+        let fitted = [(1, 10), (2, 20), (3, 30)]
+            .map(|(id, expires)| inventory.insert(id, Object { key, expires, lifetime: 5 }));
+        assert_eq!(fitted, [true, true, false]);
+        assert_eq!(
+            [0, 9, 10, 19, 20].map(|now| count(&mut inventory, now)),
+            [Some(1), None, Some(1), None, Some(0)]
+        );
+
+        inventory.renew(key, 30);
+        inventory.remove(1);
+        assert_eq!([30, 35].map(|now| count(&mut inventory, now)), [Some(1), Some(0)]);
+    }
+}

@@ -1,0 +1,211 @@
+//! From nginx's key back to the URL that the switch knows.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use anyhow::{Context, bail, ensure};
+use lbl5::endpoint::Endpoint;
+use lbl5::url::{Authority, Key, Url};
+use parking_lot::Mutex;
+use regex::bytes::Regex;
+
+use super::cache_file::CacheFile;
+use crate::Agent;
+
+const MAX_HOSTS: usize = 10_000;
+
+pub struct Keys {
+    pattern: Regex,
+    sole_host: Option<Endpoint>,
+    /// What the keys have shown, to hold the access log against.
+    hosts: Mutex<HashSet<Endpoint>>,
+    any_query: AtomicBool,
+}
+
+impl Keys {
+    pub fn new(pattern: &str, sole_host: Option<String>) -> anyhow::Result<Self> {
+        let parse_host = |host: String| {
+            Authority::parse(host.as_bytes())
+                .map(Endpoint::from)
+                .context("write --host like example.com")
+        };
+        let sole_host = sole_host.map(parse_host).transpose()?;
+        let (mut expression, mut rest) =
+            (String::from("(?s-u)^"), pattern.trim().trim_matches('"'));
+        let (mut has_host, mut has_path, mut has_query) = (false, false, false);
+        while let Some((literal, after)) = rest.split_once('$') {
+            let (name, after) = match after.strip_prefix('{') {
+                Some(braced) => braced.split_once('}').context("--key has a { with no }")?,
+                None => after.split_at(
+                    after
+                        .find(|it: char| !it.is_ascii_alphanumeric() && it != '_')
+                        .unwrap_or(after.len()),
+                ),
+            };
+            expression += &regex::escape(literal);
+            ensure!(
+                !expression.ends_with("*)") || matches!(name, "is_args" | "slice_range"),
+                "nothing shows where the URL ends and ${name} begins; put a separator between them in proxy_cache_key"
+            );
+            expression += match name {
+                "http_host" | "host" | "server_name" if !std::mem::replace(&mut has_host, true) => {
+                    "(?<host>[^/]+?)"
+                }
+                "request_uri" | "uri" if !std::mem::replace(&mut has_path, true) => {
+                    has_query |= name == "request_uri";
+                    if has_query { "(?<path>/.*)" } else { "(?<path>/[^?]*)" }
+                }
+                "args" | "query_string" if !std::mem::replace(&mut has_query, true) => {
+                    "(?<query>.*)"
+                }
+                "is_args" => "\\??",
+                "scheme" => "http",
+                "request_method" => "(?:GET|HEAD)",
+                "slice_range" => "",
+                _ => ".*?",
+            };
+            rest = after;
+        }
+        if !has_path {
+            bail!(
+                "--key has neither $request_uri nor $uri; copy proxy_cache_key, in single quotes for the shell"
+            );
+        }
+        ensure!(
+            has_query,
+            "the key leaves out the query, so URLs cannot be told from it; put $request_uri in proxy_cache_key"
+        );
+        ensure!(
+            has_host || sole_host.is_some(),
+            "the key does not name the site; put $http_host in proxy_cache_key, or give --host"
+        );
+        let pattern = Regex::new(&format!("{expression}{}$", regex::escape(rest)))
+            .context("--key cannot be used")?;
+        Ok(Self { pattern, sole_host, hosts: Mutex::default(), any_query: AtomicBool::new(false) })
+    }
+
+    pub fn sole_host(&self) -> Option<Authority<'_>> {
+        self.sole_host.as_ref().map(Endpoint::authority)
+    }
+
+    pub fn key_of(&self, agent: &Agent, file: &CacheFile) -> Option<Key> {
+        let text = if file.is_part { without_slice_range(&file.key) } else { file.key.clone() };
+        let Some(parts) = self.pattern.captures(&text) else {
+            agent.complain(
+                "a key does not fit --key; give that the value of proxy_cache_key",
+                &file.key,
+            );
+            return None;
+        };
+        let mut target = parts.name("path")?.as_bytes().to_vec();
+        if let Some(query) = parts.name("query").filter(|query| !query.is_empty()) {
+            target.extend([b"?", query.as_bytes()].concat());
+        }
+        let host = self.sole_host().or_else(|| Authority::parse(parts.name("host")?.as_bytes()))?;
+        if self.sole_host.is_none() && (host.ip().is_some() || !host.host().contains('.')) {
+            let problem = "keys seem to name the upstream, as nginx's default does; unless clients use this host, \
+                           set proxy_cache_key $scheme://$http_host$request_uri, or give --host";
+            agent.complain(problem, &file.key);
+        }
+        let mut hosts = self.hosts.lock();
+        if hosts.len() < MAX_HOSTS {
+            hosts.insert(host.into());
+        }
+        self.any_query.fetch_or(target.contains(&b'?'), Relaxed);
+        Some(Url::new(host, &target).key())
+    }
+
+    /// What is wrong, if nginx has had a hit for a URL that no key could stand for.
+    pub fn contradiction(&self, hit: &Url<'_>) -> Option<&'static str> {
+        let hosts = self.hosts.lock();
+        if !(1..MAX_HOSTS).contains(&hosts.len()) {
+            None
+        } else if !hosts.contains(&hit.authority().into()) {
+            Some(
+                "nginx has hits for a host and port that no key names; put $http_host in proxy_cache_key",
+            )
+        } else if hit.query().is_some() && !self.any_query.load(Relaxed) {
+            Some(
+                "nginx has hits for queries, and no key has one; put $request_uri in proxy_cache_key",
+            )
+        } else {
+            None
+        }
+    }
+}
+
+/// Removes the last `bytes=N-M`.
+fn without_slice_range(key: &[u8]) -> Vec<u8> {
+    const MARK: &[u8] = b"bytes=";
+    let Some(start) = key.windows(MARK.len()).rposition(|window| window == MARK) else {
+        return key.to_vec();
+    };
+    let range = key[start + MARK.len()..]
+        .iter()
+        .take_while(|byte| byte.is_ascii_digit() || **byte == b'-')
+        .count();
+    [&key[..start], &key[start + MARK.len() + range..]].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_pattern_leads_back_to_the_url() {
+        let expected = Url::parse(b"http://a.test/x?bytes=1-2").unwrap().key();
+        for (pattern, host, key, is_part) in [
+            ("$scheme://$http_host$request_uri", None, "http://A.test:80/x?bytes=1-2", false),
+            (
+                "$scheme://$http_host$request_uri",
+                None,
+                "http://a.test/x?bytes=1-2bytes=0-1023",
+                true,
+            ),
+            ("$scheme$request_method$host$request_uri", None, "httpGETa.test/x?bytes=1-2", false),
+            (
+                "\"${host}$uri$is_args$args|$slice_range|$cookie_x\"",
+                None,
+                "a.test/x?bytes=1-2|bytes=0-9|y",
+                true,
+            ),
+            (
+                "$scheme$proxy_host$request_uri",
+                Some("a.test"),
+                "http127.0.0.1:3000/x?bytes=1-2",
+                false,
+            ),
+            (
+                "$scheme://$http_host$request_uri",
+                Some("a.test"),
+                "http://origin/x?bytes=1-2",
+                false,
+            ),
+        ] {
+            let (keys, agent) =
+                (Keys::new(pattern, host.map(Into::into)).unwrap(), Agent::new(1, 1));
+            assert_eq!(
+                keys.key_of(&agent, &CacheFile { key: key.into(), expires: 0, is_part }),
+                Some(expected),
+                "{key}"
+            );
+            assert!(agent.complaints.lock().is_empty());
+        }
+    }
+
+    #[test]
+    fn a_pattern_that_cannot_work_names_the_setting() {
+        for pattern in [
+            "$scheme$proxy_host$request_uri",
+            "$host$uri",
+            "$host$uri$args",
+            "$host$request_uri$cookie_x",
+            "://",
+        ] {
+            assert!(
+                Keys::new(pattern, None).err().unwrap().to_string().contains("proxy_cache_key"),
+                "{pattern}"
+            );
+        }
+    }
+}

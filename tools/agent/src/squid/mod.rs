@@ -1,0 +1,158 @@
+//! Squid's swap files tell what it holds at start, and store.log what comes and goes afterwards.
+
+mod store_log;
+mod swap_file;
+
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use lbl5::endpoint::Endpoint;
+use lbl5::url::Key;
+
+use crate::access_log::Access;
+use crate::inventory::{Id, Object, Seconds, unix_now};
+use crate::tail::{POLL, Tail};
+use crate::{Agent, workload};
+
+const QUERIES_CUT: &str = "Squid's logs cut URLs at the `?`, which hides requests and variants; set strip_query_terms off";
+
+#[derive(Debug, clap::Args)]
+#[group(skip)]
+pub struct Options {
+    /// A cache_dir of type ufs, aufs or diskd; give each, in the order of squid.conf
+    #[arg(long, value_name = "DIR", default_value = "/var/spool/squid")]
+    cache_dir: Vec<PathBuf>,
+
+    /// The file of cache_store_log
+    #[arg(long, value_name = "FILE", default_value = "/var/log/squid/store.log")]
+    store_log: PathBuf,
+
+    /// Count requests and revalidations from this log
+    #[arg(long, value_name = "FILE")]
+    access_log: Option<PathBuf>,
+
+    /// Read the workload from the cache manager on this http_port
+    #[arg(long, value_name = "ADDR")]
+    manager: Option<Endpoint>,
+}
+
+pub fn start(
+    agent: &Arc<Agent>,
+    Options { cache_dir: folders, store_log, access_log, manager }: Options,
+) -> anyhow::Result<()> {
+    for folder in &folders {
+        let shown = folder.display();
+        ensure!(
+            !folder.join("rock").exists(),
+            "{shown} is a rock store, which logs no evictions; use `cache_dir aufs`, or reports = \"icp-query\""
+        );
+        folder.join("00").read_dir().with_context(|| {
+            format!("cannot read {shown} as a cache_dir (add `cache_dir aufs`, run `squid -z`, and run the agent as Squid's user)")
+        })?;
+    }
+    // The log is opened first, so that nothing can happen unseen during the scan.
+    let mut log = Tail::open(&store_log, 0).with_context(|| {
+        format!(
+            "cannot read {0} (set `cache_store_log stdio:{0}`, or give --store-log)",
+            store_log.display()
+        )
+    })?;
+    let mut indexes = rescan(agent, &folders);
+    agent.spawn("store-log", move |agent| {
+        loop {
+            log.poll(|line| store_log::apply(agent, line, folders.len()));
+            // Squid writes its index anew when it starts or rotates. It may have lost objects.
+            if index_identities(&folders) != indexes {
+                indexes = rescan(agent, &folders);
+            }
+            std::thread::sleep(POLL);
+        }
+    })?;
+
+    if let Some(path) = access_log {
+        let tail =
+            Tail::open(&path, 0).with_context(|| format!("cannot read {}", path.display()))?;
+        agent.spawn("access-log", |agent| tail.follow(|line| count_request(agent, line)))?;
+    }
+    if let Some(manager) = manager {
+        let measure = move || {
+            let page = workload::fetch(&manager, "/squid-internal-mgr/active_requests")?;
+            Ok(page
+                .lines()
+                .filter(|line| line.starts_with("uri ") && !line.contains("/squid-internal-mgr/"))
+                .count() as u32)
+        };
+        workload::keep_polling(agent, "set `http_access allow localhost manager`", measure)?;
+    }
+    Ok(())
+}
+
+fn id(folder_number: usize, file_number: u32) -> Id {
+    (folder_number as Id) << 32 | Id::from(file_number)
+}
+
+/// With no expiry of its own, an object's freshness is Squid's guess, and it counts until evicted.
+fn object(key: Key, stored: i64, expires: i64) -> Object {
+    let lifetime = expires.saturating_sub(stored).clamp(0, Seconds::MAX.into()) as Seconds;
+    Object { lifetime, ..Object::until(key, if expires < 0 { i64::MAX } else { expires }) }
+}
+
+fn index_identities(folders: &[PathBuf]) -> Vec<Option<(u64, Option<std::time::SystemTime>)>> {
+    let identity = |folder: &PathBuf| {
+        folder.join("swap.state").metadata().ok().map(|it| (it.ino(), it.created().ok()))
+    };
+    folders.iter().map(identity).collect()
+}
+
+fn rescan(agent: &Agent, folders: &[PathBuf]) -> Vec<Option<(u64, Option<std::time::SystemTime>)>> {
+    let (identities, mut found) = (index_identities(folders), Vec::new());
+    let children =
+        |folder: &Path| folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    for (folder_number, folder) in folders.iter().enumerate() {
+        for path in
+            children(folder).flat_map(|first| children(&first)).flat_map(|second| children(&second))
+        {
+            let Some(file_number) =
+                path.file_name().and_then(|name| u32::from_str_radix(name.to_str()?, 16).ok())
+            else {
+                continue;
+            };
+            match swap_file::read(&path) {
+                Ok(Some(mut object)) => {
+                    let (id, mut inventory) =
+                        (id(folder_number, file_number), agent.inventory.lock());
+                    // The file does not show revalidations.
+                    let known = inventory.get(id).filter(|known| known.key == object.key);
+                    object.expires = object.expires.max(known.map_or(0, |known| known.expires));
+                    inventory.insert(id, object);
+                    found.push(id);
+                }
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    agent.complain(
+                        "swap files cannot be read; run the agent as Squid's user",
+                        path.as_os_str().as_encoded_bytes(),
+                    );
+                }
+                Ok(None) | Err(_) => {}
+            }
+        }
+    }
+    agent.inventory.lock().keep_only(found);
+    identities
+}
+
+fn count_request(agent: &Agent, line: &[u8]) {
+    let Some(access) = Access::parse(line).filter(Access::is_read) else { return };
+    let Some(url) = access.url(None) else { return };
+    if url.query() == Some(b"") {
+        return agent.complain(QUERIES_CUT, access.target);
+    }
+    let mut inventory = agent.inventory.lock();
+    inventory.count_request(url.key());
+    if access.was_revalidated() {
+        inventory.renew(url.key(), unix_now());
+    }
+}
