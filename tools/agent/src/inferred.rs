@@ -1,5 +1,6 @@
 //! Any other cache: what it has served, it is taken to hold, within a size and an age.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,11 +8,10 @@ use std::time::Duration;
 use anyhow::Context;
 use bytesize::ByteSize;
 use lbl5::url::Authority;
-use lru::LruCache;
 
 use crate::Agent;
 use crate::access_log::Access;
-use crate::inventory::{Id, Object, Seconds, seconds, unix_now};
+use crate::inventory::{Id, Inventory, Object, Seconds, seconds, unix_now};
 use crate::tail::Tail;
 
 /// How much of the log's past is read at start.
@@ -20,6 +20,11 @@ const UNKNOWN_SIZE: u64 = 16 * 1024;
 
 /// No cache keeps an object in less.
 const MIN_SIZE: u64 = 512;
+const MAX_SIZE: u64 = 1 << 40;
+
+/// Last uses are told apart to this share of the cache's size, and that much more is evicted than
+/// is needed, so that one look at every object serves for many requests.
+const STEPS: u64 = 64;
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
@@ -41,17 +46,46 @@ pub struct Options {
     host: Option<String>,
 }
 
+/// An object's size and last use in one word, so that no list of uses need be kept: 20 bits of
+/// [`Model::clock`], and the top 12 bits of the size as a float.
+#[derive(Clone, Copy)]
+struct LastUse(u32);
+
+impl LastUse {
+    const SIZE_BITS: u32 = 12;
+    const DROPPED_BITS: u32 = 18;
+    /// Keeps the exponent of any size from [`MIN_SIZE`] to [`MAX_SIZE`].
+    const UNIT: f32 = MIN_SIZE as f32 / 2.0;
+
+    fn new(clock: u32, size: u64) -> Self {
+        let scaled = size.clamp(MIN_SIZE, MAX_SIZE) as f32 / Self::UNIT;
+        Self(clock << Self::SIZE_BITS | (scaled.to_bits() - 2f32.to_bits()) >> Self::DROPPED_BITS)
+    }
+
+    fn size(self) -> u64 {
+        let bits = (self.0 % (1 << Self::SIZE_BITS)) << Self::DROPPED_BITS;
+        (f32::from_bits(bits + 2f32.to_bits()) * Self::UNIT) as u64
+    }
+
+    fn age(self, clock: u32) -> u32 {
+        (clock << Self::SIZE_BITS).wrapping_sub(self.0 >> Self::SIZE_BITS << Self::SIZE_BITS)
+            >> Self::SIZE_BITS
+    }
+}
+
 struct Model {
     options: Options,
-    sizes: LruCache<Id, u64>,
+    /// The bytes of all objects, or more if some have expired since it was last added up.
     total: u64,
+    /// The bytes that have been stored, ever. Only those push an object toward eviction.
+    stored: u64,
 }
 
 pub fn start(agent: &Arc<Agent>, options: Options) -> anyhow::Result<()> {
     let path = options.access_log.clone();
     let mut tail = Tail::open(&path, HISTORY_BYTES)
         .with_context(|| format!("cannot read {}", path.display()))?;
-    let mut model = Model { options, sizes: LruCache::unbounded(), total: 0 };
+    let mut model = Model { options, total: 0, stored: 0 };
     agent.inventory.lock().forgets_expired = true;
     // Lines with no time of their own are no newer than the file.
     let last_written = seconds(path.metadata()?.modified()?);
@@ -93,7 +127,6 @@ impl Model {
         let id = u128::from_be_bytes(key.to_bytes()) as Id;
         if access.method == b"PURGE" && access.status < 300 {
             inventory.remove(id);
-            self.total -= self.sizes.pop(&id).unwrap_or(0);
         }
         let stored = access.method == b"GET" && matches!(access.status, 200 | 203 | 301 | 308);
         if !access.is_read() || !(stored || access.was_hit() || access.was_revalidated()) {
@@ -101,24 +134,48 @@ impl Model {
         }
         inventory.count_request(key);
         let time = access.time.unwrap_or(now);
+        let old = inventory.get(id);
+        let old_size = old.map(|object| LastUse(object.detail).size());
+        let last_use = LastUse::new(
+            self.clock(),
+            access.size.filter(|_| stored).or(old_size).unwrap_or(UNKNOWN_SIZE),
+        );
         // A hit makes nothing younger, but it does prove an object that was thought gone.
-        let known = inventory.get(id).filter(|object| access.was_hit() && time < object.expires);
+        let known = old.filter(|object| access.was_hit() && time < object.expires);
         let fetched = Object::until(key, i64::from(time) + self.options.max_age.as_secs() as i64);
-        if !inventory.insert(id, known.unwrap_or(fetched)) {
-            return;
+        inventory.insert(id, Object { detail: last_use.0, ..known.unwrap_or(fetched) });
+
+        let growth = last_use.size().saturating_sub(old_size.unwrap_or(0));
+        (self.total, self.stored) =
+            (self.total.saturating_add(growth), self.stored.wrapping_add(growth));
+        if self.total > self.options.size.as_u64() {
+            self.evict(&mut inventory);
         }
-        let old = self.sizes.pop(&id);
-        let size =
-            access.size.filter(|_| stored).or(old).unwrap_or(UNKNOWN_SIZE).clamp(MIN_SIZE, 1 << 40);
-        self.sizes.put(id, size);
-        self.total = self.total - old.unwrap_or(0) + size;
-        while let Some((&oldest, &size)) = self.sizes.peek_lru()
-            && (self.total > self.options.size.as_u64() || inventory.get(oldest).is_none())
-        {
-            self.sizes.pop_lru();
-            inventory.remove(oldest);
-            self.total -= size;
+    }
+
+    fn clock(&self) -> u32 {
+        (self.stored / (self.options.size.as_u64() / STEPS).max(1)) as u32
+    }
+
+    fn evict(&mut self, inventory: &mut Inventory) {
+        let (clock, limit) = (self.clock(), self.options.size.as_u64());
+        let mut bytes_by_age = BTreeMap::<u32, u64>::new();
+        for last_use in inventory.objects().map(|object| LastUse(object.detail)) {
+            *bytes_by_age.entry(last_use.age(clock)).or_default() += last_use.size();
         }
+        let mut room = limit - limit / STEPS;
+        let mut fits = |bytes: u64| room.checked_sub(bytes).map(|left| room = left).is_some();
+        // All that are younger stay, and as many of this age as there is room for.
+        let last_age = bytes_by_age
+            .into_iter()
+            .find(|&(_, bytes)| !fits(bytes))
+            .map_or(u32::MAX, |(age, _)| age);
+        inventory.retain(|_, object| {
+            let last_use = LastUse(object.detail);
+            last_use.age(clock) < last_age
+                || (last_use.age(clock) == last_age && fits(last_use.size()))
+        });
+        self.total = limit - limit / STEPS - room;
     }
 }
 
@@ -129,15 +186,23 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_last_use_keeps_its_size_within_4_percent_and_its_age_across_the_wrap() {
+        for size in [MIN_SIZE, 1000, 123_456_789, MAX_SIZE] {
+            let last_use = LastUse::new(u32::MAX, size);
+            assert!((size - size / 25..=size).contains(&last_use.size()), "{size}");
+            assert_eq!(last_use.age(4), 5);
+        }
+    }
+
+    #[test]
     fn the_least_recently_used_leaves_for_room_and_each_leaves_at_its_age() {
         let options = Options {
             access_log: PathBuf::new(),
-            size: ByteSize(2000),
+            size: ByteSize(2100),
             max_age: Duration::from_secs(100),
             host: None,
         };
-        let (agent, mut model) =
-            (Agent::new(1, 100), Model { options, sizes: LruCache::unbounded(), total: 0 });
+        let (agent, mut model) = (Agent::new(1, 100), Model { options, total: 0, stored: 0 });
         let mut held_after = |now, lines: &[&str]| {
             lines.iter().for_each(|line| model.read(&agent, line.as_bytes(), now));
             let holdings = agent.inventory.lock().holdings_if_changed(now).unwrap();

@@ -30,13 +30,13 @@ pub type Id = u64;
 pub struct Object {
     pub key: Key,
     pub expires: Seconds,
-    /// How long a revalidation makes it fresh for, where the cache does not say that itself.
-    pub lifetime: Seconds,
+    /// One word of the watcher's own. [`Inventory::renew`] takes it for the object's lifetime.
+    pub detail: u32,
 }
 
 impl Object {
     pub fn until(key: Key, expires: i64) -> Self {
-        Self { key, expires: expires.clamp(0, Seconds::MAX.into()) as Seconds, lifetime: 0 }
+        Self { key, expires: expires.clamp(0, Seconds::MAX.into()) as Seconds, detail: 0 }
     }
 }
 
@@ -77,10 +77,10 @@ impl Inventory {
         self.objects.get(&id).copied()
     }
 
-    /// False if there is no room.
-    pub fn insert(&mut self, id: Id, object: Object) -> bool {
+    pub fn insert(&mut self, id: Id, object: Object) {
         let fits = self.objects.len() < self.max_objects || self.objects.contains_key(&id);
-        if fits && self.objects.insert(id, object) != Some(object) {
+        let differs = |old: Object| (old.key, old.expires) != (object.key, object.expires);
+        if fits && self.objects.insert(id, object).is_none_or(differs) {
             self.current_until = 0;
         }
         if !fits && !std::mem::replace(&mut self.was_full, true) {
@@ -88,7 +88,6 @@ impl Inventory {
                 "the cache has more objects than --max-objects; the rest are not reported"
             );
         }
-        fits
     }
 
     pub fn remove(&mut self, id: Id) {
@@ -100,8 +99,16 @@ impl Inventory {
     /// Forgets what a fresh look at the whole cache did not find.
     pub fn keep_only(&mut self, mut found: Vec<Id>) {
         found.sort_unstable();
-        self.objects.retain(|id, _| found.binary_search(id).is_ok());
+        self.retain(|id, _| found.binary_search(&id).is_ok());
+    }
+
+    pub fn retain(&mut self, mut keep: impl FnMut(Id, &Object) -> bool) {
+        self.objects.retain(|&id, object| keep(id, object));
         self.current_until = 0;
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = &Object> {
+        self.objects.values()
     }
 
     pub fn count_request(&mut self, key: Key) {
@@ -134,7 +141,7 @@ impl Inventory {
             (std::mem::take(&mut self.renewals), Vec::with_capacity(self.objects.len()));
         self.objects.retain(|_, object| {
             let renewed =
-                renewals.get(&object.key).map_or(0, |when| when.saturating_add(object.lifetime));
+                renewals.get(&object.key).map_or(0, |when| when.saturating_add(object.detail));
             object.expires = object.expires.max(renewed);
             if now < object.expires {
                 self.current_until = self.current_until.min(object.expires);
@@ -165,9 +172,10 @@ mod tests {
         let count = |inventory: &mut Inventory, now| {
             inventory.holdings_if_changed(now).map(|holdings| holdings.len())
         };
-        let fitted = [(1, 10), (2, 20), (3, 30)]
-            .map(|(id, expires)| inventory.insert(id, Object { key, expires, lifetime: 5 }));
-        assert_eq!(fitted, [true, true, false]);
+        for (id, expires) in [(1, 10), (2, 20), (3, 30)] {
+            inventory.insert(id, Object { key, expires, detail: 5 });
+        }
+        assert_eq!(inventory.len(), 2);
         assert_eq!(
             [0, 9, 10, 19, 20].map(|now| count(&mut inventory, now)),
             [Some(1), None, Some(1), None, Some(0)]

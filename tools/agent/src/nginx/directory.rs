@@ -140,7 +140,7 @@ impl Directory {
             Err(_) => None,
         };
         match object {
-            Some(object) => _ = agent.inventory.lock().insert(id, object),
+            Some(object) => agent.inventory.lock().insert(id, object),
             None => agent.inventory.lock().remove(id),
         }
         Ok(())

@@ -97,7 +97,7 @@ fn id(folder_number: usize, file_number: u32) -> Id {
 /// With no expiry of its own, an object's freshness is Squid's guess, and it counts until evicted.
 fn object(key: Key, stored: i64, expires: i64) -> Object {
     let lifetime = expires.saturating_sub(stored).clamp(0, Seconds::MAX.into()) as Seconds;
-    Object { lifetime, ..Object::until(key, if expires < 0 { i64::MAX } else { expires }) }
+    Object { detail: lifetime, ..Object::until(key, if expires < 0 { i64::MAX } else { expires }) }
 }
 
 fn index_identities(folders: &[PathBuf]) -> Vec<Option<(u64, Option<std::time::SystemTime>)>> {

@@ -43,7 +43,7 @@ pub fn apply(agent: &Agent, line: &[u8], folders: usize) {
         ))
     };
     match stored() {
-        Some(object) => _ = agent.inventory.lock().insert(id, object),
+        Some(object) => agent.inventory.lock().insert(id, object),
         None if action != b"SWAPIN" => agent.inventory.lock().remove(id),
         None => {}
     }

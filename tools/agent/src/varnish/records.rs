@@ -119,7 +119,7 @@ impl Records {
         if let Some(fetch) = transaction.fetch {
             inventory.count_request(key);
             match inventory.get(fetch) {
-                Some(object) => _ = inventory.insert(fetch, Object { key, ..object }),
+                Some(object) => inventory.insert(fetch, Object { key, ..object }),
                 None => _ = self.notes.get_or_insert(fetch, || Note::AskedAs(key)),
             }
         }
