@@ -41,8 +41,7 @@ impl Stock {
         let folder = TempDir::new().unwrap();
         std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
         let [address, own_icp, agent_icp, status] = [(); 4].map(|()| free_address());
-        let (here, unique) =
-            (folder.path().display().to_string(), address.ip().to_string().replace('.', "x"));
+        let (here, unique) = (folder.path().display().to_string(), service_name(address));
         let (files, command): (&[&str], _) = match kind {
             Kind::Nginx => (
                 &["nginx.conf"],
@@ -202,7 +201,19 @@ impl Stock {
         if let Some(server) = self.server.take() {
             let _ = kill_process_group(Pid::from_raw(server.id() as i32).unwrap(), Signal::KILL);
         }
+        // A Squid that is killed leaves its shared memory behind.
+        let prefix = format!("{}-", service_name(self.address));
+        let segments = std::fs::read_dir("/dev/shm").unwrap().flatten();
+        for segment in
+            segments.filter(|segment| segment.file_name().to_string_lossy().starts_with(&prefix))
+        {
+            let _ = std::fs::remove_file(segment.path());
+        }
     }
+}
+
+fn service_name(address: SocketAddr) -> String {
+    address.ip().to_string().replace('.', "x")
 }
 
 impl Drop for Stock {

@@ -20,6 +20,7 @@ fn respond(request: &Message) -> Vec<u8> {
             b"HTTP/1.1 304 Not Modified\r\nCache-Control: max-age=4\r\nETag: \"1\"\r\n\r\n".into()
         }
         (_, "varied") => Message::response(&format!("{fresh}\r\nVary: A"), "page"),
+        (_, "aged") => Message::response(&format!("{fresh}\r\nAge: 596"), "page"),
         (_, "large") => ok(noise(1, 200_000)),
         _ => ok("page"),
     })
@@ -72,8 +73,9 @@ impl Watched {
     }
 }
 
-fn objects_come_and_go(kind: Kind) {
-    let mut watched = Watched::start(kind, &[]);
+/// `keep_variants` undoes what a sample does to keep them out.
+fn objects_come_and_go(kind: Kind, keep_variants: &[(&str, &str)]) {
+    let mut watched = Watched::start(kind, keep_variants);
     let long = format!("/long/{}", "x".repeat(3000));
     let paths = ["/plain", "/query?a=1&b=~%7e", "/varied", &long];
     for (updates, path) in paths.iter().enumerate() {
@@ -109,19 +111,22 @@ fn objects_come_and_go(kind: Kind) {
 #[test]
 #[ignore = "needs root and nginx"]
 fn root_nginxs_objects_come_and_go() {
-    objects_come_and_go(Kind::Nginx);
+    objects_come_and_go(
+        Kind::Nginx,
+        &[("proxy_no_cache $varies;", ""), ("proxy_ignore_headers Vary;", "")],
+    );
 }
 
 #[test]
 #[ignore = "needs root and squid"]
 fn root_squids_objects_come_and_go() {
-    objects_come_and_go(Kind::Squid);
+    objects_come_and_go(Kind::Squid, &[("store_miss deny varies", "")]);
 }
 
 #[test]
 #[ignore = "needs root and varnish"]
 fn root_varnishs_objects_come_and_go() {
-    objects_come_and_go(Kind::Varnish);
+    objects_come_and_go(Kind::Varnish, &[]);
 }
 
 #[test]
@@ -341,4 +346,60 @@ fn root_a_squid_that_cannot_be_followed_is_refused_with_the_setting() {
         let mut agent = Process::l5(&squid.agent_command(&SwitchConfig::forward()));
         assert!(!agent.wait().success() && agent.output().contains(setting), "{}", agent.output());
     }
+}
+
+#[test]
+#[ignore = "needs root and squid"]
+fn root_squids_objects_expire_by_the_age_at_which_they_came() {
+    let watched = Watched::start(Kind::Squid, &[]);
+    // Enough to reach a second directory of each level.
+    (0..20).for_each(|number| drop(watched.cache.get(&format!("/aged/{number}"))));
+    watched.cache.get("/last");
+    eventually("the last was listed", || watched.is_listed_and_hits("/last"));
+    watched.await_objects(1);
+}
+
+#[test]
+#[ignore = "needs root, nginx, squid, varnish and trafficserver"]
+fn root_under_the_samples_no_variant_survives_a_write() {
+    for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish, Kind::TrafficServer] {
+        let version = Arc::new(RwLock::new("old"));
+        let origin_version = version.clone();
+        let origin = Mock::serving(move |request| {
+            let fields = format!(
+                "200 OK\r\nCache-Control: max-age=600\r\nVary: {}",
+                request.target().rsplit('/').next().unwrap()
+            );
+            dated(Message::response(&fields, *origin_version.read().unwrap()))
+        });
+        let cache = Stock::start(kind, origin.address);
+        let switch = SwitchConfig::reverse(origin.address).cache("a", cache.address).start();
+        let fields = ["Accept-Encoding", "Accept-Language"];
+        let read_all = || {
+            fields.map(|field| {
+                ["br", "de"].map(|value| {
+                    switch
+                        .connect()
+                        .get_with(&format!("/{field}"), &format!("{field}: {value}"))
+                        .text()
+                })
+            })
+        };
+        assert_eq!([read_all(), read_all()], [[["old"; 2]; 2]; 2]);
+
+        *version.write().unwrap() = "new";
+        fields.iter().for_each(|field| {
+            drop(switch.connect().ask(&format!("POST /{field}"), "Content-Length: 0").read())
+        });
+        switch.await_metric("l5_purges_total outcome=purged", 2);
+        assert_eq!(read_all(), [["new"; 2]; 2], "{kind:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs varnish"]
+fn an_agent_that_cannot_read_varnishs_log_says_so_and_offers_no_digest() {
+    let mut agent = Process::l5("agent varnish --instance /nonexistent --icp 127.0.0.1:0");
+    agent.await_output("group `varnish`");
+    assert!(!agent.output().contains("reporting from"));
 }

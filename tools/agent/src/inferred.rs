@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 use lbl5::url::Authority;
 
@@ -82,6 +82,8 @@ struct Model {
 }
 
 pub fn start(agent: &Arc<Agent>, options: Options) -> anyhow::Result<()> {
+    let is_host = |host: &String| Authority::parse(host.as_bytes()).is_some();
+    ensure!(options.host.as_ref().is_none_or(is_host), "write --host like example.com");
     let path = options.access_log.clone();
     let mut tail = Tail::open(&path, HISTORY_BYTES)
         .with_context(|| format!("cannot read {}", path.display()))?;

@@ -156,7 +156,7 @@ fn explain(error: io::Error) -> anyhow::Error {
     let remedy = match error.kind() {
         ErrorKind::PermissionDenied => "run the agent as nginx's `user`",
         ErrorKind::StorageFull => "raise the sysctl fs.inotify.max_user_watches",
-        _ => "give --cache-dir the directory of proxy_cache_path",
+        _ => "start nginx first, and give --cache-dir the directory of proxy_cache_path",
     };
     anyhow::anyhow!("{error}; {remedy}")
 }

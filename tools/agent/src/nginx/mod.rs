@@ -66,7 +66,11 @@ pub fn start(agent: &Arc<Agent>, options: Options) -> anyhow::Result<()> {
 }
 
 fn count_request(agent: &Agent, keys: &Keys, line: &[u8]) {
-    let Some(access) = Access::parse(line).filter(Access::is_read) else { return };
+    let Some(access) =
+        Access::parse(line).filter(|access| access.is_read() && access.status != 400)
+    else {
+        return;
+    };
     let Some(url) = access.url(keys.sole_host()) else {
         return agent.complain(
             "the access log has no hosts; log http://$http_host$request_uri, or give --host",

@@ -12,12 +12,11 @@ use anyhow::{Context, ensure};
 use lbl5::endpoint::Endpoint;
 use lbl5::url::Key;
 
+use self::swap_file::Layout;
 use crate::access_log::Access;
 use crate::inventory::{Id, Object, Seconds, unix_now};
 use crate::tail::{POLL, Tail};
 use crate::{Agent, workload};
-
-const QUERIES_CUT: &str = "Squid's logs cut URLs at the `?`, which hides requests and variants; set strip_query_terms off";
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
@@ -56,17 +55,17 @@ pub fn start(
     // The log is opened first, so that nothing can happen unseen during the scan.
     let mut log = Tail::open(&store_log, 0).with_context(|| {
         format!(
-            "cannot read {0} (set `cache_store_log stdio:{0}`, or give --store-log)",
+            "cannot read {0} (set `cache_store_log stdio:{0}` and start Squid, or give --store-log)",
             store_log.display()
         )
     })?;
-    let mut indexes = rescan(agent, &folders);
+    let (mut indexes, mut layouts) = (rescan(agent, &folders), Layout::of_each(&folders));
     agent.spawn("store-log", move |agent| {
         loop {
-            log.poll(|line| store_log::apply(agent, line, folders.len()));
+            log.poll(|line| store_log::apply(agent, line, &layouts));
             // Squid writes its index anew when it starts or rotates. It may have lost objects.
             if index_identities(&folders) != indexes {
-                indexes = rescan(agent, &folders);
+                (indexes, layouts) = (rescan(agent, &folders), Layout::of_each(&folders));
             }
             std::thread::sleep(POLL);
         }
@@ -85,7 +84,11 @@ pub fn start(
                 .filter(|line| line.starts_with("uri ") && !line.contains("/squid-internal-mgr/"))
                 .count() as u32)
         };
-        workload::keep_polling(agent, "set `http_access allow localhost manager`", measure)?;
+        workload::keep_polling(
+            agent,
+            "give --manager an http_port on loopback, and set `http_access allow localhost manager`",
+            measure,
+        )?;
     }
     Ok(())
 }
@@ -147,9 +150,6 @@ fn rescan(agent: &Agent, folders: &[PathBuf]) -> Vec<Option<(u64, Option<std::ti
 fn count_request(agent: &Agent, line: &[u8]) {
     let Some(access) = Access::parse(line).filter(Access::is_read) else { return };
     let Some(url) = access.url(None) else { return };
-    if url.query() == Some(b"") {
-        return agent.complain(QUERIES_CUT, access.target);
-    }
     let mut inventory = agent.inventory.lock();
     inventory.count_request(url.key());
     if access.was_revalidated() {

@@ -2,13 +2,14 @@
 
 use lbl5::url::{Key, Url};
 
-use super::{QUERIES_CUT, id, object, swap_file};
+use super::swap_file::{self, Layout};
+use super::{id, object};
 use crate::Agent;
 use crate::tail::{number, words};
 
 /// Objects go by directory and file number: an eviction often has no URL, and a refresh may
 /// release the old copy after it has stored the new.
-pub fn apply(agent: &Agent, line: &[u8], folders: usize) {
+pub fn apply(agent: &Agent, line: &[u8], layouts: &[Layout]) {
     let words: Vec<&[u8]> = words(line).collect();
     let hex = |word: &[u8]| u128::from_str_radix(str::from_utf8(word).ok()?, 16).ok();
     let [time, action, folder, file, squid_key, _, _, _, expires, kind, .., method, url] =
@@ -21,9 +22,9 @@ pub fn apply(agent: &Agent, line: &[u8], folders: usize) {
     };
     // What was never on disk has -1 for its directory.
     let (Some(folder), Some(file)) = (number::<usize>(folder), hex(file)) else { return };
-    if folder >= folders {
+    let Some(layout) = layouts.get(folder) else {
         return agent.complain("Squid has another cache_dir; give --cache-dir once for each", line);
-    }
+    };
     let id = id(folder, file as u32);
     let stored = || {
         let url_text = Some(url).filter(|_| {
@@ -34,7 +35,10 @@ pub fn apply(agent: &Agent, line: &[u8], folders: usize) {
         // A variant's own key is not its URL's, so Squid's is only the second best.
         let is_cut = url.query() == Some(b"") && url.key() != squid_key;
         if is_cut {
-            agent.complain(QUERIES_CUT, url_text);
+            agent.complain(
+                "Squid's logs cut URLs at the `?`, which hides requests; set strip_query_terms off",
+                url_text,
+            );
         }
         Some(object(
             if is_cut { squid_key } else { url.key() },
@@ -42,7 +46,9 @@ pub fn apply(agent: &Agent, line: &[u8], folders: usize) {
             number(expires)?,
         ))
     };
-    match stored() {
+    // The file has the whole URL, and an expiry that allows for the age at which it arrived.
+    let from_file = || swap_file::read(&layout.path(file as u32)).ok().flatten();
+    match stored().map(|logged| from_file().unwrap_or(logged)) {
         Some(object) => agent.inventory.lock().insert(id, object),
         None if action != b"SWAPIN" => agent.inventory.lock().remove(id),
         None => {}

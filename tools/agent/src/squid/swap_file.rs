@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use lbl5::url::Url;
 
@@ -22,6 +22,37 @@ const TIMES: u8 = 9;
 /// Room for the longest URL that Squid takes, and the start of the response.
 const READ_LEN: u64 = 12 * 1024;
 const MARKER_HEAD_LEN: usize = 300;
+
+/// Where one `cache_dir` keeps each file.
+pub struct Layout {
+    folder: PathBuf,
+    /// Its numbers of first-level and second-level directories.
+    levels: [u32; 2],
+}
+
+impl Layout {
+    pub fn of_each(folders: &[PathBuf]) -> Vec<Self> {
+        let count = |parent: &Path| {
+            (1..).find(|number| !parent.join(format!("{number:02X}")).is_dir()).unwrap_or(1)
+        };
+        folders
+            .iter()
+            .map(|folder| Self {
+                folder: folder.clone(),
+                levels: [count(folder), count(&folder.join("00"))],
+            })
+            .collect()
+    }
+
+    pub fn path(&self, file: u32) -> PathBuf {
+        let [first, second] = self.levels;
+        self.folder.join(format!(
+            "{:02X}/{:02X}/{file:08X}",
+            file / second / second % first,
+            file / second % second
+        ))
+    }
+}
 
 /// `None` unless it is the response to a GET.
 pub fn read(path: &Path) -> io::Result<Option<Object>> {

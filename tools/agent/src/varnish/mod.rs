@@ -4,6 +4,7 @@ mod records;
 
 use std::io::BufReader;
 use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -51,17 +52,21 @@ pub fn start(agent: &Arc<Agent>, options: Options) -> anyhow::Result<Arc<Reader>
     agent.inventory.lock().forgets_expired = true;
     let reader = Arc::new(Reader(Mutex::new(None)));
     let (weak, log_options) = (Arc::downgrade(&reader), options.clone());
+    let (past_is_read, ready) = mpsc::sync_channel(1);
     agent.spawn("shared-log", move |agent| {
         while weak.strong_count() > 0 {
-            if let Err(error) = log_options.follow(agent, &weak) {
-                agent.complain("varnishlog cannot be run; trying on", error.to_string().as_bytes());
+            if let Err(error) = log_options.follow(agent, &weak, &past_is_read) {
+                let problem = "Varnish's log cannot be read, so nothing is reported until it can; check that Varnish runs, \
+                               that --instance is its -n, and that the agent is in the group `varnish`";
+                agent.complain(problem, error.to_string().as_bytes());
             }
             // Varnish has stopped, and its objects with it.
             agent.inventory.lock().keep_only(Vec::new());
             std::thread::sleep(PAUSE_WHILE_AWAY);
         }
     })?;
-    let remedy = "check that Varnish runs, that --instance is its -n, and that the agent is in the group `varnish`";
+    ready.recv()?;
+    let remedy = "check that Varnish runs";
     workload::keep_polling(agent, remedy, move || options.in_flight())?;
     Ok(reader)
 }
@@ -95,7 +100,12 @@ impl Options {
     }
 
     /// Returns when this life of Varnish's ends.
-    fn follow(&self, agent: &Agent, reader: &Weak<Reader>) -> std::io::Result<()> {
+    fn follow(
+        &self,
+        agent: &Agent,
+        reader: &Weak<Reader>,
+        past_is_read: &SyncSender<()>,
+    ) -> std::io::Result<()> {
         let stop = || reader.upgrade().into_iter().for_each(|reader| reader.stop());
         let Some(owner) = reader.upgrade() else { return Ok(()) };
         owner.stop();
@@ -107,7 +117,10 @@ impl Options {
         let mut records = Records::default();
         let (mut past, mut past_output) = self.varnishlog(&["-d"])?;
         Lines::default().read(&mut past_output, |line| records.read(agent, line));
-        past.wait()?;
+        if !past.wait()?.success() {
+            return Err(std::io::Error::other("varnishlog -d failed"));
+        }
+        let _ = past_is_read.try_send(());
         Lines::default().read(&mut live_output, |line| match line.strip_prefix(b"Log ") {
             Some(news) if contains(news, b"overrun") => {
                 agent.complain("Varnish logs faster than the agent reads, so changes are missed; raise vsl_space", line);
