@@ -71,8 +71,15 @@ impl Process {
         });
     }
 
+    /// After SIGSTOP it returns only when every thread has stopped.
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+        let is_running = |thread: std::fs::DirEntry| {
+            std::fs::read_to_string(thread.path().join("stat"))
+                .is_ok_and(|stat| !stat.contains(") T "))
+        };
+        let threads = || std::fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
+        eventually("it had stopped", || signal != Signal::STOP || !threads().any(is_running));
     }
 
     pub fn kill(&mut self) {

@@ -23,12 +23,14 @@ fn a_hung_cache_is_left_with_its_requests_and_taken_back() {
     let config = SwitchConfig::reverse(origin.address);
     let caches = config.start_caches("a b", &format!("--origin {}", origin.address));
     let switch = config.reporting(&caches).start();
-    let hung = caches.iter().find(|cache| cache.name == switch.get("/").cache()).unwrap();
+    let holder = switch.get("/").cache();
+    let hung = caches.iter().find(|cache| cache.name == holder).unwrap();
 
     hung.process.signal(Signal::STOP);
     let response = switch.get("/");
     assert!(
-        response.text() == "page" && ![hung.name.as_str(), ""].contains(&response.cache().as_str())
+        response.text() == "page" && ![hung.name.as_str(), ""].contains(&response.cache().as_str()),
+        "{response:?}"
     );
     assert_eq!(
         [switch.metric("l5_cache_up"), switch.metric("l5_limits_met_total limit=cache_timeout")],
