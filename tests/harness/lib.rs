@@ -9,7 +9,7 @@ mod product;
 mod stock;
 mod wire;
 
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -24,11 +24,16 @@ pub use wire::{Message, Wire, chunked, dated, get, ok};
 /// How long anything may take. It is met only by a test that fails.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
-/// A free port on a loopback address that nothing else uses, so it stays free until it is bound.
+/// A loopback address that nothing else uses. Its port is below those that the kernel hands out,
+/// so it stays free, for TCP and for UDP, until it is bound.
 pub fn free_address() -> SocketAddr {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     let host = (std::process::id() % 200 + 20) << 16 | (NEXT.fetch_add(1, Relaxed) % 0xff00 + 1);
-    TcpListener::bind((Ipv4Addr::from_bits(127 << 24 | host), 0)).unwrap().local_addr().unwrap()
+    let ip = Ipv4Addr::from_bits(127 << 24 | host);
+    // A server on every address would still hold its port. Asking leaves no socket for a fork to inherit.
+    let candidates =
+        std::iter::repeat_with(|| SocketAddr::from((ip, fastrand::u16(21_000..32_000))));
+    candidates.take(100).find(|address| TcpStream::connect(address).is_err()).unwrap()
 }
 
 #[track_caller]

@@ -218,6 +218,11 @@ fn service_name(address: SocketAddr) -> String {
 
 impl Drop for Stock {
     fn drop(&mut self) {
+        for log in
+            ["error.log", "cache.log", "diags.log"].into_iter().filter(|_| std::thread::panicking())
+        {
+            eprint!("{}", std::fs::read_to_string(self.path(log)).unwrap_or_default());
+        }
         // Varnish's child has a group of its own, and is stopped by its manager.
         if let Some(server) =
             self.server.as_mut().filter(|_| self.kind == Kind::Varnish && !std::thread::panicking())

@@ -248,26 +248,20 @@ fn root_of_two_copies_the_one_that_is_asked_for_more_gets_the_request() {
     for kind in [Kind::Nginx, Kind::Squid, Kind::Varnish] {
         let origin = Mock::serving(respond);
         let caches = [(); 2].map(|()| Stock::start(kind, origin.address));
-        let add = |config: SwitchConfig, (cache, name): (&Stock, &str)| {
-            config.cache(name, cache.address).tables(&format!("icp = '{}'", cache.agent_icp))
-        };
-        // By the hash alone, everything would go to b.
-        let config = caches
-            .iter()
-            .zip(["a", "b"])
-            .fold(SwitchConfig::reverse(origin.address), add)
-            .tables("weight = 1e6");
+        // The switch's requests go to mocks, so that they add to no count. By the hash, all go to b.
+        let (a, b) = (Mock::named("a"), Mock::named("b"));
+        let icp = |index: usize| format!("icp = '{}'", caches[index].agent_icp);
+        let config = SwitchConfig::reverse(origin.address).cache("a", a.address).tables(&icp(0));
+        let config = config.cache("b", b.address).tables(&icp(1)).tables("weight = 1e6");
         let _agents = caches.each_ref().map(|cache| cache.agent(&config));
         for cache in &caches {
             (0..10).for_each(|number| drop(cache.get(&format!("/{number}"))));
         }
+        let switch = config.start();
+        switch.await_metric("l5_cache_digest_objects", 20);
+        eventually("the hash decided", || switch.get("/0").text() == "b");
         (0..20).for_each(|_| drop(caches[0].get("/0")));
-        eventually("rank decided", || {
-            let switch = config.start();
-            switch.await_metric("l5_cache_digest_objects", 20);
-            switch.get("/0");
-            switch.metric("l5_cache_requests_total cache=a") == 1.0
-        });
+        eventually("rank decided", || switch.get("/0").text() == "a");
     }
 }
 
