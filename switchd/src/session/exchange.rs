@@ -28,7 +28,7 @@ const CLIENT_RECHECK: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub(super) enum Peer {
-    Cache(usize),
+    Cache(Choice),
     Origin,
 }
 
@@ -46,8 +46,6 @@ pub(super) struct Attempt<'a, 'h> {
     pub plan: &'a Plan<'a>,
     pub history: &'a History,
     pub peer: Peer,
-    /// Why this cache, if the peer is one.
-    pub choice: Option<Choice>,
     pub sent: Instant,
 }
 
@@ -182,7 +180,7 @@ impl<C: Transport> Session<'_, C> {
         let mut edits = RequestEdits::default();
         edits.forwarded_for = self.client_text.as_deref();
         match *peer {
-            Peer::Cache(index) => {
+            Peer::Cache(Choice { index, .. }) => {
                 edits.url = Some(plan.url);
                 edits.absolute_form = self.shared.config.caches[index].absolute_form;
                 // Always, so that the cache's miss is known if it comes back here.
@@ -262,11 +260,11 @@ impl<C: Transport> Exchange<'_, '_, C> {
         let (limits, progress) = (&config.limits, self.seat.progress.get());
         let for_origin = (progress + limits.origin_timeout, Some(Limit::OriginTimeout));
         match (self.attempt.peer, self.responding.get()) {
-            (Peer::Cache(index), false) if !farm.is_live(index) => (progress, None),
-            (Peer::Cache(index), true) if !farm.is_live(index) => {
+            (Peer::Cache(Choice { index, .. }), false) if !farm.is_live(index) => (progress, None),
+            (Peer::Cache(Choice { index, .. }), true) if !farm.is_live(index) => {
                 (progress + limits.cache_timeout, Some(Limit::CacheTimeout))
             }
-            (Peer::Cache(index), false) if !self.out_of_retries.get() => {
+            (Peer::Cache(Choice { index, .. }), false) if !self.out_of_retries.get() => {
                 // A cache that answers other requests is waiting for a slow origin.
                 let silent_since = progress.max(farm.last_answer(index));
                 let for_cache = (silent_since + limits.cache_timeout, Some(Limit::CacheTimeout));

@@ -23,7 +23,7 @@ const MAX_CACHES_REACHED: usize = 2;
 pub(super) struct History {
     /// Each cache that took the request and failed it: when, and how.
     failures: Vec<(usize, Instant, Fault)>,
-    pub retries_spent: u64,
+    retries_spent: u64,
     attempts: u32,
     caches_reached: usize,
 }
@@ -56,14 +56,8 @@ impl<C: Transport> Session<'_, C> {
                     &mut history,
                     if holder == Some(choice.index) { Reason::Queried } else { choice.reason },
                 );
-                let attempt = Attempt {
-                    head,
-                    plan,
-                    history: &history,
-                    peer: Peer::Cache(choice.index),
-                    choice: Some(choice),
-                    sent: now,
-                };
+                let attempt =
+                    Attempt { head, plan, history: &history, peer: Peer::Cache(choice), sent: now };
                 let place = Place::Named(&self.shared.config.caches[choice.index].http);
                 let outcome = self.try_at(&place, &attempt, Some(&mut dispatch)).await;
                 self.shared.purges.note_read(key, choice.index, now);
@@ -83,8 +77,7 @@ impl<C: Transport> Session<'_, C> {
             }
         }
         self.count_attempt(&mut history, reason);
-        let attempt =
-            Attempt { head, plan, history: &history, peer: Peer::Origin, choice: None, sent: now };
+        let attempt = Attempt { head, plan, history: &history, peer: Peer::Origin, sent: now };
         self.try_at(&plan.origin, &attempt, None).await.map_err(|Setback { fault, .. }| {
             if !history.failures.is_empty() {
                 farm.doubt_origins(Instant::now());

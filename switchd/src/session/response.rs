@@ -5,7 +5,7 @@ use std::time::Instant;
 use lbl5::http::{
     BodyTracker, Framing, HeadError, Persistence, ResponseEdits, ResponseHead, Version, directives,
 };
-use lbl5::route::Dispatch;
+use lbl5::route::{Choice, Dispatch};
 
 use super::exchange::{Attempt, Ending, Exchange, Failure, Peer, Upload};
 use super::invalidate::after_write;
@@ -149,8 +149,8 @@ impl<C: Transport> Exchange<'_, '_, C> {
         response: &ResponseHead<'_>,
         dispatch: Option<&mut Dispatch>,
     ) {
-        let Attempt { head: request, plan, history, peer, choice, sent } = *self.attempt;
-        if let Some(choice) = choice {
+        let Attempt { head: request, plan, history, peer, sent } = *self.attempt;
+        if let Peer::Cache(choice) = peer {
             self.shared.farm.note_mark(
                 choice,
                 self.shared.config.caches[choice.index].hit_mark.read(&response.fields),
@@ -158,7 +158,7 @@ impl<C: Transport> Exchange<'_, '_, C> {
         }
         history.conclude(self.shared, now, sent, response.status);
         match (peer, dispatch) {
-            (Peer::Cache(index), Some(dispatch)) if response.status < 500 => {
+            (Peer::Cache(Choice { index, .. }), Some(dispatch)) if response.status < 500 => {
                 self.shared.farm.note_answer(now, index, dispatch)
             }
             (Peer::Origin, _) if !request.is_safe() && response.status < 400 => {
