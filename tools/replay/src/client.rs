@@ -21,7 +21,7 @@ use crate::Options;
 use crate::content::{self, Content};
 use crate::origin::{STAMP, StandIn};
 use crate::report::{Answer, Report, Tally};
-use crate::trace::Trace;
+use crate::script::Script;
 
 const STARTUP_PATIENCE: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -33,7 +33,7 @@ type Connection = Option<SendRequest<Empty<Bytes>>>;
 
 struct Player {
     options: Options,
-    trace: Trace,
+    script: Script,
     switch: SocketAddr,
     origin: SocketAddr,
     /// Keeps this run's stamps apart from those that warm caches hold.
@@ -43,7 +43,7 @@ struct Player {
     progress: ProgressBar,
 }
 
-pub async fn play(options: Options, trace: Trace, origin: &StandIn) -> anyhow::Result<Report> {
+pub async fn play(options: Options, script: Script, origin: &StandIn) -> anyhow::Result<Report> {
     let style =
         ProgressStyle::with_template("{bar:40} {human_pos} of {human_len} requests, {eta} left")?;
     let player = Arc::new(Player {
@@ -52,9 +52,9 @@ pub async fn play(options: Options, trace: Trace, origin: &StandIn) -> anyhow::R
         run: fastrand::u32(..),
         next: AtomicUsize::new(0),
         tally: Mutex::new(Tally::new()?),
-        progress: ProgressBar::new(trace.len() as u64).with_style(style),
+        progress: ProgressBar::new(script.len() as u64).with_style(style),
         options,
-        trace,
+        script,
     });
     player.check_wiring().await?;
 
@@ -68,7 +68,7 @@ pub async fn play(options: Options, trace: Trace, origin: &StandIn) -> anyhow::R
         () = player.print_progress() => {}
     }
     Ok(player.tally.lock().report(
-        player.trace.objects(),
+        player.script.objects(),
         origin.fetches() - fetches_before,
         start.elapsed(),
     ))
@@ -98,7 +98,7 @@ impl Player {
         let mut connection = None;
         loop {
             let index = self.next.fetch_add(1, Relaxed);
-            let Some((method, path)) = self.trace.request(index) else { return };
+            let Some((method, path)) = self.script.request(index) else { return };
             // At a set rate, the time spent waiting for a free connection is latency too.
             let due =
                 self.options.rate.map(|rate| start + Duration::from_secs(index as u64) / rate);
@@ -121,7 +121,7 @@ impl Player {
                     std::io::stderr(),
                     "{} of {} requests",
                     self.progress.position(),
-                    self.trace.len()
+                    self.script.len()
                 );
             }
         }

@@ -5,7 +5,7 @@ mod client;
 mod content;
 mod origin;
 mod report;
-mod trace;
+mod script;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -13,10 +13,11 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use bytesize::ByteSize;
+use l5_trace::Trace;
 use lbl5::endpoint::Endpoint;
 
 use crate::origin::StandIn;
-use crate::trace::Trace;
+use crate::script::Script;
 
 /// Send a request log at a switch, and check every body
 ///
@@ -24,7 +25,7 @@ use crate::trace::Trace;
 /// its caches must have --origin as theirs.
 #[derive(Clone, Debug, clap::Parser)]
 pub struct Options {
-    /// A Squid, common, combined or tab-separated log, or 32-bit object ids; xz and gzip too; - for standard input
+    /// A Squid, common, combined or tab-separated log, a packet capture, or 32-bit object ids; xz and gzip too; - for standard input
     pub trace: PathBuf,
 
     /// The switch's listener
@@ -70,13 +71,13 @@ pub struct Options {
 
 /// Fails if any request did, or any body was wrong.
 pub async fn run(options: Options) -> anyhow::Result<()> {
-    let trace = Trace::open(&options)
+    let trace = Trace::open(&options.trace, options.limit)
         .with_context(|| format!("cannot replay {}", options.trace.display()))?;
-    for note in trace.notes() {
+    for note in &trace.notes {
         writeln!(std::io::stderr(), "note: {note}")?;
     }
     let origin = StandIn::start(&options).await?;
-    let report = client::play(options.clone(), trace, &origin).await?;
+    let report = client::play(options.clone(), Script::new(trace, &options), &origin).await?;
     let text =
         if options.json { serde_json::to_string_pretty(&report)? } else { report.to_string() };
     writeln!(std::io::stdout(), "{}", text.trim_end())?;

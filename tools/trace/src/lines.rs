@@ -1,11 +1,16 @@
 //! The formats of a log's lines.
 
+use std::time::Duration;
+
+use crate::times;
+
 /// A line of a log. `size` is 0 where the log gives none.
 #[derive(Debug, PartialEq)]
 pub struct Logged<'a> {
     pub method: &'a [u8],
     pub url: &'a [u8],
     pub size: u64,
+    pub time: Option<Duration>,
 }
 
 impl<'a> Logged<'a> {
@@ -16,14 +21,16 @@ impl<'a> Logged<'a> {
     /// `time elapsed client result/status bytes method URL ...`
     fn squid(line: &'a [u8]) -> Option<Self> {
         let mut words = words(line);
-        str::from_utf8(words.next()?).ok()?.parse::<f64>().ok()?;
+        let time = Some(times::parse(words.next()?)?);
         words.nth(2).filter(|result| result.contains(&b'/'))?;
-        Some(Self { size: number(words.next()?)?, method: words.next()?, url: words.next()? })
+        Some(Self { size: number(words.next()?)?, method: words.next()?, url: words.next()?, time })
     }
 
     /// `... [time] "method target version" status bytes ...`
     fn common(line: &'a [u8]) -> Option<Self> {
-        let rest = &line[line.windows(3).position(|three| three == b"] \"")? + 3..];
+        let time_end = line.windows(3).position(|three| three == b"] \"")?;
+        let time = line[..time_end].rsplit(|&byte| byte == b'[').next().and_then(times::parse);
+        let rest = &line[time_end + 3..];
         // A target may have quotes of its own, so the request ends at the one before a status.
         let before_status =
             |six: &[u8]| six.starts_with(b"\" ") && number(&six[2..5]).is_some() && six[5] == b' ';
@@ -32,7 +39,7 @@ impl<'a> Logged<'a> {
         let mut parts = request.splitn(2, |&byte| byte == b' ');
         let (method, target) = (parts.next()?, parts.next().unwrap_or_default());
         let end = target.windows(6).rposition(|six| six == b" HTTP/").unwrap_or(target.len());
-        Some(Self { method, url: &target[..end], size })
+        Some(Self { method, url: &target[..end], size, time })
     }
 }
 
@@ -42,6 +49,7 @@ pub struct Columns {
     method: Option<usize>,
     url: usize,
     size: Option<usize>,
+    time: Option<usize>,
 }
 
 impl Columns {
@@ -57,6 +65,7 @@ impl Columns {
             url: find(&["url"])?,
             method: find(&["method"]),
             size: find(&["bytes", "size"]),
+            time: find(&["time", "timestamp"]),
         })
     }
 
@@ -66,6 +75,7 @@ impl Columns {
             method: self.method.map_or(Some(&b"GET"[..]), cell)?,
             url: cell(self.url).filter(|url| !url.is_empty())?,
             size: self.size.map_or(Some(0), |index| size(cell(index)?))?,
+            time: self.time.and_then(cell).and_then(times::parse),
         })
     }
 }

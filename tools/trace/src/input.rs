@@ -5,6 +5,8 @@ use std::path::Path;
 
 use anyhow::{bail, ensure};
 
+use crate::capture::{Capture, is_capture};
+
 const SAMPLE_LEN: u64 = 4096;
 
 const UNSUPPORTED: [(&[u8], &str); 3] =
@@ -13,6 +15,7 @@ const UNSUPPORTED: [(&[u8], &str); 3] =
 pub enum Input {
     /// With ASCII as itself, and lines ended by LF.
     Text(Box<dyn BufRead>),
+    Capture(Capture),
     Ids(Box<dyn BufRead>),
 }
 
@@ -40,6 +43,9 @@ impl Input {
             _ => Box::new(raw),
         };
         let (start, content) = peek(unpacked)?;
+        if is_capture(&start) {
+            return Capture::new(Box::new(BufReader::new(content))).map(Self::Capture);
+        }
         let is_utf16 = matches!(start.as_slice(), [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
         let is_text = |byte: &u8| !byte.is_ascii_control() || byte.is_ascii_whitespace();
         if !is_utf16 && start.iter().filter(|byte| !is_text(byte)).count() * 16 > start.len() {

@@ -1,0 +1,131 @@
+//! A request log or a packet capture, reduced to which object was asked for when.
+//! docs/traces.md lists the formats.
+
+mod capture;
+mod conversations;
+mod input;
+mod lines;
+mod log;
+mod times;
+
+use std::collections::HashMap;
+use std::io::BufRead;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+
+use crate::input::Input;
+
+const FORMATS: &str = "Squid's native log, the common or combined log, a table with a `url` column, \
+                       a packet capture, or 32-bit ids";
+
+/// The GET and HEAD requests of a file, in its order. There is at least one.
+#[derive(Default)]
+pub struct Trace {
+    pub objects: Vec<Object>,
+    pub requests: Vec<Request>,
+    /// What the user should know was left out.
+    pub notes: Vec<String>,
+}
+
+#[derive(Clone, Default)]
+pub struct Object {
+    /// Its URL, path or id, as the file has it.
+    pub name: Vec<u8>,
+    /// The largest that was seen: the others are errors, parts and 304s.
+    pub size: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Request {
+    /// A position in [`Trace::objects`].
+    pub object: u32,
+    pub head_only: bool,
+    /// Since 1970, if the file says.
+    pub time: Option<Duration>,
+}
+
+impl Trace {
+    /// Reads up to `limit` requests. `-` is standard input.
+    pub fn open(path: &Path, limit: u32) -> anyhow::Result<Self> {
+        Self::read(Input::open(path)?, limit)
+    }
+
+    fn read(input: Input, limit: u32) -> anyhow::Result<Self> {
+        let mut reading = Reading { limit: limit as usize, ..Reading::default() };
+        let ended = match input {
+            Input::Text(text) => log::read(text, &mut reading)?,
+            Input::Capture(capture) => conversations::read(capture, &mut reading)?,
+            Input::Ids(ids) => read_ids(ids, &mut reading)?,
+        };
+        let Reading { numbers, other_methods, mut trace, .. } = reading;
+        ensure!(!trace.requests.is_empty(), "it has no GET or HEAD request; give {FORMATS}");
+        if other_methods > 0 {
+            trace.notes.push(format!("requests left out as neither GET nor HEAD: {other_methods}"));
+        }
+        if !ended {
+            trace.notes.push(format!("only the first {limit} requests are used; see --limit"));
+        }
+        for (name, number) in numbers {
+            trace.objects[number as usize].name = name;
+        }
+        Ok(trace)
+    }
+}
+
+/// A trace as it is being read. Each format's reader says whether its input ended within the limit.
+#[derive(Default)]
+struct Reading {
+    limit: usize,
+    numbers: HashMap<Vec<u8>, u32>,
+    other_methods: usize,
+    trace: Trace,
+}
+
+impl Reading {
+    fn is_full(&self) -> bool {
+        self.trace.requests.len() >= self.limit
+    }
+
+    fn requests_seen(&self) -> usize {
+        self.trace.requests.len() + self.other_methods
+    }
+
+    /// Gives the object, if the response's size would be the object's.
+    fn add(&mut self, method: &[u8], name: &[u8], time: Option<Duration>) -> Option<u32> {
+        let head_only = method == b"HEAD";
+        if !head_only && method != b"GET" {
+            self.other_methods += 1;
+            return None;
+        }
+        let Trace { objects, requests, .. } = &mut self.trace;
+        let object = self.numbers.get(name).copied().unwrap_or_else(|| {
+            self.numbers.insert(name.to_vec(), objects.len() as u32);
+            objects.push(Object::default());
+            objects.len() as u32 - 1
+        });
+        requests.push(Request { object, head_only, time });
+        (!head_only).then_some(object)
+    }
+
+    fn note_size(&mut self, object: Option<u32>, size: u64) {
+        if let Some(object) = object.filter(|_| size > 0) {
+            let known = &mut self.trace.objects[object as usize].size;
+            *known = Some(size).max(*known);
+        }
+    }
+}
+
+fn read_ids(mut ids: impl BufRead, reading: &mut Reading) -> anyhow::Result<bool> {
+    while !reading.is_full() && !ids.fill_buf()?.is_empty() {
+        let mut id = [0; 4];
+        ids.read_exact(&mut id)
+            .with_context(|| format!("it is not text, nor whole 32-bit ids; give {FORMATS}"))?;
+        reading.add(b"GET", u32::from_be_bytes(id).to_string().as_bytes(), None);
+    }
+    Ok(ids.fill_buf()?.is_empty())
+}
+
+#[cfg(test)]
+mod tests;
