@@ -234,6 +234,9 @@ pub struct Dispatch {
 }
 
 impl Dispatch {
+    /// x
+    pub fn note_mark(&mut self, _was_hit: bool) {}
+
     fn stop_waiting(&mut self) -> Option<Awaiting> {
         let awaited = self.awaiting.take()?;
         awaited.count_at(&self.member).fetch_sub(1, Relaxed);

@@ -18,6 +18,7 @@ enum Command {
     Agent(Box<l5_agent::Options>),
     Replay(l5_replay::Options),
     Rules(l5_rules::Options),
+    Sim(l5_sim::Options),
 }
 
 fn main() -> ExitCode {
@@ -52,6 +53,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Agent(options) => l5_agent::run(*options, stop_signal()?).await,
         Command::Rules(options) => l5_rules::run(options, stop_signal()?).await,
         Command::Replay(options) => l5_replay::run(options).await,
+        Command::Sim(options) => l5_sim::run(options),
     }
 }
 

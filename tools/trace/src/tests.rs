@@ -4,6 +4,7 @@ use etherparse::PacketBuilder;
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use pcap_file::pcapng::PcapNgWriter;
+use pcap_file::pcapng::blocks::PcapNgBlock;
 use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
 use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
 
@@ -143,7 +144,7 @@ fn pcap(datalink: DataLink, link_header: &[u8]) -> Vec<u8> {
 
 fn pcapng() -> Vec<u8> {
     let mut writer = PcapNgWriter::new(Vec::new()).unwrap();
-    writer.write_typed_block(InterfaceDescriptionBlock::new(DataLink::RAW, 0)).unwrap();
+    writer.write_block(&InterfaceDescriptionBlock::new(DataLink::RAW, 0).into_block()).unwrap();
     for (second, packet) in (0..).zip(packets()) {
         let block = EnhancedPacketBlock {
             timestamp: Duration::from_secs(second),
@@ -151,7 +152,7 @@ fn pcapng() -> Vec<u8> {
             data: packet.into(),
             ..EnhancedPacketBlock::default()
         };
-        writer.write_typed_block(block).unwrap();
+        writer.write_block(&block.into_block()).unwrap();
     }
     writer.into_inner()
 }

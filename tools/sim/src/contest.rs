@@ -1,0 +1,87 @@
+//! Runs every policy at every point with every seed, on all cores.
+
+use std::fmt::Display;
+use std::ops::Range;
+
+use enum_map::EnumMap;
+use indicatif::{ProgressBar, ProgressStyle};
+use itertools::{Itertools, iproduct};
+use rayon::prelude::*;
+use serde::Serialize;
+
+use crate::outcome::{Interval, Measure, Outcome};
+
+/// One setup's results.
+#[derive(Serialize)]
+pub struct Point {
+    pub name: String,
+    pub policies: Vec<Entry>,
+}
+
+#[derive(Serialize)]
+pub struct Entry {
+    pub policy: String,
+    #[serde(flatten)]
+    pub summary: EnumMap<Measure, Interval>,
+    /// By seed.
+    pub runs: Vec<Outcome>,
+}
+
+pub fn contest<S: Sync, P: Copy + Display + Sync>(
+    setups: &[(String, S)],
+    policies: &[P],
+    seeds: Range<u64>,
+    run: impl Fn(&S, P, u64) -> Outcome + Sync,
+) -> Vec<Point> {
+    let jobs = iproduct!(setups, policies, seeds.clone()).collect_vec();
+    let style = ProgressStyle::with_template("{bar:40} {pos} of {len} runs, {elapsed} so far");
+    let progress = ProgressBar::new(jobs.len() as u64)
+        .with_style(style.unwrap_or(ProgressStyle::default_bar()));
+    let outcomes = jobs
+        .into_par_iter()
+        .with_max_len(1)
+        .map(|((_, setup), &policy, seed)| run(setup, policy, seed));
+    let outcomes: Vec<Outcome> = outcomes.inspect(|_| progress.inc(1)).collect();
+    progress.finish_and_clear();
+
+    let mut runs = outcomes.chunks(seeds.count());
+    let point = |(name, _): &(String, S)| Point {
+        name: name.clone(),
+        policies: policies
+            .iter()
+            .zip(&mut runs)
+            .map(|(policy, runs)| Entry::new(policy, runs.to_vec()))
+            .collect(),
+    };
+    setups.iter().map(point).collect()
+}
+
+impl Point {
+    pub fn of(&self, policy: impl Display) -> Option<&Entry> {
+        self.policies.iter().find(|entry| entry.policy == policy.to_string())
+    }
+
+    /// The one of `policies` that answers soonest.
+    pub fn best(&self, policies: impl Iterator<Item = impl Display>) -> Option<&Entry> {
+        let entries = policies.filter_map(|policy| self.of(policy));
+        entries.min_by(|a, b| a.time().mean.total_cmp(&b.time().mean))
+    }
+}
+
+impl Entry {
+    pub fn new(policy: impl Display, runs: Vec<Outcome>) -> Self {
+        let summary = EnumMap::from_fn(|measure| Interval::of(runs.iter().map(|run| run[measure])));
+        Self { policy: policy.to_string(), summary, runs }
+    }
+
+    /// The mean response time, in milliseconds.
+    pub fn time(&self) -> Interval {
+        self.summary[Measure::MeanMs]
+    }
+
+    /// Its time over the other's. Runs with one seed had the same requests, so they are paired.
+    pub fn ratio_to(&self, other: &Self) -> Interval {
+        let pairs = self.runs.iter().zip(&other.runs);
+        Interval::of(pairs.map(|(ours, theirs)| ours[Measure::MeanMs] / theirs[Measure::MeanMs]))
+    }
+}

@@ -1,0 +1,111 @@
+//! A rate-limited cache: a few workers that take requests in turn, and a store. A miss waits for
+//! the origin without holding a worker, and later requests for the object wait for that fetch.
+
+use std::cell::RefCell;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use lbl5::digest::Holding;
+use lbl5::icp::Workload;
+
+use super::setup::{CACHE_TIMEOUT, Origin, Setup};
+use crate::load::{Request, exponential};
+use crate::outcome::Served;
+use crate::reports::Source;
+use crate::store::Store;
+
+/// Past this it answers 503, as `l5 cache` does.
+const MAX_REQUESTS: u32 = 8192;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Condition {
+    Well,
+    /// Its workers take ten times as long.
+    Slow,
+    /// It answers polls and health checks, and no request.
+    Hung,
+    /// Likewise, but it answers every request at once with an error.
+    Failing,
+}
+
+#[derive(Clone)]
+pub struct Cache {
+    pub condition: Condition,
+    pub origin: Origin,
+    pub store: Store,
+    service_time: Duration,
+    /// When each worker is next free.
+    workers: Moments,
+    /// When each request in flight ends.
+    ends: Moments,
+}
+
+type Moments = BinaryHeap<Reverse<Instant>>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Answer {
+    pub at: Instant,
+    /// A request that waited for another's fetch cost the origin nothing, so it counts as a hit.
+    pub served: Served,
+    /// Whether it is marked as a hit, which such a request is not.
+    pub marked_hit: bool,
+}
+
+impl Cache {
+    pub fn new(now: Instant, setup: &Setup) -> Self {
+        Self {
+            condition: Condition::Well,
+            origin: setup.origin,
+            store: Store::new(setup.capacity),
+            service_time: setup.service_time,
+            workers: vec![Reverse(now); setup.workers].into(),
+            ends: Moments::new(),
+        }
+    }
+
+    /// Requests are served in the order of their arrival, so the answer is known at once.
+    pub fn accept(&mut self, now: Instant, request: &Request) -> Option<Answer> {
+        if self.condition == Condition::Failing || self.workload(now).in_flight >= MAX_REQUESTS {
+            return Some(Answer { at: now, served: Served::Error, marked_hit: false });
+        }
+        let answer = (self.condition != Condition::Hung).then(|| self.serve(now, request));
+        self.ends.push(Reverse(answer.map_or(now + CACHE_TIMEOUT, |answer| answer.at)));
+        answer
+    }
+
+    pub fn workload(&mut self, now: Instant) -> Workload {
+        while self.ends.peek().is_some_and(|&Reverse(end)| end <= now) {
+            self.ends.pop();
+        }
+        Workload { in_flight: self.ends.len() as u32, capacity: MAX_REQUESTS }
+    }
+
+    fn serve(&mut self, now: Instant, request: &Request) -> Answer {
+        let mut luck = Rng::with_seed(request.luck);
+        let slowness = if self.condition == Condition::Slow { 10.0 } else { 1.0 };
+        let turn = self.workers.pop().map_or(now, |Reverse(free)| free.max(now));
+        let done = turn + self.service_time.mul_f64(slowness * exponential(&mut luck));
+        self.workers.push(Reverse(done));
+
+        if let Some(ready) = self.store.request(request.object.key) {
+            return Answer { at: ready.max(done), served: Served::Hit, marked_hit: ready <= done };
+        }
+        let (taken, served) = self.origin.fetch(request.object.key, &mut luck);
+        if served != Served::Error {
+            self.store.insert(request.object, done + taken);
+        }
+        Answer { at: done + taken, served, marked_hit: false }
+    }
+}
+
+impl Source for RefCell<Cache> {
+    fn holdings(&self, now: Instant) -> Vec<Holding> {
+        self.borrow().store.holdings(now)
+    }
+
+    fn workload(&self, now: Instant) -> Workload {
+        self.borrow_mut().workload(now)
+    }
+}

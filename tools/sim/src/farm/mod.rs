@@ -1,0 +1,207 @@
+//! A farm of today: switches before rate-limited caches, over connections that are kept alive.
+
+mod cache;
+mod contender;
+mod setup;
+
+use std::cell::RefCell;
+use std::time::Duration;
+
+pub use cache::{Answer, Cache, Condition};
+pub use contender::Contender;
+use fastrand::Rng;
+use lbl5::route::{CacheSet, RouterSettings};
+pub use setup::{CACHE_TIMEOUT, Origin, Setup, Telling, Upset};
+
+use crate::clock::{Clock, Task};
+use crate::load::Request;
+use crate::outcome::{Outcome, Served, Tally};
+use crate::reports::{Link, Reports};
+use crate::switch::{Attempt, Ending, Switch};
+
+/// How often a waiting request looks whether its cache has been ejected, as in `switchd`.
+const RECHECK: Duration = Duration::from_millis(250);
+
+/// Before a takeover, the new switches listen for this long.
+const HANDOVER: Duration = Duration::from_secs(1);
+
+struct Farm<'a> {
+    setup: Setup<'a>,
+    clock: Clock,
+    switches: Vec<RefCell<Switch>>,
+    /// Has the traffic until a takeover.
+    incumbent: Option<RefCell<Switch>>,
+    caches: Vec<RefCell<Cache>>,
+    tally: RefCell<Tally>,
+}
+
+/// Why a cache gave no answer.
+enum Silence {
+    TimedOut,
+    Ejected,
+}
+
+pub fn run(setup: &Setup<'_>, contender: Contender, seed: u64) -> Outcome {
+    let setup = if contender == Contender::Ideal { setup.ideal() } else { *setup };
+    let farm = &Farm::new(setup, contender, seed);
+    let (clock, measured_from) = (&farm.clock, farm.clock.at(setup.warm_up));
+    let reports = Reports::new(clock, setup.intervals, &farm.caches, measured_from);
+
+    let mut residents: Vec<Task<'_>> = vec![Box::pin(farm.upset())];
+    let mut random = Rng::with_seed(seed);
+    for (index, switch) in farm.switches.iter().enumerate() {
+        residents.push(Switch::keep_ticking(switch, clock));
+        if contender.uses_reports() && setup.telling == Telling::Reports {
+            let idle = if setup.upset == Upset::Takeover {
+                setup.warm_up.saturating_sub(HANDOVER)
+            } else {
+                Duration::ZERO
+            };
+            let start = clock.at(idle + setup.intervals.poll.mul_f64(random.f64()));
+            let links =
+                (0..setup.caches).map(|cache| Link { switch, cache, rtt: setup.rtt(index, cache) });
+            residents.extend(links.map(|link| reports.connect(link, start, random.fork())));
+        }
+    }
+    let visit = |request: Request| (request.at, Box::pin(farm.serve(request)) as Task<'_>);
+    clock.run(residents, setup.requests(seed).map(visit));
+
+    let ejections = farm.switches.iter().map(|switch| switch.borrow().ejections).sum();
+    let measured = clock.now().saturating_duration_since(measured_from);
+    farm.tally.borrow().outcome(ejections, reports.traffic(), measured)
+}
+
+impl<'a> Farm<'a> {
+    fn new(setup: Setup<'a>, contender: Contender, seed: u64) -> Self {
+        let clock = Clock::new();
+        let switch = |index: usize, contender: Contender, names: &[String]| {
+            let (mut settings, rival);
+            settings = RouterSettings::default();
+            (settings.policy, rival) = contender.chooser(names);
+            settings.placement_lifetime =
+                settings.placement_lifetime.max(3 * setup.intervals.digest);
+            let rtts = (0..).map(|cache| setup.rtt(index, cache));
+            RefCell::new(Switch::new(clock.now(), settings, rival, names.iter().zip(rtts)))
+        };
+        let names = setup.cache_names(seed);
+        Self {
+            switches: (0..setup.switches).map(|index| switch(index, contender, &names)).collect(),
+            incumbent: (setup.upset == Upset::Takeover)
+                .then(|| switch(0, Contender::ConsistentHash, &setup.cache_names(!seed))),
+            caches: names.iter().map(|_| Cache::new(clock.now(), &setup).into()).collect(),
+            tally: Tally::new(setup.caches).into(),
+            setup,
+            clock,
+        }
+    }
+
+    async fn upset(&self) {
+        let Setup { upset, caches, warm_up, .. } = self.setup;
+        let set_newcomers_absent = |absent| {
+            for (switch, cache) in itertools::iproduct!(&self.switches, caches.div_ceil(2)..caches)
+            {
+                switch.borrow_mut().set_absent(self.clock.now(), cache, absent);
+            }
+        };
+        set_newcomers_absent(upset == Upset::Growth);
+        self.clock.sleep(warm_up).await;
+        match upset {
+            Upset::Growth => set_newcomers_absent(false),
+            Upset::Illness(condition) => self.caches[0].borrow_mut().condition = condition,
+            Upset::OriginFails(share) => {
+                self.caches
+                    .iter()
+                    .for_each(|cache| cache.borrow_mut().origin.failing_share = share);
+            }
+            Upset::None | Upset::Crowd(_) | Upset::Takeover => {}
+        }
+    }
+
+    async fn serve(&self, request: Request) {
+        let is_measured = request.at >= self.setup.warm_up;
+        let served = self.forward(&request, is_measured).await;
+        if is_measured {
+            self.tally.borrow_mut().add(self.clock.now() - self.clock.at(request.at), served);
+        }
+    }
+
+    /// The order of attempts is that of `switchd`: after an error or a timeout only the origin can
+    /// say whose fault it was.
+    async fn forward(&self, request: &Request, is_measured: bool) -> Served {
+        let index = (request.luck % self.switches.len() as u64) as usize;
+        let switch =
+            self.incumbent.as_ref().filter(|_| !is_measured).unwrap_or(&self.switches[index]);
+        let mut tried = CacheSet::default();
+        let (cache, sent, timed_out) = loop {
+            let attempt = switch.borrow_mut().route(self.clock.now(), request.object.key, &tried);
+            let Some(attempt @ Attempt { cache, sent, .. }) = attempt else {
+                return self.ask_origin(request).await;
+            };
+            if is_measured {
+                self.tally.borrow_mut().count_visit(cache);
+            }
+            let answer =
+                self.ask_cache(request, switch, &attempt, self.setup.rtt(index, cache)).await;
+            let ending = match answer {
+                Ok(Answer { served: Served::Error, .. }) => Ending::Failed,
+                Ok(answer) => Ending::Answered(
+                    (self.setup.telling != Telling::Nothing).then_some(answer.marked_hit),
+                ),
+                Err(_) => Ending::TimedOut,
+            };
+            switch.borrow_mut().finish(self.clock.now(), attempt, ending);
+            match answer {
+                Ok(Answer { served: Served::Error, .. }) if switch.borrow().retries.try_spend() => {
+                    break (cache, sent, false);
+                }
+                Ok(answer) => return answer.served,
+                Err(Silence::TimedOut) => break (cache, sent, true),
+                Err(Silence::Ejected) => tried.insert(cache),
+            }
+        };
+        let served = self.ask_origin(request).await;
+        match served {
+            Served::Error => switch.borrow_mut().doubt_origin(self.clock.now()),
+            _ => switch.borrow_mut().blame(self.clock.now(), cache, sent, timed_out),
+        }
+        served
+    }
+
+    async fn ask_cache(
+        &self,
+        request: &Request,
+        switch: &RefCell<Switch>,
+        &Attempt { cache, sent, .. }: &Attempt,
+        rtt: Duration,
+    ) -> Result<Answer, Silence> {
+        self.clock.sleep(rtt / 2).await;
+        let answer = self.caches[cache].borrow_mut().accept(self.clock.now(), request);
+        loop {
+            let next_look = self.clock.now() + RECHECK;
+            if let Some(answer) = answer.filter(|answer| answer.at + rtt / 2 <= next_look) {
+                self.clock.sleep_until(answer.at + rtt / 2).await;
+                return Ok(answer);
+            }
+            self.clock.sleep_until(next_look).await;
+            let switch = switch.borrow();
+            if !switch.is_live(cache) {
+                return Err(Silence::Ejected);
+            }
+            if next_look >= sent.max(switch.last_answer(cache)) + CACHE_TIMEOUT
+                && switch.retries.try_spend()
+            {
+                return Err(Silence::TimedOut);
+            }
+        }
+    }
+
+    async fn ask_origin(&self, request: &Request) -> Served {
+        let origin = self.caches[0].borrow().origin;
+        let (taken, served) = origin.fetch(request.object.key, &mut Rng::with_seed(!request.luck));
+        self.clock.sleep(taken).await;
+        served
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,130 @@
+//! A farm, and what happens to it.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use itertools::Itertools;
+use lbl5::url::Key;
+
+use super::cache::Condition;
+use crate::load::{Load, Pace, Request, crowd};
+use crate::outcome::Served;
+use crate::reports::Intervals;
+
+/// The default of `switchd`: how long a cache may be silent.
+pub const CACHE_TIMEOUT: Duration = Duration::from_secs(30);
+
+const LAN_RTT: Duration = Duration::from_micros(200);
+
+#[derive(Clone, Copy)]
+pub struct Setup<'a> {
+    pub load: &'a Load,
+    pub pace: Pace,
+    /// Requests are measured after this. It is also when the upset comes.
+    pub warm_up: Duration,
+    pub end: Duration,
+    pub upset: Upset,
+
+    pub switches: usize,
+    pub caches: usize,
+    /// Switches and caches are dealt among the sites in turn.
+    pub sites: usize,
+    pub rtt_between_sites: Duration,
+
+    /// Of each cache.
+    pub capacity: u64,
+    pub workers: usize,
+    /// The mean time that a request takes a worker. The times are exponential.
+    pub service_time: Duration,
+    pub telling: Telling,
+    pub intervals: Intervals,
+    pub origin: Origin,
+}
+
+/// What the caches say of themselves.
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Telling {
+    /// Digests and workload, and a hit mark on each response
+    Reports,
+    /// Only the marks
+    Marks,
+    /// Not even those
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Upset {
+    None,
+    /// So many more requests a second, all for one new object.
+    Crowd(f64),
+    /// The first cache changes.
+    Illness(Condition),
+    /// The origin fails this share of its requests.
+    OriginFails(f64),
+    /// The second half of the caches is switched on.
+    Growth,
+    /// The switches replace others, which hashed in another way.
+    Takeover,
+}
+
+/// Each object takes a time of its own, spread evenly over the range.
+#[derive(Clone, Copy, Debug)]
+pub struct Origin {
+    pub quickest: Duration,
+    pub slowest: Duration,
+    pub failing_share: f64,
+}
+
+impl Origin {
+    pub const fn between(quickest: Duration, slowest: Duration) -> Self {
+        Self { quickest, slowest, failing_share: 0.0 }
+    }
+
+    pub fn fetch(&self, key: Key, luck: &mut Rng) -> (Duration, Served) {
+        let share = f64::from(key.to_bytes()[5]) / 255.0;
+        let taken = self.quickest + self.slowest.saturating_sub(self.quickest).mul_f64(share);
+        (taken, if luck.f64() < self.failing_share { Served::Error } else { Served::Miss })
+    }
+}
+
+impl Setup<'_> {
+    pub fn requests(&self, seed: u64) -> impl Iterator<Item = Request> {
+        let extra = match self.upset {
+            Upset::Crowd(rate) => Some(crowd(self.warm_up, rate, seed)),
+            _ => None,
+        };
+        let usual = self.load.requests(self.pace, seed);
+        let all = usual.merge_by(extra.into_iter().flatten(), |a, b| a.at <= b.at);
+        all.take_while(|request| request.at <= self.end)
+    }
+
+    /// They differ from seed to seed, and so do the homes of the popular objects.
+    pub fn cache_names(&self, seed: u64) -> Vec<String> {
+        let mut random = Rng::with_seed(seed);
+        (0..self.caches).map(|_| format!("cache-{:08x}", random.u32(..))).collect()
+    }
+
+    pub fn rtt(&self, switch: usize, cache: usize) -> Duration {
+        if switch % self.sites == cache % self.sites {
+            LAN_RTT
+        } else {
+            self.rtt_between_sites.max(LAN_RTT)
+        }
+    }
+
+    /// One cache with all the workers and all the room, beside every client and never ill.
+    pub fn ideal(self) -> Self {
+        Self {
+            switches: 1,
+            caches: 1,
+            sites: 1,
+            capacity: self.capacity.saturating_mul(self.caches as u64),
+            workers: self.workers * self.caches,
+            upset: match self.upset {
+                Upset::Crowd(_) | Upset::OriginFails(_) => self.upset,
+                _ => Upset::None,
+            },
+            ..self
+        }
+    }
+}

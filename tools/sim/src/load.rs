@@ -1,0 +1,181 @@
+//! The requests that clients make. They do not depend on how earlier ones fared.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use l5_trace::Trace;
+use lbl5::url::{Authority, Key, Url};
+use md5::{Digest, Md5};
+
+/// A longer silence in a log is cut to this. Nothing expires here, so it would only cost polls.
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+/// The host of the synthetic objects. Their paths are their numbers.
+pub const SITE: &str = "site.test";
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    /// Since the start.
+    pub at: Duration,
+    pub object: Object,
+    /// Seeds all that is chance about it, so that every policy meets the same luck.
+    pub luck: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Object {
+    pub number: u32,
+    pub key: Key,
+    /// In the unit of the caches' capacity.
+    pub size: u64,
+}
+
+pub struct Load {
+    objects: Vec<Object>,
+    order: Order,
+}
+
+enum Order {
+    /// Independent draws, by the running sum of the objects' weights.
+    Drawn(Vec<f64>),
+    /// The objects' numbers, with their times if all have one.
+    Recorded(Vec<u32>, Option<Vec<Duration>>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Pace {
+    /// Poisson arrivals, so many a second.
+    Rate(f64),
+    /// The recorded times, so many times as fast.
+    Speed(f64),
+}
+
+impl Object {
+    pub fn numbered(number: u32) -> Self {
+        let path = format!("/{number}");
+        let url = Authority::parse(SITE.as_bytes()).map(|site| Url::new(site, path.as_bytes()));
+        Self { number, key: url.map_or_else(|| key_of(path.as_bytes()), |url| url.key()), size: 1 }
+    }
+}
+
+impl Load {
+    /// The object of rank `n` is asked for in proportion to `n` to the power of `-skew`.
+    pub fn zipf(objects: u32, skew: f64) -> Self {
+        let sums = (1..=objects).scan(0.0, |sum, rank| {
+            *sum += f64::from(rank).powf(-skew);
+            Some(*sum)
+        });
+        Self {
+            objects: (0..objects).map(Object::numbered).collect(),
+            order: Order::Drawn(sums.collect()),
+        }
+    }
+
+    pub fn recorded(trace: &Trace, size: impl Fn(Option<u64>) -> u64) -> Self {
+        let objects = (0..).zip(&trace.objects).map(|(number, object)| Object {
+            number,
+            key: key_of(&object.name),
+            size: size(object.size),
+        });
+        let mut requests = trace.requests.clone();
+        let timed = requests.iter().all(|request| request.time.is_some());
+        if timed {
+            // Logs are written as responses end, and may be several files joined.
+            requests.sort_by_key(|request| request.time);
+        }
+        let times: Vec<Duration> = requests.iter().filter_map(|request| request.time).collect();
+        let times = (timed && times.first() != times.last()).then(|| spread(&times));
+        let numbers = requests.iter().map(|request| request.object).collect();
+        Self { objects: objects.collect(), order: Order::Recorded(numbers, times) }
+    }
+
+    /// The sum of the objects' sizes.
+    pub fn footprint(&self) -> u64 {
+        self.objects.iter().map(|object| object.size).fold(0, u64::saturating_add)
+    }
+
+    /// From the first request to the last, if the times were recorded.
+    pub fn times(&self) -> Option<&[Duration]> {
+        match &self.order {
+            Order::Recorded(_, times) => times.as_deref(),
+            Order::Drawn(_) => None,
+        }
+    }
+
+    /// Drawn requests never end. [`Pace::Speed`] gives none unless there are [`Self::times`].
+    pub fn requests(&self, pace: Pace, seed: u64) -> impl Iterator<Item = Request> {
+        let (mut random, mut at) = (Rng::with_seed(seed), Duration::ZERO);
+        (0..).map_while(move |index: usize| {
+            let number = match &self.order {
+                Order::Drawn(sums) => {
+                    let drawn = random.f64() * sums.last()?;
+                    sums.partition_point(|&sum| sum < drawn)
+                }
+                Order::Recorded(numbers, _) => *numbers.get(index)? as usize,
+            };
+            at = match pace {
+                Pace::Rate(rate) => at + gap(&mut random, rate),
+                Pace::Speed(speed) => self.times()?[index].div_f64(speed),
+            };
+            Some(Request { at, object: self.objects[number], luck: random.u64(..) })
+        })
+    }
+}
+
+/// Requests for one object that no load has, so many a second from `start` on.
+pub fn crowd(start: Duration, rate: f64, seed: u64) -> impl Iterator<Item = Request> {
+    let (mut random, mut at, object) = (Rng::with_seed(!seed), start, Object::numbered(u32::MAX));
+    std::iter::repeat_with(move || {
+        at += gap(&mut random, rate);
+        Request { at, object, luck: random.u64(..) }
+    })
+}
+
+/// A draw from the exponential distribution whose mean is 1.
+pub fn exponential(random: &mut Rng) -> f64 {
+    -(1.0 - random.f64()).ln()
+}
+
+pub fn key_of(name: &[u8]) -> Key {
+    Key::from_bytes(Md5::digest(name).into())
+}
+
+fn gap(random: &mut Rng, rate: f64) -> Duration {
+    Duration::from_secs_f64(exponential(random) / rate)
+}
+
+/// Counts sorted times from zero. Requests that share a time are spaced evenly up to the next, or
+/// over a second, so that a coarse clock makes no bursts.
+fn spread(times: &[Duration]) -> Vec<Duration> {
+    let (mut spread, mut start) = (Vec::with_capacity(times.len()), Duration::ZERO);
+    for tied in times.chunk_by(|a, b| a == b) {
+        let next = times.get(spread.len() + tied.len());
+        let pause = next.map_or(LONGEST_PAUSE, |next| LONGEST_PAUSE.min(*next - tied[0]));
+        let step = pause.min(Duration::from_secs(1)) / tied.len() as u32;
+        spread.extend((0..tied.len() as u32).map(|turn| start + step * turn));
+        start += pause;
+    }
+    spread
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn draws_follow_zipfs_law_at_the_rate() {
+        let requests: Vec<_> =
+            Load::zipf(3, 1.0).requests(Pace::Rate(1000.0), 1).take(110_000).collect();
+        for (number, expected) in [(0, 60_000), (1, 30_000), (2, 20_000)] {
+            let count = requests.iter().filter(|request| request.object.number == number).count();
+            assert!(count.abs_diff(expected) < 500, "{count}");
+        }
+        assert!((109..=110).contains(&requests[109_999].at.as_secs()));
+    }
+
+    #[test]
+    fn tied_times_are_spread_and_long_pauses_cut() {
+        let times = [50, 50, 50, 50, 52, 9000].map(Duration::from_secs);
+        assert_eq!(spread(&times), [0, 250, 500, 750, 2000, 12_000].map(Duration::from_millis));
+    }
+}

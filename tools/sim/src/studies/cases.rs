@@ -1,0 +1,143 @@
+//! One farm, and the things that happen to farms.
+
+use std::ops::Range;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use itertools::{Itertools, iproduct};
+use strum::VariantArray;
+
+use super::{detail_table, ratio_plot, summary_table};
+use crate::contest::contest;
+use crate::farm::{self, Condition, Contender, Origin, Setup, Telling, Upset};
+use crate::load::{Load, Pace};
+use crate::output::{Experiment, Findings};
+use crate::reports::Intervals;
+
+static MANY_OBJECTS: LazyLock<Load> = LazyLock::new(|| Load::zipf(100_000, 0.8));
+static FEW_OBJECTS: LazyLock<Load> = LazyLock::new(|| Load::zipf(5000, 0.8));
+
+#[derive(Clone, Debug, clap::Parser)]
+pub struct Options {
+    /// Run only these, and print every policy's figures
+    #[arg(value_name = "CASE")]
+    pub cases: Vec<Case>,
+
+    /// Run each case behind so many switches; sites get at least one each
+    #[arg(long, value_name = "COUNT", value_delimiter = ',', default_value = "1,4", value_parser = clap::value_parser!(u16).range(1..=64))]
+    pub switches: Vec<u16>,
+
+    /// What the caches tell the switches
+    #[arg(long, value_name = "WHAT", default_value = "reports")]
+    pub telling: Telling,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, strum::Display, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Case {
+    /// 8 caches, 40% busy, that hold a fifth of the objects
+    Steady,
+    /// The caches are 80% busy
+    Busy,
+    /// 600 requests a second more, for one new object
+    FlashCrowd,
+    /// One cache turns ten times slower
+    SlowCache,
+    /// One cache answers polls, and no request
+    HungCache,
+    /// One cache answers every request at once with an error
+    FailingCache,
+    /// The origin fails half of its requests
+    FailingOrigin,
+    /// 4 caches become 8
+    Growth,
+    /// The caches were warmed by another hash
+    Takeover,
+    /// A hit takes 100 µs, and the origin 1 ms
+    NearOrigin,
+    /// 4 sites, 50 ms apart
+    Sites,
+    /// The same, but each site can hold everything
+    RoomySites,
+}
+
+pub fn reference_farm(load: &Load) -> Setup<'_> {
+    Setup {
+        load,
+        pace: Pace::Rate(800.0),
+        // Long enough for the caches to fill, and for their contents to turn over once more.
+        warm_up: Duration::from_secs(120),
+        end: Duration::from_secs(180),
+        upset: Upset::None,
+        switches: 1,
+        caches: 8,
+        sites: 1,
+        rtt_between_sites: Duration::from_millis(50),
+        capacity: 2500,
+        workers: 2,
+        service_time: Duration::from_millis(8),
+        telling: Telling::Reports,
+        intervals: Intervals { poll: Duration::from_millis(250), digest: Duration::from_secs(10) },
+        origin: Origin::between(Duration::from_millis(50), Duration::from_millis(300)),
+    }
+}
+
+impl Case {
+    pub fn setup(self, switches: usize, telling: Telling) -> Setup<'static> {
+        let farm = Setup { switches, telling, ..reference_farm(&MANY_OBJECTS) };
+        let with = |upset| Setup { upset, ..farm };
+        let sites = Setup { sites: 4, switches: switches.next_multiple_of(4), ..farm };
+        match self {
+            Self::Steady => farm,
+            Self::Busy => Setup { service_time: 2 * farm.service_time, ..farm },
+            Self::FlashCrowd => with(Upset::Crowd(600.0)),
+            Self::SlowCache => with(Upset::Illness(Condition::Slow)),
+            Self::HungCache => with(Upset::Illness(Condition::Hung)),
+            Self::FailingCache => with(Upset::Illness(Condition::Failing)),
+            Self::FailingOrigin => with(Upset::OriginFails(0.5)),
+            Self::Growth => with(Upset::Growth),
+            Self::Takeover => with(Upset::Takeover),
+            // The same share of the workers' time, at 80 times the pace.
+            Self::NearOrigin => Setup {
+                pace: Pace::Rate(64_000.0),
+                warm_up: Duration::from_secs(2),
+                end: Duration::from_secs(4),
+                service_time: Duration::from_micros(100),
+                origin: Origin::between(Duration::from_micros(500), Duration::from_micros(1500)),
+                ..farm
+            },
+            Self::Sites => sites,
+            // By then nearly every object has been asked for at every site.
+            Self::RoomySites => Setup {
+                load: &FEW_OBJECTS,
+                capacity: 5000,
+                warm_up: Duration::from_secs(600),
+                end: Duration::from_secs(660),
+                ..sites
+            },
+        }
+    }
+}
+
+pub fn run(options: &Options, seeds: Range<u64>) -> Findings {
+    let cases = if options.cases.is_empty() { Case::VARIANTS } else { &options.cases };
+    let setups = iproduct!(&options.switches, cases).map(|(&switches, case)| {
+        let setup = case.setup(switches.into(), options.telling);
+        match setup.switches {
+            1 => (case.to_string(), setup),
+            switches => (format!("{case}, {switches} switches"), setup),
+        }
+    });
+    // A case with sites may come twice. It stays with the others that have as many switches.
+    let setups =
+        setups.unique_by(|(name, _)| name.clone()).sorted_by_key(|(_, setup)| setup.switches);
+    let setups = setups.collect_vec();
+
+    let points = contest(&setups, Contender::VARIANTS, seeds, farm::run);
+    let details = points.iter().filter(|_| !options.cases.is_empty()).map(detail_table);
+    Findings {
+        tables: details.chain([summary_table(&points)]).collect(),
+        plots: vec![ratio_plot("cases", &points)],
+        experiments: vec![Experiment { name: "cases", points }],
+    }
+}

@@ -1,0 +1,219 @@
+//! An operator's own traffic, on a farm that the flags describe.
+
+use std::io::Write;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use bytesize::ByteSize;
+use l5_trace::Trace;
+use lbl5::route::MAX_CACHES;
+use strum::VariantArray;
+
+use super::cases::reference_farm;
+use super::{detail_table, duel, ratio_plot, summary_table};
+use crate::contest::{Point, contest};
+use crate::farm::{self, Condition, Contender, Origin, Setup, Telling, Upset};
+use crate::load::{Load, Pace};
+use crate::options::{parse_factor, parse_short_time, parse_size, parse_time_range};
+use crate::output::{Experiment, Findings, Plot, Shape};
+
+/// Polls go on through every simulated second, so a run's cost grows with its length.
+const LONGEST_RUN: Duration = Duration::from_secs(2 * 24 * 3600);
+
+/// With fewer, the half that is measured says nothing.
+const FEWEST_REQUESTS: usize = 20;
+
+/// For a file with no times, as a share of what the workers can do.
+const DEFAULT_BUSYNESS: f64 = 0.4;
+
+/// A flash crowd's rate, as a share of the usual rate.
+const CROWD_SHARE: f64 = 0.75;
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Options {
+    /// A Squid, common, combined or tabular log, a pcap or pcapng capture, or 32-bit ids; xz and gzip too; - for standard input
+    #[arg(value_name = "FILE")]
+    pub trace: PathBuf,
+
+    /// Play the file's times so many times as fast [default: 1]
+    #[arg(long, value_name = "FACTOR", value_parser = parse_factor, conflicts_with = "rate")]
+    pub speed: Option<f64>,
+
+    /// Ignore the file's times, and send so many requests a second
+    #[arg(long, value_name = "COUNT", value_parser = parse_factor)]
+    pub rate: Option<f64>,
+
+    /// Stop reading after this many requests
+    #[arg(long, value_name = "COUNT", default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1..))]
+    pub limit: u32,
+
+    /// The size of an object that the file gives none for
+    #[arg(long, value_name = "SIZE", default_value = "4KiB", value_parser = parse_size)]
+    pub default_size: u64,
+
+    #[command(flatten)]
+    pub farm: FarmOptions,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "The farm")]
+pub struct FarmOptions {
+    /// The caches, which are all alike
+    #[arg(long, value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=MAX_CACHES as i64))]
+    pub caches: u16,
+
+    /// The room in each cache [default: together, a fifth of the file's objects]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub memory: Option<u64>,
+
+    /// The requests that a cache works on at once
+    #[arg(long, value_name = "COUNT", default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..=4096))]
+    pub workers: u16,
+
+    /// The mean time that a request takes a worker
+    #[arg(long, value_name = "TIME", default_value = "8ms", value_parser = parse_short_time)]
+    pub service_time: Duration,
+
+    /// How long the origin takes: one time, or a range
+    #[arg(long, value_name = "TIME[..TIME]", default_value = "50ms..300ms", value_parser = parse_time_range)]
+    pub origin_time: (Duration, Duration),
+
+    /// Requests are dealt among them at random; sites get at least one each
+    #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=64))]
+    pub switches: u16,
+
+    /// Caches and switches are dealt among them in turn
+    #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=64))]
+    pub sites: u16,
+
+    /// The round trip between two sites
+    #[arg(long, value_name = "TIME", default_value = "50ms", value_parser = parse_short_time)]
+    pub site_rtt: Duration,
+
+    /// What the caches tell the switches
+    #[arg(long, value_name = "WHAT", default_value = "reports")]
+    pub telling: Telling,
+}
+
+pub fn open(path: &Path, limit: u32) -> anyhow::Result<Trace> {
+    let read = || {
+        let trace = Trace::open(path, limit)?;
+        let count = trace.requests.len();
+        ensure!(
+            count >= FEWEST_REQUESTS,
+            "it takes {FEWEST_REQUESTS} requests at least, and there are {count}"
+        );
+        anyhow::Ok(trace)
+    };
+    let trace = read().with_context(|| format!("cannot simulate {}", path.display()))?;
+    trace.notes.iter().for_each(|it| note(it));
+    Ok(trace)
+}
+
+pub fn run(options: &Options, seeds: Range<u64>) -> anyhow::Result<Findings> {
+    let trace = open(&options.trace, options.limit)?;
+    let load = Load::recorded(&trace, |size| size.unwrap_or(options.default_size));
+    let usual = options.setup(&load, trace.requests.len())?;
+    let rate = trace.requests.len() as f64 / usual.end.as_secs_f64();
+    note(&format!(
+        "{} requests for {} objects ({}), at {rate:.1} a second; the first half warms the caches",
+        trace.requests.len(),
+        trace.objects.len(),
+        ByteSize(load.footprint()),
+    ));
+    note(&format!(
+        "{} caches of {} each, whose workers are {:.1}% busy",
+        usual.caches,
+        ByteSize(usual.capacity),
+        100.0 * rate / options.farm.greatest_rate(),
+    ));
+    let setups = [
+        ("as-recorded", Upset::None),
+        ("flash-crowd", Upset::Crowd(CROWD_SHARE * rate)),
+        ("slow-cache", Upset::Illness(Condition::Slow)),
+        ("takeover", Upset::Takeover),
+    ];
+    let setups = setups.map(|(name, upset)| (name.to_owned(), Setup { upset, ..usual }));
+
+    let points = contest(&setups, Contender::VARIANTS, seeds, farm::run);
+    Ok(Findings {
+        tables: vec![detail_table(&points[0]), summary_table(&points)],
+        plots: policy_plot(&points[0])
+            .into_iter()
+            .chain([ratio_plot("trace-cases", &points)])
+            .collect(),
+        experiments: vec![Experiment { name: "trace", points }],
+    })
+}
+
+impl Options {
+    fn setup<'a>(&self, load: &'a Load, requests: usize) -> anyhow::Result<Setup<'a>> {
+        let farm = &self.farm;
+        ensure!(
+            farm.sites <= farm.caches,
+            "{} sites need as many caches; see --caches",
+            farm.sites
+        );
+        let at_rate =
+            |rate: f64| (Pace::Rate(rate), [0.5, 1.0].map(|share| share * requests as f64 / rate));
+        let (pace, [warm_up, end]) = match (self.rate, load.times(), self.speed) {
+            (Some(rate), ..) => at_rate(rate),
+            (None, Some(times), speed) => {
+                let speed = speed.unwrap_or(1.0);
+                (
+                    Pace::Speed(speed),
+                    [requests / 2, requests - 1].map(|index| times[index].as_secs_f64() / speed),
+                )
+            }
+            (None, None, Some(_)) => bail!("--speed needs a time on every request; give --rate"),
+            (None, None, None) => {
+                note("the file does not give every request a time; see --rate");
+                at_rate(DEFAULT_BUSYNESS * farm.greatest_rate())
+            }
+        };
+        ensure!(
+            end <= LONGEST_RUN.as_secs_f64(),
+            "that is {:.1} days of traffic, and the limit is 2; see --limit, --speed and --rate",
+            end / 86_400.0
+        );
+        ensure!(end >= 0.001, "that is under a millisecond of traffic; see --speed and --rate");
+        let (caches, sites) = (usize::from(farm.caches), usize::from(farm.sites));
+        Ok(Setup {
+            pace,
+            warm_up: Duration::from_secs_f64(warm_up),
+            end: Duration::from_secs_f64(end),
+            switches: usize::from(farm.switches).next_multiple_of(sites),
+            caches,
+            sites,
+            rtt_between_sites: farm.site_rtt,
+            capacity: farm.memory.unwrap_or(load.footprint().div_ceil(5 * caches as u64)),
+            workers: farm.workers.into(),
+            service_time: farm.service_time,
+            telling: farm.telling,
+            origin: Origin::between(farm.origin_time.0, farm.origin_time.1),
+            ..reference_farm(load)
+        })
+    }
+}
+
+impl FarmOptions {
+    fn greatest_rate(&self) -> f64 {
+        f64::from(self.caches) * f64::from(self.workers) / self.service_time.as_secs_f64()
+    }
+}
+
+fn policy_plot(point: &Point) -> Option<Plot> {
+    let bars = point.policies.iter().map(|entry| (entry.policy.clone(), entry.time())).collect();
+    Some(Plot {
+        name: "trace",
+        title: "The traffic as recorded; the line is the best rival".into(),
+        unit: "mean response in ms",
+        shape: Shape::Bars { bars, mark: duel(point)?.1.time().mean },
+    })
+}
+
+fn note(text: &str) {
+    let _ = writeln!(std::io::stderr(), "note: {text}");
+}

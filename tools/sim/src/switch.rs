@@ -1,0 +1,194 @@
+//! One switch: the product's router or a rival, and in either case the product's rules of health.
+//! It is to the library what `switchd`'s farm is, less the sockets and the locks.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use lbl5::health::{Health, RetryBudget, Standing, Strike};
+use lbl5::icp::Event;
+use lbl5::route::{CacheSet, Candidate, Dispatch, Router, RouterSettings};
+use lbl5::url::Key;
+
+use crate::clock::{Clock, Task};
+use crate::rivals::Rival;
+
+// The defaults of `switchd`.
+const EJECTION_TIME: Duration = Duration::from_secs(5);
+const RETRY_SHARE: f64 = 0.1;
+const DOUBT_TIME: Duration = Duration::from_secs(10);
+
+pub struct Switch {
+    router: Router,
+    /// Chooses in the router's stead.
+    rival: Option<Rival>,
+    farm: Vec<Candidate>,
+    loads: Vec<u32>,
+    records: Vec<Record>,
+    pub retries: RetryBudget,
+    requests_since_tick: u64,
+    origin_in_doubt_until: Instant,
+    pub ejections: u32,
+}
+
+struct Record {
+    health: Health,
+    absent: bool,
+    last_answer: Instant,
+}
+
+/// A request at a cache.
+pub struct Attempt {
+    pub cache: usize,
+    pub sent: Instant,
+    dispatch: Option<Dispatch>,
+}
+
+/// How an attempt ended.
+pub enum Ending {
+    /// With the cache's mark of a hit or a miss, if it adds one.
+    Answered(Option<bool>),
+    TimedOut,
+    Failed,
+}
+
+impl Switch {
+    /// `caches` are their names, and the round trips that its health checks would measure.
+    pub fn new<'a>(
+        now: Instant,
+        settings: RouterSettings,
+        rival: Option<Rival>,
+        caches: impl Iterator<Item = (&'a String, Duration)>,
+    ) -> Self {
+        let router = Router::new(now, settings);
+        let candidate = |(name, rtt): (&String, _)| {
+            let member = router.add_member(name, 1.0);
+            member.set_rtt(rtt);
+            Candidate::new(member)
+        };
+        let farm: Vec<Candidate> = caches.map(candidate).collect();
+        let record =
+            |_| Record { health: Health::new(EJECTION_TIME), absent: false, last_answer: now };
+        Self {
+            router,
+            rival,
+            loads: vec![0; farm.len()],
+            records: farm.iter().map(record).collect(),
+            farm,
+            retries: RetryBudget::new(RETRY_SHARE),
+            requests_since_tick: 0,
+            origin_in_doubt_until: now,
+            ejections: 0,
+        }
+    }
+
+    pub fn keep_ticking<'a>(switch: &'a RefCell<Self>, clock: &'a Clock) -> Task<'a> {
+        Box::pin(async {
+            loop {
+                clock.sleep(Duration::from_secs(1)).await;
+                let switch = &mut *switch.borrow_mut();
+                switch.router.tick(&switch.farm);
+                switch.retries.tick(std::mem::take(&mut switch.requests_since_tick));
+                (0..switch.farm.len()).for_each(|cache| switch.review(clock.now(), cache));
+            }
+        })
+    }
+
+    pub fn route(&mut self, now: Instant, key: Key, tried: &CacheSet) -> Option<Attempt> {
+        self.requests_since_tick += 1;
+        let (cache, dispatch) = match &mut self.rival {
+            Some(rival) => {
+                let usable = |cache: usize| self.farm[cache].live && !tried.contains(cache);
+                (rival.choose(key, &self.loads, usable)?, None)
+            }
+            None => {
+                let choice = self.router.choose(now, key, &self.farm, tried)?;
+                let member = &self.farm[choice.index].member;
+                (choice.index, Some(self.router.dispatch(now, key, member, choice)))
+            }
+        };
+        self.loads[cache] += 1;
+        Some(Attempt { cache, sent: now, dispatch })
+    }
+
+    pub fn finish(
+        &mut self,
+        now: Instant,
+        Attempt { cache, dispatch, .. }: Attempt,
+        ending: Ending,
+    ) {
+        self.loads[cache] -= 1;
+        if let Ending::Answered(_) = ending {
+            self.records[cache].last_answer = now;
+            self.records[cache].health.handle_success();
+        }
+        match (dispatch, ending) {
+            (Some(mut dispatch), Ending::Answered(mark)) => {
+                mark.into_iter().for_each(|was_hit| dispatch.note_mark(was_hit));
+                self.router.learn(now, &mut dispatch);
+            }
+            (Some(mut dispatch), Ending::TimedOut) => self.router.learn(now, &mut dispatch),
+            _ => {}
+        }
+    }
+
+    /// The origin has answered a request that the cache failed.
+    pub fn blame(&mut self, now: Instant, cache: usize, sent: Instant, timed_out: bool) {
+        self.retries.refund(1);
+        let origin_in_doubt = now < self.origin_in_doubt_until;
+        self.records[cache].health.handle_strike(now, Strike { sent, timed_out, origin_in_doubt });
+        self.review(now, cache);
+    }
+
+    /// The origin has failed it too.
+    pub fn doubt_origin(&mut self, now: Instant) {
+        self.origin_in_doubt_until = now + DOUBT_TIME;
+    }
+
+    pub fn handle_report(&mut self, cache: usize, event: Event, ours_at_poll: u32) {
+        let Candidate { member, digest, .. } = &mut self.farm[cache];
+        match event {
+            Event::Answered { workload, rtt } => {
+                member.set_rtt(rtt);
+                member.set_workload(workload.in_flight, ours_at_poll.max(self.loads[cache]));
+            }
+            Event::Digest(new) => *digest = Some(new),
+            // No reporter here falls silent or restarts.
+            _ => {}
+        }
+    }
+
+    pub fn set_absent(&mut self, now: Instant, cache: usize, absent: bool) {
+        self.records[cache].absent = absent;
+        self.review(now, cache);
+    }
+
+    pub fn in_flight(&self, cache: usize) -> u32 {
+        self.loads[cache]
+    }
+
+    pub fn is_live(&self, cache: usize) -> bool {
+        self.farm[cache].live
+    }
+
+    pub fn last_answer(&self, cache: usize) -> Instant {
+        self.records[cache].last_answer
+    }
+
+    /// The caches whose digests have the object.
+    pub fn listing(&self, key: Key) -> impl Iterator<Item = usize> {
+        let lists = move |digest: &Arc<lbl5::digest::Digest>| digest.lookup(key).is_some();
+        (0..self.farm.len())
+            .filter(move |&cache| self.farm[cache].digest.as_ref().is_some_and(lists))
+    }
+
+    fn review(&mut self, now: Instant, cache: usize) {
+        let (record, candidate) = (&self.records[cache], &mut self.farm[cache]);
+        let live = !record.absent && record.health.standing(now) == Standing::Up;
+        match (std::mem::replace(&mut candidate.live, live), live) {
+            (false, true) => candidate.member.start_slowly(),
+            (true, false) if !record.absent => self.ejections += 1,
+            _ => {}
+        }
+    }
+}
