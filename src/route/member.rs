@@ -7,6 +7,7 @@ use md5::{Digest as _, Md5};
 use super::estimate::{Estimate, Millis, millis};
 use super::mix;
 use super::placements::Tag;
+use super::silence::Silence;
 use crate::digest::Digest;
 use crate::url::Key;
 
@@ -17,6 +18,11 @@ pub(super) const FIRST_HIT_COST: Millis = 1.0;
 pub(super) const FIRST_MISS_COST: Millis = 100.0;
 
 const FIRST_MISS_WINDOW: u32 = 4;
+
+/// An expected hit that is late by this share of a miss has probably missed. Only after so many in
+/// a row is the cache taken to have slowed down.
+const LATE_SHARE: f32 = 0.25;
+const LATE_HITS_TO_BELIEVE: u32 = 5;
 
 /// What the router knows of one cache. [`super::Router::add_member`] makes one.
 #[derive(Debug)]
@@ -38,6 +44,8 @@ pub struct Member {
     /// All the cache's requests at the last poll, and those that were not ours.
     pub(super) polled: AtomicU32,
     foreign: AtomicU32,
+    pub(super) silence: Silence,
+    late_hits_in_a_row: AtomicU32,
 }
 
 /// The terms of a cache's cost, as they stand.
@@ -70,6 +78,8 @@ impl Member {
             miss_window: AtomicU32::new(u32::MAX),
             polled: AtomicU32::new(0),
             foreign: AtomicU32::new(0),
+            silence: Silence::default(),
+            late_hits_in_a_row: AtomicU32::new(0),
         }
     }
 
@@ -116,6 +126,23 @@ impl Member {
 
     pub(super) fn queue(&self) -> u32 {
         self.awaited_hits.load(Relaxed).saturating_add(self.foreign.load(Relaxed))
+    }
+
+    /// How long a hit would take there. `now` counts from the router's start.
+    pub(super) fn wait(&self, now: Duration) -> Millis {
+        let in_turn = self.hit.get() * (1.0 + self.queue() as f32);
+        in_turn.max(self.silence.length(now, self.awaited_hits.load(Relaxed)))
+    }
+
+    /// Learns from an expected hit that waited `turns` times, where a miss adds `miss`.
+    pub(super) fn learn_hit(&self, taken: Millis, turns: f32, miss: Millis) {
+        let is_late = taken > self.hit.get() * turns + LATE_SHARE * miss;
+        let late_hits =
+            if is_late { self.late_hits_in_a_row.load(Relaxed).saturating_add(1) } else { 0 };
+        self.late_hits_in_a_row.store(late_hits, Relaxed);
+        if !(1..LATE_HITS_TO_BELIEVE).contains(&late_hits) {
+            self.hit.learn(taken / turns);
+        }
     }
 
     /// Weighted rendezvous hashing: the cache with the highest score is the object's home.

@@ -3,13 +3,15 @@
 //! One [`Router`] and one [`Member`] for each cache serve all threads. They hold only atomics, so
 //! a decision takes no lock. Racing updates can lose a sample, which an estimate can spare.
 
+mod counts;
 mod estimate;
-mod heat;
 mod member;
 mod placements;
 mod policy;
+mod popularity;
 mod reason;
 mod router;
+mod silence;
 
 pub use member::{CacheSet, Candidate, Costs, MAX_CACHES, Member};
 pub use policy::Policy;

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use smallvec::SmallVec;
 
 use super::estimate::{Estimate, Millis, millis};
-use super::heat::Heat;
 use super::member::FIRST_MISS_COST;
 use super::placements::Placements;
-use super::policy::{Demand, Offer, home};
+use super::policy::{Demand, Offer, home, is_beyond, nearest};
+use super::popularity::{Popularity, Trip};
 use super::{CacheSet, Candidate, MAX_CACHES, Member, Policy, Reason};
 use crate::url::Key;
 
@@ -44,7 +44,7 @@ impl Default for RouterSettings {
 pub struct Router {
     settings: RouterSettings,
     started: Instant,
-    heat: Heat,
+    popularity: Popularity,
     placements: Placements,
     miss: Estimate,
     next_tag: AtomicU16,
@@ -62,15 +62,16 @@ pub struct Choice {
     pub expects_hit: bool,
     /// Whether its digest has the object, if it has a digest.
     pub listed: Option<bool>,
+    pub(super) trip: Trip,
 }
 
 impl Router {
-    /// A router that has learned nothing. Its tables take 3 MiB.
+    /// A router that has learned nothing. Its tables take 4 MiB.
     pub fn new(now: Instant, settings: RouterSettings) -> Self {
         Self {
             settings,
             started: now,
-            heat: Heat::new(),
+            popularity: Popularity::new(),
             placements: Placements::new(),
             miss: Estimate::new(FIRST_MISS_COST),
             next_tag: AtomicU16::new(0),
@@ -103,10 +104,25 @@ impl Router {
         if self.settings.policy == Policy::LbL5 && offers.iter().any(has_room) {
             offers.retain(|offer| has_room(offer));
         }
-        let demand = Demand { key, heat: self.heat.of(key), miss: self.miss_cost() };
+        let demand = Demand {
+            key,
+            now: self.uptime(now),
+            popularity: &self.popularity,
+            miss: self.miss_cost(),
+        };
         let (offer, reason) = self.settings.policy.choose(demand, &offers)?;
-        let listed = farm[offer.index].digest.as_ref().map(|_| offer.listed.is_some());
-        Some(Choice { index: offer.index, reason, expects_hit: offer.rank().is_some(), listed })
+        let listed = offer.has_digest.then_some(offer.listed.is_some());
+        let trip = Trip {
+            is_far: offer.is_beyond(nearest(offers.iter())?.rtt),
+            is_for_newcomer: offers.iter().all(|offer| offer.rank().is_none()),
+        };
+        Some(Choice {
+            index: offer.index,
+            reason,
+            expects_hit: offer.rank().is_some(),
+            listed,
+            trip,
+        })
     }
 
     /// The caches that may hold the object, live or not: those with no digest, those whose digest
@@ -114,9 +130,7 @@ impl Router {
     pub fn possible_holders(&self, now: Instant, key: Key, farm: &[Candidate]) -> CacheSet {
         let offers: Vec<_> = self.offers(now, key, farm).collect();
         let home = home(key, offers.iter().filter(|offer| farm[offer.index].live));
-        let holders = offers
-            .iter()
-            .filter(|offer| offer.rank().is_some() || farm[offer.index].digest.is_none());
+        let holders = offers.iter().filter(|offer| offer.rank().is_some() || !offer.has_digest);
         holders.chain(home).map(|offer| offer.index).collect()
     }
 
@@ -133,12 +147,15 @@ impl Router {
         member: &Arc<Member>,
         choice: Choice,
     ) -> Dispatch {
-        self.heat.count_request(key);
+        self.popularity.count(key, choice.trip);
         self.note_holder(now, key, member);
         let queue = member.queue();
         member.in_flight.fetch_add(1, Relaxed);
         let awaiting = if choice.expects_hit { Awaiting::Hit } else { Awaiting::Miss };
         awaiting.count_at(member).fetch_add(1, Relaxed);
+        if choice.expects_hit {
+            member.silence.note_expected_hit(self.uptime(now));
+        }
         Dispatch { member: member.clone(), sent: now, queue, awaiting: Some(awaiting) }
     }
 
@@ -149,8 +166,9 @@ impl Router {
         let member = &dispatch.member;
         let taken = millis(now.saturating_duration_since(dispatch.sent)) - member.rtt.get();
         let turns = 1.0 + dispatch.queue as f32;
+        member.silence.end();
         match awaited {
-            Some(Awaiting::Hit) => member.hit.learn(taken / turns),
+            Some(Awaiting::Hit) => member.learn_hit(taken, turns, self.miss.get()),
             Some(Awaiting::Miss) => {
                 let fetch = taken - member.hit.get() * turns;
                 member.miss.learn(fetch);
@@ -164,7 +182,7 @@ impl Router {
     /// To be called once a second.
     pub fn tick(&self, farm: &[Candidate]) {
         let digests = farm.iter().filter_map(|cache| cache.digest.as_ref());
-        self.heat.set_farm_objects(digests.map(|digest| u64::from(digest.objects())).sum());
+        self.popularity.set_farm_objects(digests.map(|digest| u64::from(digest.objects())).sum());
 
         let mut hits: Vec<Millis> = farm.iter().map(|cache| cache.member.hit.get()).collect();
         hits.sort_by(f32::total_cmp);
@@ -187,11 +205,17 @@ impl Router {
         farm.iter().take(MAX_CACHES).enumerate().map(
             move |(index, Candidate { member, digest, .. })| {
                 let age = recalled.age_at(member.tag.load(Relaxed));
-                // With no digest to correct it, a placement stands until it is overwritten.
-                let placed = age.is_some_and(|age| digest.is_none() || u64::from(age) < lifetime);
+                // With no digest to correct it, a placement at the home stands until it is
+                // overwritten. Any other lapses, or switches would keep an object in two places.
+                let placed = age.is_some_and(|age| {
+                    u64::from(age) < lifetime
+                        || (digest.is_none() && is_home_at_its_site(member, key, farm))
+                });
                 Offer {
                     index,
                     member,
+                    rtt: member.rtt.get(),
+                    has_digest: digest.is_some(),
                     listed: digest.as_ref().and_then(|digest| digest.lookup(key)),
                     placed,
                 }
@@ -204,8 +228,18 @@ impl Router {
     }
 
     fn second(&self, now: Instant) -> u32 {
-        now.saturating_duration_since(self.started).as_secs() as u32
+        self.uptime(now).as_secs() as u32
     }
+
+    fn uptime(&self, now: Instant) -> Duration {
+        now.saturating_duration_since(self.started)
+    }
+}
+
+fn is_home_at_its_site(member: &Member, key: Key, farm: &[Candidate]) -> bool {
+    let (rtt, score) = (member.rtt.get(), member.score(key));
+    let mut others = farm.iter().filter(|other| other.live).map(|other| &other.member);
+    others.all(|other| is_beyond(other.rtt.get(), rtt) || other.score(key) <= score)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -56,10 +56,8 @@ fn digest_rank_workload_and_rtt_each_change_the_choice() {
         let (cold, hot) = ((first + 1) % 3, (first + 2) % 3);
 
         farm.hold(cold, key, 1);
-        assert_eq!(
-            farm.choose(key),
-            Choice { index: cold, reason: Reason::Digest, expects_hit: true, listed: Some(true) }
-        );
+        let Choice { index, reason, expects_hit, listed, .. } = farm.choose(key);
+        assert_eq!((index, reason, expects_hit, listed), (cold, Reason::Digest, true, Some(true)));
 
         // Whichever of two holders the tie goes to, rank alone must be able to reverse it.
         for (higher, lower) in [(cold, hot), (hot, cold)] {
@@ -151,17 +149,82 @@ fn a_placement_holds_until_the_digest_should_show_it_or_the_cache_restarts() {
     let (other, _) = farm.send(key);
     farm.caches[home].live = true;
     farm.hold(other, numbered_key(1), 1);
-    assert_eq!(
-        farm.choose(key),
-        Choice { index: other, reason: Reason::Placed, expects_hit: true, listed: Some(false) }
-    );
+    let Choice { index, reason, expects_hit, listed, .. } = farm.choose(key);
+    assert_eq!((index, reason, expects_hit, listed), (other, Reason::Placed, true, Some(false)));
 
     farm.now += Duration::from_secs(31);
     assert_eq!(farm.choose(key).index, home);
-    farm.caches[other].digest = None;
-    assert_eq!(farm.choose(key).index, other, "with no digest, nothing says that it is gone");
+    farm.router.note_holder(farm.now, key, farm.member(other));
     farm.router.forget_placements(farm.member(other));
     assert_eq!(farm.choose(key).index, home);
+}
+
+#[test]
+fn with_no_digests_an_object_that_is_left_alone_goes_home_and_is_expected_there() {
+    let (mut farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
+    let home = farm.choose(key).index;
+    farm.router.note_holder(farm.now, key, farm.member(1 - home));
+    assert_eq!(farm.choose(key).index, 1 - home);
+    farm.now += Duration::from_secs(31);
+    assert_eq!(farm.send(key).0, home);
+    farm.now += Duration::from_secs(3600);
+    assert!(farm.choose(key).expects_hit);
+}
+
+#[test]
+fn expected_hits_that_often_miss_do_not_make_a_cache_look_slow() {
+    let (farm, mut random) = (Farm::of(Policy::LbL5, "a"), fastrand::Rng::with_seed(1));
+    for _ in 0..2000 {
+        let taken = if random.bool() { 2 * MS } else { 150 * MS };
+        farm.router.learn(farm.now + taken, &mut farm.send(numbered_key(0)).1);
+    }
+    assert!(farm.member(0).costs().hit < 3 * MS, "{:?}", farm.member(0).costs());
+}
+
+#[test]
+fn a_silent_cache_is_left_until_it_answers_or_its_requests_are_given_up() {
+    for answers in [true, false] {
+        let (mut farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
+        let (hung, _) = farm.send(key);
+        let mut stuck = vec![farm.send(key).1, farm.send(key).1];
+        farm.now += 200 * MS;
+        assert_eq!(farm.choose(key).index, hung, "two may be slow pages");
+        stuck.extend([farm.send(key).1, farm.send(numbered_key(1)).1]);
+        assert_ne!(farm.choose(key).index, hung);
+        match answers {
+            true => farm.router.learn(farm.now, &mut stuck[0]),
+            false => stuck.clear(),
+        }
+        assert_eq!(farm.choose(key).index, hung);
+    }
+}
+
+#[test]
+fn a_new_object_stays_at_the_near_site_if_a_digest_will_show_it_there() {
+    let mut farm = Farm::of(Policy::LbL5, "a b c");
+    farm.member(1).set_rtt(4 * MS);
+    farm.member(2).set_rtt(20 * MS);
+    assert_eq!(farm.homes(), Farm::of(Policy::Hash, "a b c").homes());
+    (0..3).for_each(|index| {
+        farm.caches[index].digest = Some(DigestBuilder::default().build(&[]).into())
+    });
+    assert_eq!(farm.homes(), Farm::of(Policy::Hash, "a b").homes());
+}
+
+#[test]
+fn trips_to_another_site_earn_a_copy_unless_new_objects_push_copies_out_meanwhile() {
+    let trips_until_copied = |newcomers_between: u32| {
+        let (mut farm, key) = (Farm::of(Policy::LbL5, "near far"), numbered_key(0));
+        farm.member(1).set_rtt(10 * MS);
+        farm.hold(1, key, 1);
+        (0..20).position(|trip| {
+            let first = 100 + trip * newcomers_between;
+            (first..first + newcomers_between)
+                .for_each(|number| drop(farm.send(numbered_key(number))));
+            farm.send(key).0 == 0
+        })
+    };
+    assert_eq!([0, 2000].map(trips_until_copied), [Some(3), None]);
 }
 
 #[test]
@@ -188,7 +251,7 @@ fn a_slow_cache_is_left_and_later_tried_again() {
     while farm.choose(key).index == slow {
         farm.router.learn(farm.now + 500 * MS, &mut farm.send(key).1);
         requests += 1;
-        assert!(requests < 50);
+        assert!(requests < 60);
     }
     assert!(requests > 10, "a few outliers must move nothing");
 

@@ -9,7 +9,7 @@ mod options;
 pub mod outcome;
 pub mod output;
 mod paper;
-pub mod reports;
+mod reports;
 mod rivals;
 pub mod store;
 pub mod studies;
@@ -33,7 +33,7 @@ pub struct Options {
     #[arg(long, value_name = "NUMBER", default_value_t = 1, global = true)]
     seed: u32,
 
-    /// The runs behind each figure [default: 5, or 2 for `scale`]
+    /// The runs behind each figure [default: 3, or 2 for `scale`]
     #[arg(long, value_name = "COUNT", global = true, value_parser = clap::value_parser!(u16).range(1..=1000))]
     runs: Option<u16>,
 
@@ -59,9 +59,9 @@ pub fn run(Options { study, seed, runs, output }: Options) -> anyhow::Result<()>
         |usual_runs| u64::from(seed)..u64::from(seed) + u64::from(runs.unwrap_or(usual_runs));
     let findings =
         match study.unwrap_or_else(|| Study::Cases(cases::Options::parse_from(["cases"]))) {
-            Study::Cases(options) => cases::run(&options, seeds(5)),
-            Study::Trace(options) => trace::run(&options, seeds(5))?,
-            Study::Paper(options) => studies::paper::run(&options, seeds(5))?,
+            Study::Cases(options) => cases::run(&options, seeds(3)),
+            Study::Trace(options) => trace::run(&options, seeds(3))?,
+            Study::Paper(options) => studies::paper::run(&options, seeds(3))?,
             Study::Scale(options) => scale::run(&options, seeds(2)),
         };
     output.write(&findings)

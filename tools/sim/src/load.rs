@@ -50,6 +50,13 @@ pub enum Pace {
     Speed(f64),
 }
 
+impl Request {
+    /// Which of so many switches it comes to.
+    pub fn switch(&self, switches: usize) -> usize {
+        (self.luck % switches as u64) as usize
+    }
+}
+
 impl Object {
     pub fn numbered(number: u32) -> Self {
         let path = format!("/{number}");

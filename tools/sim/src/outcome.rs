@@ -1,12 +1,14 @@
 //! What a run measures, and what several runs allow one to say.
 
+use std::ops::Deref;
 use std::time::Duration;
 
 use enum_map::EnumMap;
 use hdrhistogram::Histogram;
+use itertools::Itertools;
 use serde::Serialize;
 
-use crate::reports::Traffic;
+use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, enum_map::Enum, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -19,6 +21,8 @@ pub enum Measure {
     FailedRatio,
     /// The busiest cache's requests, over the mean.
     Imbalance,
+    /// How many caches hold an object that any does, at the end.
+    Copies,
     Ejections,
     ReportBytesPerSecond,
     ReportDatagramsPerSecond,
@@ -39,12 +43,13 @@ pub struct Tally {
     microseconds: Option<Histogram<u64>>,
     served: EnumMap<Served, u64>,
     visits: Vec<u64>,
+    copies: f64,
 }
 
 impl Tally {
     pub fn new(caches: usize) -> Self {
         let (total, served, visits) = (Duration::ZERO, EnumMap::default(), vec![0; caches]);
-        Self { total, microseconds: Histogram::new(3).ok(), served, visits }
+        Self { total, microseconds: Histogram::new(3).ok(), served, visits, copies: 0.0 }
     }
 
     pub fn count_visit(&mut self, cache: usize) {
@@ -60,10 +65,16 @@ impl Tally {
         }
     }
 
-    pub fn outcome(&self, ejections: u32, reports: Traffic, time: Duration) -> Outcome {
+    pub fn count_copies(&mut self, stores: impl Iterator<Item = impl Deref<Target = Store>>) {
+        let held = stores.flat_map(|store| store.keys().collect_vec()).collect_vec();
+        self.copies = held.len() as f64 / held.iter().unique().count().max(1) as f64;
+    }
+
+    /// Ejections and reports are not requests, and are left at zero.
+    pub fn outcome(&self) -> Outcome {
         let requests = self.served.values().sum::<u64>().max(1) as f64;
         let mean_visits = self.visits.iter().sum::<u64>().max(1) as f64 / self.visits.len() as f64;
-        let seconds = time.as_secs_f64().max(f64::EPSILON);
+
         Outcome::from_fn(|measure| match measure {
             Measure::MeanMs => self.total.as_secs_f64() * 1e3 / requests,
             Measure::P99Ms => {
@@ -74,9 +85,10 @@ impl Tally {
             Measure::Imbalance => {
                 self.visits.iter().max().map_or(0.0, |&most| most as f64 / mean_visits)
             }
-            Measure::Ejections => ejections.into(),
-            Measure::ReportBytesPerSecond => reports.bytes as f64 / seconds,
-            Measure::ReportDatagramsPerSecond => reports.datagrams as f64 / seconds,
+            Measure::Copies => self.copies,
+            Measure::Ejections
+            | Measure::ReportBytesPerSecond
+            | Measure::ReportDatagramsPerSecond => 0.0,
         })
     }
 }

@@ -11,6 +11,7 @@ use lbl5::digest::{Digest, DigestBuilder, Holding};
 use lbl5::icp::{Monitor, MonitorSettings, Reporter, Workload};
 
 use crate::clock::{Clock, Task};
+use crate::outcome::{Measure, Outcome};
 use crate::switch::Switch;
 
 /// What a datagram takes on the wire besides its own bytes: IPv4 and UDP, and the HMAC that a key
@@ -31,9 +32,9 @@ pub struct Intervals {
 
 /// What was sent, both ways.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
-    pub datagrams: u64,
-    pub bytes: u64,
+struct Traffic {
+    datagrams: u64,
+    bytes: u64,
 }
 
 pub struct Reports<'a> {
@@ -79,8 +80,11 @@ impl<'a> Reports<'a> {
         Self { clock, intervals, publishers, counted_from, traffic: Cell::default() }
     }
 
-    pub fn traffic(&self) -> Traffic {
-        self.traffic.get()
+    pub fn add_traffic_to(&self, outcome: &mut Outcome) {
+        let seconds = (self.clock.now() - self.counted_from).as_secs_f64().max(f64::EPSILON);
+        let Traffic { datagrams, bytes } = self.traffic.get();
+        outcome[Measure::ReportBytesPerSecond] = bytes as f64 / seconds;
+        outcome[Measure::ReportDatagramsPerSecond] = datagrams as f64 / seconds;
     }
 
     /// Runs the link from `start` on.

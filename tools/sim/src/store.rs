@@ -52,6 +52,10 @@ impl Store {
         self.used += size;
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.entries.iter().map(|(&key, _)| key)
+    }
+
     pub fn holdings(&self, now: Instant) -> Vec<Holding> {
         let whole = self.entries.iter().filter(|(_, entry)| entry.ready <= now);
         whole.map(|(&key, entry)| Holding { key, requests: entry.requests }).collect()

@@ -45,9 +45,9 @@ pub struct Attempt {
 }
 
 /// How an attempt ended.
+#[derive(PartialEq)]
 pub enum Ending {
-    /// With the cache's mark of a hit or a miss, if it adds one.
-    Answered(Option<bool>),
+    Answered,
     TimedOut,
     Failed,
 }
@@ -118,17 +118,12 @@ impl Switch {
         ending: Ending,
     ) {
         self.loads[cache] -= 1;
-        if let Ending::Answered(_) = ending {
+        if ending == Ending::Answered {
             self.records[cache].last_answer = now;
             self.records[cache].health.handle_success();
         }
-        match (dispatch, ending) {
-            (Some(mut dispatch), Ending::Answered(mark)) => {
-                mark.into_iter().for_each(|was_hit| dispatch.note_mark(was_hit));
-                self.router.learn(now, &mut dispatch);
-            }
-            (Some(mut dispatch), Ending::TimedOut) => self.router.learn(now, &mut dispatch),
-            _ => {}
+        if let Some(mut dispatch) = dispatch.filter(|_| ending != Ending::Failed) {
+            self.router.learn(now, &mut dispatch);
         }
     }
 

@@ -49,8 +49,6 @@ pub struct Answer {
     pub at: Instant,
     /// A request that waited for another's fetch cost the origin nothing, so it counts as a hit.
     pub served: Served,
-    /// Whether it is marked as a hit, which such a request is not.
-    pub marked_hit: bool,
 }
 
 impl Cache {
@@ -68,7 +66,7 @@ impl Cache {
     /// Requests are served in the order of their arrival, so the answer is known at once.
     pub fn accept(&mut self, now: Instant, request: &Request) -> Option<Answer> {
         if self.condition == Condition::Failing || self.workload(now).in_flight >= MAX_REQUESTS {
-            return Some(Answer { at: now, served: Served::Error, marked_hit: false });
+            return Some(Answer { at: now, served: Served::Error });
         }
         let answer = (self.condition != Condition::Hung).then(|| self.serve(now, request));
         self.ends.push(Reverse(answer.map_or(now + CACHE_TIMEOUT, |answer| answer.at)));
@@ -90,13 +88,13 @@ impl Cache {
         self.workers.push(Reverse(done));
 
         if let Some(ready) = self.store.request(request.object.key) {
-            return Answer { at: ready.max(done), served: Served::Hit, marked_hit: ready <= done };
+            return Answer { at: ready.max(done), served: Served::Hit };
         }
         let (taken, served) = self.origin.fetch(request.object.key, &mut luck);
-        if served != Served::Error {
+        if served != Served::Error && self.origin.lets_store(request.object.key) {
             self.store.insert(request.object, done + taken);
         }
-        Answer { at: done + taken, served, marked_hit: false }
+        Answer { at: done + taken, served }
     }
 }
 

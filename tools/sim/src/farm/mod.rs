@@ -4,18 +4,18 @@ mod cache;
 mod contender;
 mod setup;
 
-use std::cell::RefCell;
+use std::cell::{Ref, RefCell};
 use std::time::Duration;
 
 pub use cache::{Answer, Cache, Condition};
 pub use contender::Contender;
 use fastrand::Rng;
 use lbl5::route::{CacheSet, RouterSettings};
-pub use setup::{CACHE_TIMEOUT, Origin, Setup, Telling, Upset};
+pub use setup::{CACHE_TIMEOUT, Origin, Setup, SwitchOptions, Upset};
 
 use crate::clock::{Clock, Task};
 use crate::load::Request;
-use crate::outcome::{Outcome, Served, Tally};
+use crate::outcome::{Measure, Outcome, Served, Tally};
 use crate::reports::{Link, Reports};
 use crate::switch::{Attempt, Ending, Switch};
 
@@ -51,7 +51,7 @@ pub fn run(setup: &Setup<'_>, contender: Contender, seed: u64) -> Outcome {
     let mut random = Rng::with_seed(seed);
     for (index, switch) in farm.switches.iter().enumerate() {
         residents.push(Switch::keep_ticking(switch, clock));
-        if contender.uses_reports() && setup.telling == Telling::Reports {
+        if contender.uses_reports() && !setup.options.no_reports {
             let idle = if setup.upset == Upset::Takeover {
                 setup.warm_up.saturating_sub(HANDOVER)
             } else {
@@ -66,9 +66,13 @@ pub fn run(setup: &Setup<'_>, contender: Contender, seed: u64) -> Outcome {
     let visit = |request: Request| (request.at, Box::pin(farm.serve(request)) as Task<'_>);
     clock.run(residents, setup.requests(seed).map(visit));
 
-    let ejections = farm.switches.iter().map(|switch| switch.borrow().ejections).sum();
-    let measured = clock.now().saturating_duration_since(measured_from);
-    farm.tally.borrow().outcome(ejections, reports.traffic(), measured)
+    let mut tally = farm.tally.borrow_mut();
+    tally.count_copies(farm.caches.iter().map(|cache| Ref::map(cache.borrow(), |it| &it.store)));
+    let mut outcome = tally.outcome();
+    outcome[Measure::Ejections] =
+        farm.switches.iter().map(|it| f64::from(it.borrow().ejections)).sum();
+    reports.add_traffic_to(&mut outcome);
+    outcome
 }
 
 impl<'a> Farm<'a> {
@@ -78,6 +82,7 @@ impl<'a> Farm<'a> {
             let (mut settings, rival);
             settings = RouterSettings::default();
             (settings.policy, rival) = contender.chooser(names);
+            settings.min_miss_cost = setup.options.min_miss_cost;
             settings.placement_lifetime =
                 settings.placement_lifetime.max(3 * setup.intervals.digest);
             let rtts = (0..).map(|cache| setup.rtt(index, cache));
@@ -128,7 +133,7 @@ impl<'a> Farm<'a> {
     /// The order of attempts is that of `switchd`: after an error or a timeout only the origin can
     /// say whose fault it was.
     async fn forward(&self, request: &Request, is_measured: bool) -> Served {
-        let index = (request.luck % self.switches.len() as u64) as usize;
+        let index = request.switch(self.switches.len());
         let switch =
             self.incumbent.as_ref().filter(|_| !is_measured).unwrap_or(&self.switches[index]);
         let mut tried = CacheSet::default();
@@ -144,9 +149,7 @@ impl<'a> Farm<'a> {
                 self.ask_cache(request, switch, &attempt, self.setup.rtt(index, cache)).await;
             let ending = match answer {
                 Ok(Answer { served: Served::Error, .. }) => Ending::Failed,
-                Ok(answer) => Ending::Answered(
-                    (self.setup.telling != Telling::Nothing).then_some(answer.marked_hit),
-                ),
+                Ok(_) => Ending::Answered,
                 Err(_) => Ending::TimedOut,
             };
             switch.borrow_mut().finish(self.clock.now(), attempt, ending);

@@ -25,6 +25,7 @@ pub struct Setup<'a> {
     pub end: Duration,
     pub upset: Upset,
 
+    pub options: SwitchOptions,
     pub switches: usize,
     pub caches: usize,
     /// Switches and caches are dealt among the sites in turn.
@@ -36,20 +37,29 @@ pub struct Setup<'a> {
     pub workers: usize,
     /// The mean time that a request takes a worker. The times are exponential.
     pub service_time: Duration,
-    pub telling: Telling,
     pub intervals: Intervals,
     pub origin: Origin,
 }
 
-/// What the caches say of themselves.
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
-pub enum Telling {
-    /// Digests and workload, and a hit mark on each response
-    Reports,
-    /// Only the marks
-    Marks,
-    /// Not even those
-    Nothing,
+/// How the product's switches are set up.
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct SwitchOptions {
+    /// The caches send no digests and no workload
+    #[arg(long)]
+    pub no_reports: bool,
+
+    /// As `min_miss_cost` under [routing]
+    #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = crate::options::parse_short_time)]
+    pub min_miss_cost: Duration,
+}
+
+impl Default for SwitchOptions {
+    fn default() -> Self {
+        Self {
+            no_reports: false,
+            min_miss_cost: lbl5::route::RouterSettings::default().min_miss_cost,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -72,12 +82,18 @@ pub enum Upset {
 pub struct Origin {
     pub quickest: Duration,
     pub slowest: Duration,
+    /// The share of the objects that may not be stored.
+    pub private_share: f64,
     pub failing_share: f64,
 }
 
 impl Origin {
     pub const fn between(quickest: Duration, slowest: Duration) -> Self {
-        Self { quickest, slowest, failing_share: 0.0 }
+        Self { quickest, slowest, private_share: 0.0, failing_share: 0.0 }
+    }
+
+    pub fn lets_store(&self, key: Key) -> bool {
+        f64::from(key.to_bytes()[6]) / 256.0 >= self.private_share
     }
 
     pub fn fetch(&self, key: Key, luck: &mut Rng) -> (Duration, Served) {

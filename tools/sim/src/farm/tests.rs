@@ -2,7 +2,6 @@
 
 use super::*;
 use crate::load::{Load, Pace};
-use crate::outcome::Measure;
 use crate::studies::cases::reference_farm;
 
 #[test]

@@ -114,7 +114,11 @@ pub fn run(setup: &Setup<'_>, scheme: Scheme, seed: u64) -> Outcome {
         (request.at, Box::pin(network.serve(setup.errand(&request, index >= warm_up))) as Task<'_>)
     };
     clock.run(residents, requests.map(visit));
-    network.tally.borrow().outcome(0, reports.traffic(), clock.now() - clock.at(Duration::ZERO))
+    let mut tally = network.tally.borrow_mut();
+    tally.count_copies(network.proxies.iter().map(|proxy| proxy.store.borrow()));
+    let mut outcome = tally.outcome();
+    reports.add_traffic_to(&mut outcome);
+    outcome
 }
 
 impl Setup<'_> {
@@ -198,10 +202,7 @@ impl<'a> Network<'a> {
         let proxy = routed.as_ref().map_or(errand.cluster, |(_, attempt)| attempt.cache);
         let served = self.over_link(errand, proxy).await;
         if let Some((switch, attempt)) = routed {
-            let ending = match served {
-                Served::Error => Ending::Failed,
-                _ => Ending::Answered(Some(served == Served::Hit)),
-            };
+            let ending = if served == Served::Error { Ending::Failed } else { Ending::Answered };
             switch.borrow_mut().finish(self.clock.now(), attempt, ending);
         }
         served

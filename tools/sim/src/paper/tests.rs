@@ -34,7 +34,6 @@ fn a_miss_costs_each_scheme_its_way_of_looking() {
         (Scheme::Icp, 100.0 + 250.0 + 100.0),
         (Scheme::CacheDigest, 50.0),
         (Scheme::BasicL5, 70.129),
-        (Scheme::Thesis, 70.129),
     ] {
         let outcome = run(&setup(&load, 0), scheme, 1);
         let timeouts = outcome[Measure::FailedRatio];

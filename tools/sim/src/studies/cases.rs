@@ -9,7 +9,7 @@ use strum::VariantArray;
 
 use super::{detail_table, ratio_plot, summary_table};
 use crate::contest::contest;
-use crate::farm::{self, Condition, Contender, Origin, Setup, Telling, Upset};
+use crate::farm::{self, Condition, Contender, Origin, Setup, SwitchOptions, Upset};
 use crate::load::{Load, Pace};
 use crate::output::{Experiment, Findings};
 use crate::reports::Intervals;
@@ -23,13 +23,12 @@ pub struct Options {
     #[arg(value_name = "CASE")]
     pub cases: Vec<Case>,
 
-    /// Run each case behind so many switches; sites get at least one each
-    #[arg(long, value_name = "COUNT", value_delimiter = ',', default_value = "1,4", value_parser = clap::value_parser!(u16).range(1..=64))]
+    /// Run each case behind so many switches, such as 1,4; sites get at least one each
+    #[arg(long, value_name = "COUNT", value_delimiter = ',', default_value = "1", value_parser = clap::value_parser!(u16).range(1..=64))]
     pub switches: Vec<u16>,
 
-    /// What the caches tell the switches
-    #[arg(long, value_name = "WHAT", default_value = "reports")]
-    pub telling: Telling,
+    #[command(flatten)]
+    pub switch: SwitchOptions,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, strum::Display, strum::VariantArray)]
@@ -39,6 +38,8 @@ pub enum Case {
     Steady,
     /// The caches are 80% busy
     Busy,
+    /// The origin forbids storing half of the objects
+    Unstorable,
     /// 600 requests a second more, for one new object
     FlashCrowd,
     /// One cache turns ten times slower
@@ -55,6 +56,8 @@ pub enum Case {
     Takeover,
     /// A hit takes 100 µs, and the origin 1 ms
     NearOrigin,
+    /// The same, and one cache turns ten times slower
+    NearOriginSlow,
     /// 4 sites, 50 ms apart
     Sites,
     /// The same, but each site can hold everything
@@ -76,20 +79,23 @@ pub fn reference_farm(load: &Load) -> Setup<'_> {
         capacity: 2500,
         workers: 2,
         service_time: Duration::from_millis(8),
-        telling: Telling::Reports,
+        options: SwitchOptions::default(),
         intervals: Intervals { poll: Duration::from_millis(250), digest: Duration::from_secs(10) },
         origin: Origin::between(Duration::from_millis(50), Duration::from_millis(300)),
     }
 }
 
 impl Case {
-    pub fn setup(self, switches: usize, telling: Telling) -> Setup<'static> {
-        let farm = Setup { switches, telling, ..reference_farm(&MANY_OBJECTS) };
+    pub fn setup(self, switches: usize, options: SwitchOptions) -> Setup<'static> {
+        let farm = Setup { switches, options, ..reference_farm(&MANY_OBJECTS) };
         let with = |upset| Setup { upset, ..farm };
         let sites = Setup { sites: 4, switches: switches.next_multiple_of(4), ..farm };
         match self {
             Self::Steady => farm,
             Self::Busy => Setup { service_time: 2 * farm.service_time, ..farm },
+            Self::Unstorable => {
+                Setup { origin: Origin { private_share: 0.5, ..farm.origin }, ..farm }
+            }
             Self::FlashCrowd => with(Upset::Crowd(600.0)),
             Self::SlowCache => with(Upset::Illness(Condition::Slow)),
             Self::HungCache => with(Upset::Illness(Condition::Hung)),
@@ -105,6 +111,10 @@ impl Case {
                 service_time: Duration::from_micros(100),
                 origin: Origin::between(Duration::from_micros(500), Duration::from_micros(1500)),
                 ..farm
+            },
+            Self::NearOriginSlow => Setup {
+                upset: Upset::Illness(Condition::Slow),
+                ..Self::NearOrigin.setup(switches, options)
             },
             Self::Sites => sites,
             // By then nearly every object has been asked for at every site.
@@ -122,7 +132,7 @@ impl Case {
 pub fn run(options: &Options, seeds: Range<u64>) -> Findings {
     let cases = if options.cases.is_empty() { Case::VARIANTS } else { &options.cases };
     let setups = iproduct!(&options.switches, cases).map(|(&switches, case)| {
-        let setup = case.setup(switches.into(), options.telling);
+        let setup = case.setup(switches.into(), options.switch);
         match setup.switches {
             1 => (case.to_string(), setup),
             switches => (format!("{case}, {switches} switches"), setup),

@@ -38,8 +38,7 @@ fn summary_table(points: &[Point]) -> Table {
 
 /// A line for each policy.
 pub fn detail_table(point: &Point) -> Table {
-    let header =
-        ["policy", "mean ms", "p99 ms", "hits %", "errors %", "busiest / mean", "ejections"];
+    let header = ["policy", "mean ms", "p99 ms", "hits %", "errors %", "busiest / mean", "copies"];
     let mut table = Table::new(&point.name, header);
     for Entry { policy, summary, .. } in &point.policies {
         let bare = |measure| Interval { margin: None, ..summary[measure] };
@@ -50,7 +49,7 @@ pub fn detail_table(point: &Point) -> Table {
             format!("{:.1}", bare(Measure::HitRatio).scaled(100.0)),
             format!("{:.2}", bare(Measure::FailedRatio).scaled(100.0)),
             format!("{:.2}", bare(Measure::Imbalance)),
-            format!("{:.1}", bare(Measure::Ejections)),
+            format!("{:.3}", bare(Measure::Copies)),
         ]);
     }
     table

@@ -14,7 +14,7 @@ use strum::VariantArray;
 use super::cases::reference_farm;
 use super::{detail_table, duel, ratio_plot, summary_table};
 use crate::contest::{Point, contest};
-use crate::farm::{self, Condition, Contender, Origin, Setup, Telling, Upset};
+use crate::farm::{self, Condition, Contender, Origin, Setup, SwitchOptions, Upset};
 use crate::load::{Load, Pace};
 use crate::options::{parse_factor, parse_short_time, parse_size, parse_time_range};
 use crate::output::{Experiment, Findings, Plot, Shape};
@@ -92,9 +92,8 @@ pub struct FarmOptions {
     #[arg(long, value_name = "TIME", default_value = "50ms", value_parser = parse_short_time)]
     pub site_rtt: Duration,
 
-    /// What the caches tell the switches
-    #[arg(long, value_name = "WHAT", default_value = "reports")]
-    pub telling: Telling,
+    #[command(flatten)]
+    pub switch: SwitchOptions,
 }
 
 pub fn open(path: &Path, limit: u32) -> anyhow::Result<Trace> {
@@ -191,7 +190,7 @@ impl Options {
             capacity: farm.memory.unwrap_or(load.footprint().div_ceil(5 * caches as u64)),
             workers: farm.workers.into(),
             service_time: farm.service_time,
-            telling: farm.telling,
+            options: farm.switch,
             origin: Origin::between(farm.origin_time.0, farm.origin_time.1),
             ..reference_farm(load)
         })

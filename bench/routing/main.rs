@@ -1,0 +1,123 @@
+//! `switchd` against HAProxy, over real sockets. docs/results.md gives the method.
+//! A run takes about seven minutes, and needs `haproxy` on the PATH.
+//!
+//!     cargo bench -p l5-bench --bench routing -- --runs 3
+
+mod caches;
+mod clients;
+mod proxies;
+mod summary;
+
+use std::time::{Duration, Instant};
+
+use clap::Parser;
+use l5_sim::contest::{Entry, Point};
+use l5_sim::farm::{Setup, SwitchOptions};
+use l5_sim::outcome::Outcome;
+use l5_sim::output::OutputOptions;
+use l5_sim::store::Store;
+use l5_sim::studies::cases::Case;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::task::JoinSet;
+
+use crate::caches::Caches;
+use crate::proxies::CONTENDERS;
+
+/// Each with the most that `switchd` may take, as a share of HAProxy's best time. The first also
+/// warms the caches for the next two.
+const CASES: [(Case, f64); 4] = [
+    (Case::Steady, 1.03),
+    (Case::FlashCrowd, 0.85),
+    (Case::SlowCache, 0.90),
+    (Case::Takeover, 0.85),
+];
+
+/// How long a new proxy has before warm caches, until the upset comes.
+const SETTLING_TIME: Duration = Duration::from_secs(10);
+
+#[derive(Parser)]
+struct Options {
+    /// The runs behind each figure, each with its own seed
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=100))]
+    runs: u64,
+
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+
+    #[command(flatten)]
+    output: OutputOptions,
+}
+
+#[tokio::main]
+async fn main() -> anyhow::Result<()> {
+    let options = Options::parse();
+    options.output.prepare()?;
+    let descriptors = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors })?;
+
+    let mut outcomes = CASES.map(|_| CONTENDERS.map(|_| Vec::new()));
+    for seed in 1..=options.runs {
+        let mut warm = CONTENDERS.map(|_| Vec::new());
+        for ((case, _), outcomes) in CASES.into_iter().zip(&mut outcomes) {
+            eprintln!("run {seed} of {}: {case}", options.runs);
+            for (index, outcome, stores) in side_by_side(case, seed, &warm).await? {
+                outcomes[index].push(outcome);
+                if case == Case::Steady {
+                    warm[index] = stores;
+                }
+            }
+        }
+    }
+    let point = |((case, _), outcomes): ((Case, f64), [Vec<Outcome>; CONTENDERS.len()])| Point {
+        name: case.to_string(),
+        policies: CONTENDERS.iter().zip(outcomes).map(|(it, runs)| Entry::new(it, runs)).collect(),
+    };
+    options.output.write(&summary::findings(CASES.into_iter().zip(outcomes).map(point).collect()))
+}
+
+/// Every contender gets its own copy of the farm and the same requests at the same moments, so
+/// whatever else the machine does falls on all alike.
+async fn side_by_side(
+    case: Case,
+    seed: u64,
+    warm: &[Vec<Store>],
+) -> anyhow::Result<Vec<(usize, Outcome, Vec<Store>)>> {
+    let whole = case.setup(1, SwitchOptions::default());
+    let from = |warm_up| Setup { warm_up, end: warm_up + whole.end - whole.warm_up, ..whole };
+    let (names, mut farms) = (whole.cache_names(seed), Vec::new());
+    for (contender, warm) in CONTENDERS.iter().zip(warm) {
+        let (setup, stores) = match case {
+            Case::Steady => (whole, vec![Store::new(whole.capacity); whole.caches]),
+            Case::Takeover => (from(Duration::ZERO), warmed_by_another_hash(&whole, seed)),
+            _ => (from(SETTLING_TIME), warm.clone()),
+        };
+        let mut caches = Caches::start(&setup, &names, stores).await?;
+        let proxies = contender.start(&mut caches, seed).await?;
+        farms.push((setup, caches, proxies));
+    }
+    let (start, mut runs) = (Instant::now(), JoinSet::new());
+    for (index, (setup, caches, proxies)) in farms.into_iter().enumerate() {
+        runs.spawn(async move {
+            // Not the requests that warmed the caches.
+            let requests = setup.requests(seed << 8 | case as u64);
+            let clients = clients::send(requests, &setup, start, &proxies.addresses);
+            let (mut tally, ()) = tokio::join!(clients, caches.upset(&setup, start));
+            let stores = caches.stores();
+            tally.count_copies(stores.iter());
+            (index, tally.outcome(), stores)
+        });
+    }
+    Ok(runs.join_all().await)
+}
+
+fn warmed_by_another_hash(setup: &Setup<'_>, seed: u64) -> Vec<Store> {
+    let (mut stores, now) = (vec![Store::new(setup.capacity); setup.caches], Instant::now());
+    for request in setup.requests(seed).take_while(|request| request.at < setup.warm_up) {
+        let store = &mut stores[request.object.number as usize % setup.caches];
+        if store.request(request.object.key).is_none() {
+            store.insert(request.object, now);
+        }
+    }
+    stores
+}

@@ -1,0 +1,55 @@
+//! Hashed counters that fade.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use crate::url::Key;
+
+pub(super) const COUNTERS: usize = 1 << 18;
+
+/// A period, in the units of [`Counts::age`].
+const WHOLE_PERIOD: u32 = 1 << 30;
+
+/// Every count halves once a period. A counter keeps the period of its last use in its high half
+/// and catches up when it is next read, so that no request waits for a sweep.
+#[derive(Debug)]
+pub(super) struct Counts {
+    counters: Box<[AtomicU32]>,
+    period: AtomicU32,
+    progress: AtomicU32,
+}
+
+impl Counts {
+    pub fn new() -> Self {
+        let counters = (0..COUNTERS).map(|_| AtomicU32::new(0)).collect();
+        Self { counters, period: AtomicU32::new(0), progress: AtomicU32::new(0) }
+    }
+
+    pub fn of(&self, key: Key) -> u16 {
+        self.read(key).1
+    }
+
+    pub fn add(&self, key: Key) {
+        let (period, count) = self.read(key);
+        self.counter(key)
+            .store(u32::from(period) << 16 | u32::from(count.saturating_add(1)), Relaxed);
+    }
+
+    /// Moves on by one of the `events` that make a period.
+    pub fn age(&self, events: u32) {
+        let progress = self.progress.load(Relaxed) + WHOLE_PERIOD / events;
+        self.progress.store(progress % WHOLE_PERIOD, Relaxed);
+        if progress >= WHOLE_PERIOD {
+            self.period.fetch_add(1, Relaxed);
+        }
+    }
+
+    fn read(&self, key: Key) -> (u16, u16) {
+        let (counter, period) = (self.counter(key).load(Relaxed), self.period.load(Relaxed) as u16);
+        let halvings = period.wrapping_sub((counter >> 16) as u16);
+        (period, (counter as u16).unbounded_shr(halvings.into()))
+    }
+
+    fn counter(&self, key: Key) -> &AtomicU32 {
+        &self.counters[key.halves().0 as usize % COUNTERS]
+    }
+}

@@ -1,0 +1,68 @@
+//! What an object's past requests say of its future ones, which a second copy would serve.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use super::counts::{COUNTERS, Counts};
+use crate::url::Key;
+
+/// The fewest events between halvings, which a farm without digests gets.
+const MIN_PERIOD: u32 = 1024;
+
+/// With more, the counts of unrelated objects that share a counter would add up.
+const MAX_PERIOD: u32 = COUNTERS as u32;
+
+const OBJECTS_PER_REQUEST_IN_A_PERIOD: u32 = 2;
+const OBJECTS_PER_NEWCOMER_IN_A_PERIOD: u32 = 16;
+const REQUESTS_PER_HEAT: f32 = 8.0;
+
+#[derive(Debug)]
+pub(super) struct Popularity {
+    /// These fade with all requests: a queue, which a hot object's copy avoids, is soon gone.
+    requests: Counts,
+    /// These fade only as new objects push old ones out: distance lasts as long as a copy does.
+    far_trips: Counts,
+    farm_objects: AtomicU32,
+}
+
+/// What sets a request apart, for the counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Trip {
+    /// It goes to another site than the nearest.
+    pub is_far: bool,
+    /// No cache has its object.
+    pub is_for_newcomer: bool,
+}
+
+impl Popularity {
+    pub fn new() -> Self {
+        Self { requests: Counts::new(), far_trips: Counts::new(), farm_objects: AtomicU32::new(0) }
+    }
+
+    pub fn set_farm_objects(&self, objects: u64) {
+        self.farm_objects.store(objects.try_into().unwrap_or(u32::MAX), Relaxed);
+    }
+
+    /// 1 for an object that is new, and more the more it is asked for.
+    pub fn heat(&self, key: Key) -> f32 {
+        1.0 + f32::from(self.requests.of(key)) / REQUESTS_PER_HEAT
+    }
+
+    pub fn far_trips(&self, key: Key) -> f32 {
+        self.far_trips.of(key).into()
+    }
+
+    pub fn count(&self, key: Key, trip: Trip) {
+        let period = |objects_each: u32| {
+            (self.farm_objects.load(Relaxed) / objects_each).clamp(MIN_PERIOD, MAX_PERIOD)
+        };
+        self.requests.add(key);
+        self.requests.age(period(OBJECTS_PER_REQUEST_IN_A_PERIOD));
+        if trip.is_far {
+            self.far_trips.add(key);
+            self.far_trips.age(MAX_PERIOD);
+        }
+        if trip.is_for_newcomer {
+            self.far_trips.age(period(OBJECTS_PER_NEWCOMER_IN_A_PERIOD));
+        }
+    }
+}
