@@ -10,6 +10,7 @@ mod summary;
 
 use std::time::{Duration, Instant};
 
+use anyhow::ensure;
 use clap::Parser;
 use l5_sim::contest::{Entry, Point};
 use l5_sim::farm::{Setup, SwitchOptions};
@@ -37,6 +38,10 @@ const SETTLING_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Parser)]
 struct Options {
+    /// Run only these: steady, flash-crowd, slow-cache, takeover
+    #[arg(value_name = "CASE", hide_possible_values = true)]
+    cases: Vec<Case>,
+
     /// The runs behind each figure, each with its own seed
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=100))]
     runs: u64,
@@ -56,10 +61,20 @@ async fn main() -> anyhow::Result<()> {
     let descriptors = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors })?;
 
-    let mut outcomes = CASES.map(|_| CONTENDERS.map(|_| Vec::new()));
+    let is_wanted = |case: &Case| options.cases.is_empty() || options.cases.contains(case);
+    let needs_steady = is_wanted(&Case::FlashCrowd) || is_wanted(&Case::SlowCache);
+    let is_run =
+        |(case, _): &(Case, f64)| is_wanted(case) || (*case == Case::Steady && needs_steady);
+    let cases: Vec<(Case, f64)> = CASES.into_iter().filter(is_run).collect();
+    ensure!(
+        options.cases.iter().all(|wanted| cases.iter().any(|(case, _)| case == wanted)),
+        "only steady, flash-crowd, slow-cache and takeover run live"
+    );
+
+    let mut outcomes = vec![CONTENDERS.map(|_| Vec::new()); cases.len()];
     for seed in 1..=options.runs {
         let mut warm = CONTENDERS.map(|_| Vec::new());
-        for ((case, _), outcomes) in CASES.into_iter().zip(&mut outcomes) {
+        for (&(case, _), outcomes) in cases.iter().zip(&mut outcomes) {
             eprintln!("run {seed} of {}: {case}", options.runs);
             for (index, outcome, stores) in side_by_side(case, seed, &warm).await? {
                 outcomes[index].push(outcome);
@@ -69,11 +84,11 @@ async fn main() -> anyhow::Result<()> {
             }
         }
     }
-    let point = |((case, _), outcomes): ((Case, f64), [Vec<Outcome>; CONTENDERS.len()])| Point {
+    let points = cases.iter().zip(outcomes).map(|((case, _), outcomes)| Point {
         name: case.to_string(),
         policies: CONTENDERS.iter().zip(outcomes).map(|(it, runs)| Entry::new(it, runs)).collect(),
-    };
-    options.output.write(&summary::findings(CASES.into_iter().zip(outcomes).map(point).collect()))
+    });
+    options.output.write(&summary::findings(points.collect(), cases.iter().map(|case| case.1)))
 }
 
 /// Every contender gets its own copy of the farm and the same requests at the same moments, so
@@ -103,6 +118,7 @@ async fn side_by_side(
             let requests = setup.requests(seed << 8 | case as u64);
             let clients = clients::send(requests, &setup, start, &proxies.addresses);
             let (mut tally, ()) = tokio::join!(clients, caches.upset(&setup, start));
+            drop(proxies);
             let stores = caches.stores();
             tally.count_copies(stores.iter());
             (index, tally.outcome(), stores)

@@ -2,10 +2,9 @@ use l5_sim::contest::Point;
 use l5_sim::output::{Experiment, Findings, Plot, Shape, Table};
 use l5_sim::studies::detail_table;
 
-use crate::CASES;
 use crate::proxies::CONTENDERS;
 
-pub fn findings(points: Vec<Point>) -> Findings {
+pub fn findings(points: Vec<Point>, targets: impl Iterator<Item = f64>) -> Findings {
     let (haproxies, ours): (Vec<_>, Vec<_>) =
         CONTENDERS.into_iter().partition(|it| it.is_haproxy());
     let header = ["case", "HAProxy's best", "its ms", "target"].map(String::from);
@@ -14,7 +13,7 @@ pub fn findings(points: Vec<Point>) -> Findings {
         header.into_iter().chain(ours.iter().map(ToString::to_string)),
     );
     let mut bars = Vec::new();
-    for (point, (_, target)) in points.iter().zip(CASES) {
+    for (point, target) in points.iter().zip(targets) {
         let best = point.best(haproxies.iter()).expect("HAProxy ran");
         let mut row = vec![
             point.name.clone(),

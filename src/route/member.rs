@@ -1,3 +1,4 @@
+use std::cmp::Ordering;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
@@ -145,11 +146,28 @@ impl Member {
         }
     }
 
-    /// Weighted rendezvous hashing: the cache with the highest score is the object's home.
-    pub(super) fn score(&self, key: Key) -> f64 {
+    pub(super) fn score(&self, key: Key) -> Score {
         let (high, low) = key.halves();
-        let uniform = ((mix(high ^ low ^ self.name_hash) >> 11) + 1) as f64 / (1u64 << 53) as f64;
-        uniform.ln() / self.weight
+        Score { draw: (mix(high ^ low ^ self.name_hash) >> 11) + 1, weight: self.weight }
+    }
+}
+
+/// Weighted rendezvous hashing: the cache with the highest score is the object's home.
+#[derive(Clone, Copy)]
+pub(super) struct Score {
+    /// From 1 to 2^53.
+    draw: u64,
+    weight: f64,
+}
+
+impl Score {
+    pub fn compare(&self, other: &Self) -> Ordering {
+        let value = |score: &Self| (score.draw as f64 / (1u64 << 53) as f64).ln() / score.weight;
+        // The logarithm keeps the order, and is most of the cost.
+        match self.weight == other.weight {
+            true => self.draw.cmp(&other.draw),
+            false => value(self).total_cmp(&value(other)),
+        }
     }
 }
 
@@ -197,6 +215,11 @@ impl CacheSet {
     /// The caches that are not in the set.
     pub fn complement(self) -> Self {
         Self(self.0.map(|word| !word))
+    }
+
+    /// How many caches are in the set.
+    pub fn count(&self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
     }
 
     /// Whether the cache at `index` is in the set.

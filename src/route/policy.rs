@@ -186,5 +186,5 @@ pub(super) fn home<'o, 'a>(
     offers: impl Iterator<Item = &'o Offer<'a>>,
 ) -> Option<&'o Offer<'a>> {
     let scored = offers.map(|offer| (offer, offer.member.score(key)));
-    Some(scored.max_by(|a, b| a.1.total_cmp(&b.1))?.0)
+    Some(scored.max_by(|a, b| a.1.compare(&b.1))?.0)
 }

@@ -97,8 +97,8 @@ impl Router {
         excluded: &CacheSet,
     ) -> Option<Choice> {
         let usable = |offer: &Offer<'_>| farm[offer.index].live && !excluded.contains(offer.index);
-        let mut offers: SmallVec<[Offer<'_>; 16]> =
-            self.offers(now, key, farm).filter(usable).collect();
+        let mut offers = SmallVec::<[Offer<'_>; 16]>::with_capacity(farm.len());
+        offers.extend(self.offers(now, key, farm).filter(usable));
         let has_room =
             |offer: &Offer<'_>| offer.rank().is_some() || offer.member.has_room_for_a_miss();
         if self.settings.policy == Policy::LbL5 && offers.iter().any(has_room) {
@@ -201,6 +201,9 @@ impl Router {
         farm: &'a [Candidate],
     ) -> impl Iterator<Item = Offer<'a>> {
         let recalled = self.placements.recall(key, self.second(now));
+        // With no branch between them, the first reads of all the digests wait for memory together.
+        let may_list = |cache: &Candidate| cache.digest.as_ref().is_some_and(|it| it.may_hold(key));
+        let suspects: SmallVec<[bool; 32]> = farm.iter().map(may_list).collect();
         let lifetime = self.settings.placement_lifetime.as_secs();
         farm.iter().take(MAX_CACHES).enumerate().map(
             move |(index, Candidate { member, digest, .. })| {
@@ -216,7 +219,10 @@ impl Router {
                     member,
                     rtt: member.rtt.get(),
                     has_digest: digest.is_some(),
-                    listed: digest.as_ref().and_then(|digest| digest.lookup(key)),
+                    listed: digest
+                        .as_ref()
+                        .filter(|_| suspects[index])
+                        .and_then(|digest| digest.lookup(key)),
                     placed,
                 }
             },
@@ -239,7 +245,7 @@ impl Router {
 fn is_home_at_its_site(member: &Member, key: Key, farm: &[Candidate]) -> bool {
     let (rtt, score) = (member.rtt.get(), member.score(key));
     let mut others = farm.iter().filter(|other| other.live).map(|other| &other.member);
-    others.all(|other| is_beyond(other.rtt.get(), rtt) || other.score(key) <= score)
+    others.all(|other| is_beyond(other.rtt.get(), rtt) || other.score(key).compare(&score).is_le())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -268,9 +274,6 @@ pub struct Dispatch {
 }
 
 impl Dispatch {
-    /// x
-    pub fn note_mark(&mut self, _was_hit: bool) {}
-
     fn stop_waiting(&mut self) -> Option<Awaiting> {
         let awaited = self.awaiting.take()?;
         awaited.count_at(&self.member).fetch_sub(1, Relaxed);

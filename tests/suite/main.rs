@@ -10,5 +10,6 @@ mod limits;
 mod proxying;
 mod purging;
 mod reports;
+mod sim;
 mod splicing;
 mod tunnels;

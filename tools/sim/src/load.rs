@@ -36,8 +36,8 @@ pub struct Load {
 }
 
 enum Order {
-    /// Independent draws, by the running sum of the objects' weights.
-    Drawn(Vec<f64>),
+    /// Independent draws, with this skew.
+    Drawn(f64),
     /// The objects' numbers, with their times if all have one.
     Recorded(Vec<u32>, Option<Vec<Duration>>),
 }
@@ -66,16 +66,10 @@ impl Object {
 }
 
 impl Load {
-    /// The object of rank `n` is asked for in proportion to `n` to the power of `-skew`.
+    /// The object of rank `n` is asked for in proportion to `n` to the power of `-skew`,
+    /// which is below 1.
     pub fn zipf(objects: u32, skew: f64) -> Self {
-        let sums = (1..=objects).scan(0.0, |sum, rank| {
-            *sum += f64::from(rank).powf(-skew);
-            Some(*sum)
-        });
-        Self {
-            objects: (0..objects).map(Object::numbered).collect(),
-            order: Order::Drawn(sums.collect()),
-        }
+        Self { objects: (0..objects).map(Object::numbered).collect(), order: Order::Drawn(skew) }
     }
 
     pub fn recorded(trace: &Trace, size: impl Fn(Option<u64>) -> u64) -> Self {
@@ -114,10 +108,7 @@ impl Load {
         let (mut random, mut at) = (Rng::with_seed(seed), Duration::ZERO);
         (0..).map_while(move |index: usize| {
             let number = match &self.order {
-                Order::Drawn(sums) => {
-                    let drawn = random.f64() * sums.last()?;
-                    sums.partition_point(|&sum| sum < drawn)
-                }
+                &Order::Drawn(skew) => zipf_rank(&mut random, self.objects.len(), skew) - 1,
                 Order::Recorded(numbers, _) => *numbers.get(index)? as usize,
             };
             at = match pace {
@@ -147,6 +138,19 @@ pub fn key_of(name: &[u8]) -> Key {
     Key::from_bytes(Md5::digest(name).into())
 }
 
+/// By rejection-inversion, which for millions of ranks is quicker than searching a table.
+fn zipf_rank(random: &mut Rng, ranks: usize, skew: f64) -> usize {
+    let area = |rank: f64| rank.powf(1.0 - skew) / (1.0 - skew);
+    let (least, most) = (area(1.5) - 1.0, area(ranks as f64 + 0.5));
+    loop {
+        let drawn = least + random.f64() * (most - least);
+        let rank = (drawn * (1.0 - skew)).powf(1.0 / (1.0 - skew)).round().clamp(1.0, ranks as f64);
+        if drawn >= area(rank + 0.5) - rank.powf(-skew) {
+            return rank as usize;
+        }
+    }
+}
+
 fn gap(random: &mut Rng, rate: f64) -> Duration {
     Duration::from_secs_f64(exponential(random) / rate)
 }
@@ -172,10 +176,10 @@ mod tests {
     #[test]
     fn draws_follow_zipfs_law_at_the_rate() {
         let requests: Vec<_> =
-            Load::zipf(3, 1.0).requests(Pace::Rate(1000.0), 1).take(110_000).collect();
-        for (number, expected) in [(0, 60_000), (1, 30_000), (2, 20_000)] {
+            Load::zipf(9, 0.5).requests(Pace::Rate(1000.0), 1).take(110_000).collect();
+        for (number, expected) in [(0, 23_380), (3, 11_690), (8, 7793)] {
             let count = requests.iter().filter(|request| request.object.number == number).count();
-            assert!(count.abs_diff(expected) < 500, "{count}");
+            assert!(count.abs_diff(expected) < 300, "{count}");
         }
         assert!((109..=110).contains(&requests[109_999].at.as_secs()));
     }

@@ -1,5 +1,6 @@
 //! How today's load balancers choose. They know the object, and their own requests in flight.
 
+use lbl5::route::CacheSet;
 use lbl5::url::Key;
 
 use crate::load::key_of;
@@ -41,14 +42,10 @@ impl Rival {
         Self::Ring { points, bound }
     }
 
-    pub fn choose(
-        &mut self,
-        key: Key,
-        loads: &[u32],
-        usable: impl Fn(usize) -> bool,
-    ) -> Option<usize> {
-        let after =
-            |last: usize| (last + 1..loads.len()).chain(0..=last).filter(|&index| usable(index));
+    pub fn choose(&mut self, key: Key, loads: &[u32], usable: &CacheSet) -> Option<usize> {
+        let after = |last: usize| {
+            (last + 1..loads.len()).chain(0..=last).filter(|&index| usable.contains(index))
+        };
         match self {
             Self::RoundRobin { last } => after(*last).next().inspect(|&next| *last = next),
             Self::LeastConnections { last } => {
@@ -60,14 +57,12 @@ impl Rival {
             }
             Self::Ring { points, bound } => {
                 let limit = bound.map_or(f64::INFINITY, |bound| {
-                    let (caches, total) = after(0)
-                        .fold((0, 1), |(caches, total), index| (caches + 1, total + loads[index]));
-                    bound * f64::from(total) / f64::from(caches)
+                    bound * f64::from(1 + loads.iter().sum::<u32>()) / usable.count() as f64
                 });
                 let (before, onward) =
                     points.split_at(points.partition_point(|point| point.0 < position(key)));
                 let mut owners = onward.iter().chain(before).map(|&(_, index)| usize::from(index));
-                owners.find(|&index| usable(index) && f64::from(loads[index]) < limit)
+                owners.find(|&index| usable.contains(index) && f64::from(loads[index]) < limit)
             }
         }
     }
@@ -104,7 +99,11 @@ mod tests {
         for mut rival in [Rival::carp(&names()), Rival::ring(&names(), None)] {
             let mut homes = |lost| -> Vec<usize> {
                 let home = |number| {
-                    rival.choose(Object::numbered(number).key, &[0; 4], |index| index != lost)
+                    rival.choose(
+                        Object::numbered(number).key,
+                        &[0; 4],
+                        &(0..4).filter(|&index| index != lost).collect(),
+                    )
                 };
                 (0..8000).filter_map(home).collect()
             };
@@ -126,7 +125,8 @@ mod tests {
         ] {
             let mut loads = [0; 4];
             for _ in 0..40 {
-                loads[rival.choose(Object::numbered(0).key, &loads, |_| true).unwrap()] += 1;
+                loads[rival.choose(Object::numbered(0).key, &loads, &(0..4).collect()).unwrap()] +=
+                    1;
             }
             loads.sort();
             assert_eq!(loads, expected);

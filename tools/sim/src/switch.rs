@@ -23,6 +23,7 @@ pub struct Switch {
     /// Chooses in the router's stead.
     rival: Option<Rival>,
     farm: Vec<Candidate>,
+    live: CacheSet,
     loads: Vec<u32>,
     records: Vec<Record>,
     pub retries: RetryBudget,
@@ -72,6 +73,7 @@ impl Switch {
         Self {
             router,
             rival,
+            live: (0..farm.len()).collect(),
             loads: vec![0; farm.len()],
             records: farm.iter().map(record).collect(),
             farm,
@@ -98,8 +100,7 @@ impl Switch {
         self.requests_since_tick += 1;
         let (cache, dispatch) = match &mut self.rival {
             Some(rival) => {
-                let usable = |cache: usize| self.farm[cache].live && !tried.contains(cache);
-                (rival.choose(key, &self.loads, usable)?, None)
+                (rival.choose(key, &self.loads, &self.live.intersection(tried.complement()))?, None)
             }
             None => {
                 let choice = self.router.choose(now, key, &self.farm, tried)?;
@@ -182,8 +183,9 @@ impl Switch {
         let live = !record.absent && record.health.standing(now) == Standing::Up;
         match (std::mem::replace(&mut candidate.live, live), live) {
             (false, true) => candidate.member.start_slowly(),
-            (true, false) if !record.absent => self.ejections += 1,
-            _ => {}
+            (true, false) => self.ejections += u32::from(!record.absent),
+            _ => return,
         }
+        self.live = (0..self.farm.len()).filter(|&cache| self.farm[cache].live).collect();
     }
 }

@@ -135,7 +135,7 @@ impl Plot {
             area.draw(&PathElement::new([(low, y), (high, y)], BLACK.stroke_width(2)))?;
             let figure = Interval { margin: None, ..*value }.to_string();
             area.draw(
-                &(EmptyElement::at((high.max(mark), y))
+                &(EmptyElement::at((if high < 0.9 * mark { high } else { high.max(mark) }, y))
                     + Text::new(figure, (6, 0), label(HPos::Left))),
             )?;
             let (x, y) = chart.backend_coord(&(0.0, y));

@@ -65,3 +65,6 @@ fn ratio_plot(name: &'static str, points: &[Point]) -> Plot {
         shape: Shape::Bars { bars: points.iter().filter_map(bar).collect(), mark: 1.0 },
     }
 }
+
+#[cfg(test)]
+mod tests;
