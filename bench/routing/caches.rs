@@ -51,10 +51,11 @@ impl Caches {
         setup: &Setup<'_>,
         names: &[String],
         stores: Vec<Store>,
+        seed: u64,
     ) -> anyhow::Result<Self> {
         let mut caches = Self { members: Vec::new(), models: Vec::new(), services: JoinSet::new() };
         for (index, (name, store)) in names.iter().zip(stores).enumerate() {
-            let mut cache = Cache::new(Instant::now(), setup);
+            let mut cache = Cache::new(Instant::now(), setup, seed);
             cache.store = store;
             let (model, address) = (Arc::new(Model(cache.into())), free_address());
             caches.members.push((name.clone(), address));

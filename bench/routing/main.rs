@@ -107,7 +107,7 @@ async fn side_by_side(
             Case::Takeover => (from(Duration::ZERO), warmed_by_another_hash(&whole, seed)),
             _ => (from(SETTLING_TIME), warm.clone()),
         };
-        let mut caches = Caches::start(&setup, &names, stores).await?;
+        let mut caches = Caches::start(&setup, &names, stores, seed).await?;
         let proxies = contender.start(&mut caches, seed).await?;
         farms.push((setup, caches, proxies));
     }

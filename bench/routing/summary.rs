@@ -9,7 +9,7 @@ pub fn findings(points: Vec<Point>, targets: impl Iterator<Item = f64>) -> Findi
         CONTENDERS.into_iter().partition(|it| it.is_haproxy());
     let header = ["case", "HAProxy's best", "its ms", "target"].map(String::from);
     let mut table = Table::new(
-        "Mean response over HAProxy's best, with 95% confidence intervals",
+        "Mean response over HAProxy's best",
         header.into_iter().chain(ours.iter().map(ToString::to_string)),
     );
     let mut bars = Vec::new();

@@ -36,10 +36,12 @@ impl Counts {
 
     /// Moves on by one of the `events` that make a period.
     pub fn age(&self, events: u32) {
+        // Read first, so that two threads which end a period together end only one.
+        let period = self.period.load(Relaxed);
         let progress = self.progress.load(Relaxed) + WHOLE_PERIOD / events;
         self.progress.store(progress % WHOLE_PERIOD, Relaxed);
         if progress >= WHOLE_PERIOD {
-            self.period.fetch_add(1, Relaxed);
+            self.period.store(period.wrapping_add(1), Relaxed);
         }
     }
 

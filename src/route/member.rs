@@ -129,9 +129,9 @@ impl Member {
         self.awaited_hits.load(Relaxed).saturating_add(self.foreign.load(Relaxed))
     }
 
-    /// How long a hit would take there. `now` counts from the router's start.
-    pub(super) fn wait(&self, now: Duration) -> Millis {
-        let in_turn = self.hit.get() * (1.0 + self.queue() as f32);
+    /// How long a hit would take, over this round trip. `now` counts from the router's start.
+    pub(super) fn wait(&self, now: Duration, rtt: Millis) -> Millis {
+        let in_turn = rtt + self.hit.get() * (1.0 + self.queue() as f32);
         in_turn.max(self.silence.length(now, self.awaited_hits.load(Relaxed)))
     }
 

@@ -122,7 +122,7 @@ fn soonest<'a>(
     };
     let mut cheap = within(TIE_SHARE * miss / heat, offers, |offer| {
         let copy = if offer.rank().is_some() { 0.0 } else { price_of_a_copy(offer) };
-        offer.rtt + offer.member.wait(now) + copy
+        offer.member.wait(now, offer.rtt) + copy
     });
     // The margin is for noise, and distance is none. But where no digest will show other sites
     // an object's only copy, they can find it only at its home.

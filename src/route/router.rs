@@ -154,7 +154,7 @@ impl Router {
         let awaiting = if choice.expects_hit { Awaiting::Hit } else { Awaiting::Miss };
         awaiting.count_at(member).fetch_add(1, Relaxed);
         if choice.expects_hit {
-            member.silence.note_expected_hit(self.uptime(now));
+            member.silence.note_expected_hit(self.uptime(now), key);
         }
         Dispatch { member: member.clone(), sent: now, queue, awaiting: Some(awaiting) }
     }
@@ -209,7 +209,7 @@ impl Router {
             move |(index, Candidate { member, digest, .. })| {
                 let age = recalled.age_at(member.tag.load(Relaxed));
                 // With no digest to correct it, a placement at the home stands until it is
-                // overwritten. Any other lapses, or switches would keep an object in two places.
+                // overwritten. Any other lapses when unused, so that switches agree again.
                 let placed = age.is_some_and(|age| {
                     u64::from(age) < lifetime
                         || (digest.is_none() && is_home_at_its_site(member, key, farm))

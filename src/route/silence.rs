@@ -1,29 +1,30 @@
 //! A cache that has hung teaches nothing until its requests time out. Its silence shows at once.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::estimate::{Millis, millis};
+use crate::url::Key;
 
 /// One or two may be slow pages that were taken for hits.
-const UNANSWERED_TO_COUNT: u32 = 3;
+const OBJECTS_TO_COUNT: u32 = 3;
 
 /// Times are counted from the router's start.
 #[derive(Debug, Default)]
 pub(super) struct Silence {
-    /// The expected hits sent since the cache last answered any request.
-    unanswered: AtomicU32,
-    /// When the first of them was, in microseconds.
+    /// A bit for each object that was expected to hit, since the cache last answered any request.
+    unanswered: AtomicU64,
+    /// When the first of them was sent, in microseconds.
     since: AtomicU64,
 }
 
 impl Silence {
-    pub fn note_expected_hit(&self, now: Duration) {
+    pub fn note_expected_hit(&self, now: Duration, key: Key) {
         let before = self.unanswered.load(Relaxed);
         if before == 0 {
             self.since.store(now.as_micros() as u64, Relaxed);
         }
-        self.unanswered.store(before.saturating_add(1), Relaxed);
+        self.unanswered.store(before | 1 << (key.halves().0 % 64), Relaxed);
     }
 
     pub fn end(&self) {
@@ -32,7 +33,7 @@ impl Silence {
 
     /// A request that was given up shows nothing, so only the `awaited` ones count.
     pub fn length(&self, now: Duration, awaited: u32) -> Millis {
-        if self.unanswered.load(Relaxed).min(awaited) < UNANSWERED_TO_COUNT {
+        if self.unanswered.load(Relaxed).count_ones().min(awaited) < OBJECTS_TO_COUNT {
             return 0.0;
         }
         millis(now.saturating_sub(Duration::from_micros(self.since.load(Relaxed))))

@@ -185,11 +185,14 @@ fn expected_hits_that_often_miss_do_not_make_a_cache_look_slow() {
 fn a_silent_cache_is_left_until_it_answers_or_its_requests_are_given_up() {
     for answers in [true, false] {
         let (mut farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
-        let (hung, _) = farm.send(key);
-        let mut stuck = vec![farm.send(key).1, farm.send(key).1];
+        let (hung, mut keys) = (farm.choose(key).index, (0..).map(numbered_key));
+        let [first, second, third] =
+            [(); 3].map(|()| keys.find(|&it| farm.choose(it).index == hung).unwrap());
+        [first, second, third].into_iter().for_each(|it| drop(farm.send(it)));
+        let mut stuck: Vec<_> = [first, second, first, second].map(|it| farm.send(it).1).into();
         farm.now += 200 * MS;
         assert_eq!(farm.choose(key).index, hung, "two may be slow pages");
-        stuck.extend([farm.send(key).1, farm.send(numbered_key(1)).1]);
+        stuck.push(farm.send(third).1);
         assert_ne!(farm.choose(key).index, hung);
         match answers {
             true => farm.router.learn(farm.now, &mut stuck[0]),

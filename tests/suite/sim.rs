@@ -32,10 +32,11 @@ fn a_log_gives_a_table_json_and_plots() {
 
     let (code, table) = sim(&format!("{farm} --plots {}", plots.display()));
     assert_eq!(code, Some(0), "{table}");
-    assert!(
-        table.contains("2000 requests for 500 objects (488.3 KiB), at 100.1 a second"),
-        "{table}"
-    );
+    for note in
+        ["2000 requests for 500 objects, as a log", "100.050 requests a second", "take 488.3 KiB"]
+    {
+        assert!(table.contains(note), "{table}");
+    }
     assert!(table.contains("| bounded-125 ") && table.contains("| takeover "), "{table}");
     assert_eq!(sim(&farm).1, table, "the same seed");
     assert_ne!(sim(&format!("{farm} --seed 9")).1, table);
@@ -88,10 +89,12 @@ fn what_cannot_be_simulated_says_why() {
         (format!("trace {log}.gone"), "No such file"),
         (format!("trace {log} --limit 3"), "20 requests at least"),
         (format!("trace {log} --rate 0.001"), "23.1 days of traffic"),
+        (format!("trace {log} --speed 30"), "150% busy"),
+        (format!("trace {log} --memory 2"), "with its unit"),
         (format!("trace {log} --rate NaN"), "write a number"),
         (format!("trace {log} --origin-time 3s..1s"), "50ms..300ms"),
         (format!("trace {log} --sites 9"), "9 sites need as many caches"),
-        (format!("trace {} --speed 2", ids.display()), "--speed needs a time"),
+        (format!("trace {} --speed 2", ids.display()), "--speed needs times"),
         (format!("cases steady --plots {log}/plots"), "cannot make the folder"),
         ("cases stedy".into(), "'steady'"),
     ] {

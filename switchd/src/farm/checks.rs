@@ -18,9 +18,9 @@ pub async fn keep_checking(shared: Arc<Shared>, index: usize) {
                 farm.note_check(index, Ok(()));
                 if farm.change(index, |state| state.workload.is_none()) {
                     let member = farm.member(index);
-                    // One handshake that was slow, or sent twice, must not move the cache far away.
+                    // One handshake that was slow, or sent twice, must not move it to another site.
                     let known = member.costs().rtt;
-                    member.set_rtt(handshake.min(2 * known + Duration::from_millis(5)));
+                    member.set_rtt(handshake.min(2 * known + Duration::from_millis(3)));
                 }
             }
             Err(Fault::LocalShortage) => {}

@@ -1,15 +1,20 @@
 //! Runs every policy at every point with every seed, on all cores.
 
 use std::fmt::Display;
+use std::io::Write;
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use enum_map::EnumMap;
 use indicatif::{ProgressBar, ProgressStyle};
 use itertools::{Itertools, iproduct};
+use parking_lot::Mutex;
 use rayon::prelude::*;
 use serde::Serialize;
 
 use crate::outcome::{Interval, Measure, Outcome};
+
+const TIME_BETWEEN_LINES: Duration = Duration::from_secs(30);
 
 /// One setup's results.
 #[derive(Serialize)]
@@ -37,11 +42,12 @@ pub fn contest<S: Sync, P: Copy + Display + Sync>(
     let style = ProgressStyle::with_template("{bar:40} {pos} of {len} runs, {elapsed} so far");
     let progress = ProgressBar::new(jobs.len() as u64)
         .with_style(style.unwrap_or(ProgressStyle::default_bar()));
+    let last_line = Mutex::new(Instant::now());
     let outcomes = jobs
         .into_par_iter()
         .with_max_len(1)
         .map(|((_, setup), &policy, seed)| run(setup, policy, seed));
-    let outcomes: Vec<Outcome> = outcomes.inspect(|_| progress.inc(1)).collect();
+    let outcomes: Vec<Outcome> = outcomes.inspect(|_| report(&progress, &last_line)).collect();
     progress.finish_and_clear();
 
     let mut runs = outcomes.chunks(seeds.count());
@@ -54,6 +60,21 @@ pub fn contest<S: Sync, P: Copy + Display + Sync>(
             .collect(),
     };
     setups.iter().map(point).collect()
+}
+
+/// Counts a run. Where no bar can be drawn, a line is printed now and then.
+fn report(progress: &ProgressBar, last_line: &Mutex<Instant>) {
+    progress.inc(1);
+    let mut last_line = last_line.lock();
+    if progress.is_hidden() && last_line.elapsed() >= TIME_BETWEEN_LINES {
+        *last_line = Instant::now();
+        let _ = writeln!(
+            std::io::stderr(),
+            "{} of {} runs",
+            progress.position(),
+            progress.length().unwrap_or_default()
+        );
+    }
 }
 
 impl Point {

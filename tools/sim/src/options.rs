@@ -19,7 +19,8 @@ pub fn parse_factor(text: &str) -> Result<f64, &'static str> {
 
 pub fn parse_size(text: &str) -> Result<u64, &'static str> {
     let size = text.trim().parse::<ByteSize>().ok().map(|size| size.as_u64());
-    size.filter(|&bytes| bytes > 0).ok_or("write a size with its unit, like 512MiB or 2GB")
+    size.filter(|&bytes| bytes > 0 && text.contains(char::is_alphabetic))
+        .ok_or("write a size with its unit, like 512MiB or 2GB")
 }
 
 pub fn parse_short_time(text: &str) -> Result<Duration, &'static str> {

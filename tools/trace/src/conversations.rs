@@ -26,6 +26,7 @@ type Direction = (SocketAddr, SocketAddr);
 #[derive(Default)]
 struct Stream {
     next_sequence: Option<u32>,
+    acknowledged: u32,
     /// The start of a head.
     pending: Vec<u8>,
     /// The objects of the requests sent, where the response's size will be the object's.
@@ -81,6 +82,11 @@ impl Conversations<'_> {
             return;
         }
         stream.next_sequence = Some(sequence.wrapping_add(payload.len() as u32));
+        // What was asked before the last bytes came back has had its response, captured or not.
+        let acknowledged = segment.acknowledgment_number();
+        if std::mem::replace(&mut stream.acknowledged, acknowledged) != acknowledged {
+            stream.unanswered.clear();
+        }
         let mut bytes = std::mem::take(&mut stream.pending);
         if ahead > 0 || bytes.len() > MAX_HEAD_LEN {
             self.lost_heads += usize::from(begins_a_read(&bytes));

@@ -9,6 +9,8 @@ use crate::capture::{Capture, is_capture};
 
 const SAMPLE_LEN: u64 = 4096;
 
+const TAR_MAGIC_AT: usize = 257;
+
 const UNSUPPORTED: [(&[u8], &str); 3] =
     [(b"\x28\xb5\x2f\xfd", "zstd"), (b"BZh", "bzip2"), (b"PK\x03\x04", "zip")];
 
@@ -43,6 +45,11 @@ impl Input {
             _ => Box::new(raw),
         };
         let (start, content) = peek(unpacked)?;
+        ensure!(
+            start.get(TAR_MAGIC_AT..).is_none_or(|rest| !rest.starts_with(b"ustar"))
+                || !start.contains(&0),
+            "it is a tar archive; unpack it first, or pipe `tar -xOf` in and give - as the file"
+        );
         if is_capture(&start) {
             return Capture::new(Box::new(BufReader::new(content))).map(Self::Capture);
         }

@@ -9,11 +9,11 @@ mod log;
 mod times;
 
 use std::collections::HashMap;
-use std::io::BufRead;
+use std::io::{BufRead, ErrorKind};
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{bail, ensure};
 
 use crate::input::Input;
 
@@ -23,6 +23,8 @@ const FORMATS: &str = "Squid's native log, the common or combined log, a table w
 /// The GET and HEAD requests of a file, in its order. There is at least one.
 #[derive(Default)]
 pub struct Trace {
+    /// What the file was taken for.
+    pub format: &'static str,
     pub objects: Vec<Object>,
     pub requests: Vec<Request>,
     /// What the user should know was left out.
@@ -54,10 +56,12 @@ impl Trace {
 
     fn read(input: Input, limit: u32) -> anyhow::Result<Self> {
         let mut reading = Reading { limit: limit as usize, ..Reading::default() };
-        let ended = match input {
-            Input::Text(text) => log::read(text, &mut reading)?,
-            Input::Capture(capture) => conversations::read(capture, &mut reading)?,
-            Input::Ids(ids) => read_ids(ids, &mut reading)?,
+        let (format, ended) = match input {
+            Input::Text(text) => ("a log", log::read(text, &mut reading)?),
+            Input::Capture(capture) => {
+                ("a packet capture", conversations::read(capture, &mut reading)?)
+            }
+            Input::Ids(ids) => ("32-bit ids", read_ids(ids, &mut reading)?),
         };
         let Reading { numbers, other_methods, mut trace, .. } = reading;
         ensure!(!trace.requests.is_empty(), "it has no GET or HEAD request; give {FORMATS}");
@@ -70,7 +74,7 @@ impl Trace {
         for (name, number) in numbers {
             trace.objects[number as usize].name = name;
         }
-        Ok(trace)
+        Ok(Self { format, ..trace })
     }
 }
 
@@ -120,8 +124,12 @@ impl Reading {
 fn read_ids(mut ids: impl BufRead, reading: &mut Reading) -> anyhow::Result<bool> {
     while !reading.is_full() && !ids.fill_buf()?.is_empty() {
         let mut id = [0; 4];
-        ids.read_exact(&mut id)
-            .with_context(|| format!("it is not text, nor whole 32-bit ids; give {FORMATS}"))?;
+        match ids.read_exact(&mut id) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                bail!("it is not text, nor whole 32-bit ids; give {FORMATS}")
+            }
+            outcome => outcome?,
+        }
         reading.add(b"GET", u32::from_be_bytes(id).to_string().as_bytes(), None);
     }
     Ok(ids.fill_buf()?.is_empty())

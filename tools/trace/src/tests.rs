@@ -99,6 +99,7 @@ fn a_file_that_cannot_be_used_says_why() {
         (b"{\"url\": \"/a\"}\n".to_vec(), "line 1"),
         (gzip(COMMON)[..60].to_vec(), "damaged or cut short"),
         (vec![0, 0, 0, 1, 0], "whole 32-bit ids"),
+        ([&[0; 257][..], b"ustar\0"].concat(), "tar archive"),
         (b"BZh91AY".to_vec(), "bzip2"),
         (unmarked_utf16, "UTF-16"),
         (COMMON.replace('\n', "\r").into_bytes(), "CR alone"),
@@ -121,10 +122,15 @@ fn packets() -> Vec<Vec<u8>> {
         (server, client, 838, "HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\n"),
         (client, server, 72, "GET /lost HTTP/1.1\r\n"),
         (client, server, 500, "\r\n"),
+        (client, server, 600, "GET /unheard HTTP/1.0\r\n\r\n"),
+        (client, server, 700, "GET /d HTTP/1.0\r\n\r\n"),
+        (server, client, 9000, "HTTP/1.1 200 OK\r\nContent-Length: 8\r\n\r\n"),
     ];
     let packet = |((from, from_port), (to, to_port), sequence, text): (_, _, u32, &str)| {
         let mut bytes = Vec::new();
-        let headers = PacketBuilder::ipv4(from, to, 64).tcp(from_port, to_port, sequence, 1000);
+        let headers = PacketBuilder::ipv4(from, to, 64)
+            .tcp(from_port, to_port, sequence, 1000)
+            .ack(sequence / 100);
         headers.write(&mut bytes, text.as_bytes()).unwrap();
         bytes
     };
@@ -169,7 +175,13 @@ fn a_capture_gives_each_request_once_with_its_size() {
     ] {
         assert_eq!(
             requests(capture.clone()),
-            ["1 GET http://a.test/a 700", "4 HEAD /b -", "4 GET http://c/ 6"]
+            [
+                "1 GET http://a.test/a 700",
+                "4 HEAD /b -",
+                "4 GET http://c/ 6",
+                "9 GET /unheard -",
+                "10 GET /d 8"
+            ]
         );
         assert_eq!(read(capture).unwrap().notes, ["requests left out as not captured whole: 1"]);
     }
@@ -179,7 +191,7 @@ fn a_capture_gives_each_request_once_with_its_size() {
 fn a_capture_that_is_cut_is_read_as_far_as_it_goes() {
     for whole in [pcap(DataLink::RAW, &[]), pcapng()] {
         let trace = read(&whole[..whole.len() - 5]).unwrap();
-        assert_eq!(trace.requests.len(), 3);
+        assert_eq!(trace.requests.len(), 5);
         assert_eq!(trace.notes[0], "the capture ends in the middle of a packet");
     }
 }

@@ -16,9 +16,6 @@ use crate::outcome::Served;
 use crate::reports::Source;
 use crate::store::Store;
 
-/// Past this it answers 503, as `l5 cache` does.
-const MAX_REQUESTS: u32 = 8192;
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Condition {
     Well,
@@ -36,6 +33,7 @@ pub struct Cache {
     pub origin: Origin,
     pub store: Store,
     service_time: Duration,
+    max_requests: u32,
     /// When each worker is next free.
     workers: Moments,
     /// When each request in flight ends.
@@ -52,12 +50,13 @@ pub struct Answer {
 }
 
 impl Cache {
-    pub fn new(now: Instant, setup: &Setup) -> Self {
+    pub fn new(now: Instant, setup: &Setup<'_>, seed: u64) -> Self {
         Self {
             condition: Condition::Well,
-            origin: setup.origin,
+            origin: Origin { seed, ..setup.origin },
             store: Store::new(setup.capacity),
             service_time: setup.service_time,
+            max_requests: setup.max_requests,
             workers: vec![Reverse(now); setup.workers].into(),
             ends: Moments::new(),
         }
@@ -65,7 +64,8 @@ impl Cache {
 
     /// Requests are served in the order of their arrival, so the answer is known at once.
     pub fn accept(&mut self, now: Instant, request: &Request) -> Option<Answer> {
-        if self.condition == Condition::Failing || self.workload(now).in_flight >= MAX_REQUESTS {
+        if self.condition == Condition::Failing || self.workload(now).in_flight >= self.max_requests
+        {
             return Some(Answer { at: now, served: Served::Error });
         }
         let answer = (self.condition != Condition::Hung).then(|| self.serve(now, request));
@@ -77,7 +77,7 @@ impl Cache {
         while self.ends.peek().is_some_and(|&Reverse(end)| end <= now) {
             self.ends.pop();
         }
-        Workload { in_flight: self.ends.len() as u32, capacity: MAX_REQUESTS }
+        Workload { in_flight: self.ends.len() as u32, capacity: self.max_requests }
     }
 
     fn serve(&mut self, now: Instant, request: &Request) -> Answer {

@@ -11,7 +11,7 @@ pub use cache::{Answer, Cache, Condition};
 pub use contender::Contender;
 use fastrand::Rng;
 use lbl5::route::{CacheSet, RouterSettings};
-pub use setup::{CACHE_TIMEOUT, Origin, Setup, SwitchOptions, Upset};
+pub use setup::{CACHE_TIMEOUT, ORIGIN_TIMEOUT, Origin, Setup, SwitchOptions, Upset};
 
 use crate::clock::{Clock, Task};
 use crate::load::Request;
@@ -19,7 +19,8 @@ use crate::outcome::{Measure, Outcome, Served, Tally};
 use crate::reports::{Link, Reports};
 use crate::switch::{Attempt, Ending, Switch};
 
-/// How often a waiting request looks whether its cache has been ejected, as in `switchd`.
+/// How often a waiting request looks whether its cache has been ejected, as in `switchd`. One that
+/// has waited long looks less often here, or an overloaded cache would slow the run.
 const RECHECK: Duration = Duration::from_millis(250);
 
 /// Before a takeover, the new switches listen for this long.
@@ -93,7 +94,7 @@ impl<'a> Farm<'a> {
             switches: (0..setup.switches).map(|index| switch(index, contender, &names)).collect(),
             incumbent: (setup.upset == Upset::Takeover)
                 .then(|| switch(0, Contender::ConsistentHash, &setup.cache_names(!seed))),
-            caches: names.iter().map(|_| Cache::new(clock.now(), &setup).into()).collect(),
+            caches: names.iter().map(|_| Cache::new(clock.now(), &setup, seed).into()).collect(),
             tally: Tally::new(setup.caches).into(),
             setup,
             clock,
@@ -179,8 +180,9 @@ impl<'a> Farm<'a> {
     ) -> Result<Answer, Silence> {
         self.clock.sleep(rtt / 2).await;
         let answer = self.caches[cache].borrow_mut().accept(self.clock.now(), request);
+        let mut may_retry = true;
         loop {
-            let next_look = self.clock.now() + RECHECK;
+            let next_look = self.clock.now() + RECHECK.max((self.clock.now() - sent) / 32);
             if let Some(answer) = answer.filter(|answer| answer.at + rtt / 2 <= next_look) {
                 self.clock.sleep_until(answer.at + rtt / 2).await;
                 return Ok(answer);
@@ -190,9 +192,11 @@ impl<'a> Farm<'a> {
             if !switch.is_live(cache) {
                 return Err(Silence::Ejected);
             }
-            if next_look >= sent.max(switch.last_answer(cache)) + CACHE_TIMEOUT
-                && switch.retries.try_spend()
-            {
+            let is_silent = next_look >= sent.max(switch.last_answer(cache)) + CACHE_TIMEOUT;
+            // With no retry in the budget, the cache is waited for as an origin would be.
+            let gives_up =
+                is_silent && std::mem::take(&mut may_retry) && switch.retries.try_spend();
+            if gives_up || next_look >= sent + ORIGIN_TIMEOUT {
                 return Err(Silence::TimedOut);
             }
         }

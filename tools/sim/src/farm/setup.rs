@@ -11,8 +11,9 @@ use crate::load::{Load, Pace, Request, crowd};
 use crate::outcome::Served;
 use crate::reports::Intervals;
 
-/// The default of `switchd`: how long a cache may be silent.
+/// The defaults of `switchd`: how long a cache may be silent, and how long one request may wait.
 pub const CACHE_TIMEOUT: Duration = Duration::from_secs(30);
+pub const ORIGIN_TIMEOUT: Duration = Duration::from_secs(300);
 
 const LAN_RTT: Duration = Duration::from_micros(200);
 
@@ -35,6 +36,8 @@ pub struct Setup<'a> {
     /// Of each cache.
     pub capacity: u64,
     pub workers: usize,
+    /// Past so many in flight it answers 503.
+    pub max_requests: u32,
     /// The mean time that a request takes a worker. The times are exponential.
     pub service_time: Duration,
     pub intervals: Intervals,
@@ -85,21 +88,28 @@ pub struct Origin {
     /// The share of the objects that may not be stored.
     pub private_share: f64,
     pub failing_share: f64,
+    /// Decides which objects are slow, and which private.
+    pub seed: u64,
 }
 
 impl Origin {
     pub const fn between(quickest: Duration, slowest: Duration) -> Self {
-        Self { quickest, slowest, private_share: 0.0, failing_share: 0.0 }
+        Self { quickest, slowest, private_share: 0.0, failing_share: 0.0, seed: 0 }
     }
 
     pub fn lets_store(&self, key: Key) -> bool {
-        f64::from(key.to_bytes()[6]) / 256.0 >= self.private_share
+        self.traits_of(key)[0] >= self.private_share
     }
 
     pub fn fetch(&self, key: Key, luck: &mut Rng) -> (Duration, Served) {
-        let share = f64::from(key.to_bytes()[5]) / 255.0;
+        let share = self.traits_of(key)[1];
         let taken = self.quickest + self.slowest.saturating_sub(self.quickest).mul_f64(share);
         (taken, if luck.f64() < self.failing_share { Served::Error } else { Served::Miss })
+    }
+
+    fn traits_of(&self, key: Key) -> [f64; 2] {
+        let mut random = Rng::with_seed(u128::from_le_bytes(key.to_bytes()) as u64 ^ self.seed);
+        [random.f64(), random.f64()]
     }
 }
 
@@ -136,6 +146,7 @@ impl Setup<'_> {
             sites: 1,
             capacity: self.capacity.saturating_mul(self.caches as u64),
             workers: self.workers * self.caches,
+            max_requests: self.max_requests * self.caches as u32,
             upset: match self.upset {
                 Upset::Crowd(_) | Upset::OriginFails(_) => self.upset,
                 _ => Upset::None,

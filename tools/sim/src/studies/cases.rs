@@ -78,6 +78,8 @@ pub fn reference_farm(load: &Load) -> Setup<'_> {
         rtt_between_sites: Duration::from_millis(50),
         capacity: 2500,
         workers: 2,
+        // The default of `l5 cache`.
+        max_requests: 8192,
         service_time: Duration::from_millis(8),
         options: SwitchOptions::default(),
         intervals: Intervals { poll: Duration::from_millis(250), digest: Duration::from_secs(10) },

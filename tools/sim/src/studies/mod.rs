@@ -5,6 +5,7 @@ pub mod paper;
 pub mod scale;
 pub mod trace;
 
+use itertools::{Itertools, chain};
 use strum::VariantArray;
 
 use crate::contest::{Entry, Point};
@@ -20,20 +21,31 @@ pub fn duel(point: &Point) -> Option<(&Entry, &Entry)> {
 
 /// A line for each point.
 fn summary_table(points: &[Point]) -> Table {
-    let mut table = Table::new(
-        "Mean response in ms, with 95% confidence intervals",
-        ["case", "best rival", "its time", "thesis", "lb-l5", "ideal", "lb-l5 / best rival"],
+    let ran = |contender: &&Contender| points.iter().all(|point| point.of(contender).is_some());
+    let others = Contender::VARIANTS.iter().filter(|it| !it.is_rival()).filter(ran).collect_vec();
+    let header = chain!(
+        ["case", "best rival", "its time"].map(String::from),
+        others.iter().map(ToString::to_string),
+        ["lb-l5 / best rival".into()]
     );
+    let mut table = Table::new("Mean response in ms", header);
     for point in points {
         let Some((ours, rival)) = duel(point) else { continue };
-        let time =
-            |contender| point.of(contender).map_or("-".into(), |entry| entry.time().to_string());
-        let [thesis, lb_l5, ideal] =
-            [Contender::Thesis, Contender::LbL5, Contender::Ideal].map(time);
-        let (its_time, ratio) = (rival.time().to_string(), format!("{:.3}", ours.ratio_to(rival)));
-        table.add([&point.name, &rival.policy, &its_time, &thesis, &lb_l5, &ideal, &ratio]);
+        table.add(chain!(
+            [point.name.clone(), rival.policy.clone(), time_with_errors(rival)],
+            others.iter().filter_map(|contender| point.of(contender)).map(time_with_errors),
+            [format!("{:.3}", ours.ratio_to(rival))],
+        ));
     }
     table
+}
+
+/// An error may be quick, so a time does not stand without its errors.
+fn time_with_errors(entry: &Entry) -> String {
+    match 100.0 * entry.summary[Measure::FailedRatio].mean {
+        0.0 => entry.time().to_string(),
+        percent => format!("{}, {percent:.1}% errors", entry.time()),
+    }
 }
 
 /// A line for each policy.
@@ -60,7 +72,7 @@ fn ratio_plot(name: &'static str, points: &[Point]) -> Plot {
         |point: &Point| duel(point).map(|(ours, rival)| (point.name.clone(), ours.ratio_to(rival)));
     Plot {
         name,
-        title: "lb-l5 against the best rival for each case, simulated".into(),
+        title: "lb-l5 against the best rival for each case, simulated; orange is a loss".into(),
         unit: "mean response time over the rival's",
         shape: Shape::Bars { bars: points.iter().filter_map(bar).collect(), mark: 1.0 },
     }

@@ -64,7 +64,9 @@ struct Axis {
 impl Sweep {
     fn axis(self) -> Axis {
         let (name, title, label, values): (_, _, _, &[f64]) = match self {
-            Self::Delay => ("paper-delay", "4 caches", "link delay in ms", DELAYS),
+            Self::Delay => {
+                ("paper-delay", "4 caches at 100% intensity", "link delay in ms", DELAYS)
+            }
             Self::Intensity => (
                 "paper-intensity",
                 "4 caches 5 ms apart",

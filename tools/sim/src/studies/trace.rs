@@ -25,10 +25,12 @@ const LONGEST_RUN: Duration = Duration::from_secs(2 * 24 * 3600);
 /// With fewer, the half that is measured says nothing.
 const FEWEST_REQUESTS: usize = 20;
 
+const TELLING_REQUESTS: usize = 5000;
+
 /// For a file with no times, as a share of what the workers can do.
 const DEFAULT_BUSYNESS: f64 = 0.4;
 
-/// A flash crowd's rate, as a share of the usual rate.
+/// A flash crowd's rate, as a share of the usual rate or, if that is less, of the rate to spare.
 const CROWD_SHARE: f64 = 0.75;
 
 #[derive(Clone, Debug, clap::Args)]
@@ -102,35 +104,43 @@ pub fn open(path: &Path, limit: u32) -> anyhow::Result<Trace> {
         let count = trace.requests.len();
         ensure!(
             count >= FEWEST_REQUESTS,
-            "it takes {FEWEST_REQUESTS} requests at least, and there are {count}"
+            "it takes {FEWEST_REQUESTS} requests at least, not {count}"
         );
         anyhow::Ok(trace)
     };
     let trace = read().with_context(|| format!("cannot simulate {}", path.display()))?;
     trace.notes.iter().for_each(|it| note(it));
+    note(&format!(
+        "read {} requests for {} objects, as {}",
+        trace.requests.len(),
+        trace.objects.len(),
+        trace.format
+    ));
+    if trace.requests.len() < TELLING_REQUESTS {
+        note("so few requests say little of a farm");
+    }
     Ok(trace)
 }
 
 pub fn run(options: &Options, seeds: Range<u64>) -> anyhow::Result<Findings> {
-    let trace = open(&options.trace, options.limit)?;
+    let mut trace = open(&options.trace, options.limit)?;
+    if options.rate.is_none() {
+        drop_the_few_untimed(&mut trace);
+    }
     let load = Load::recorded(&trace, |size| size.unwrap_or(options.default_size));
     let usual = options.setup(&load, trace.requests.len())?;
     let rate = trace.requests.len() as f64 / usual.end.as_secs_f64();
-    note(&format!(
-        "{} requests for {} objects ({}), at {rate:.1} a second; the first half warms the caches",
-        trace.requests.len(),
-        trace.objects.len(),
-        ByteSize(load.footprint()),
-    ));
-    note(&format!(
-        "{} caches of {} each, whose workers are {:.1}% busy",
-        usual.caches,
-        ByteSize(usual.capacity),
-        100.0 * rate / options.farm.greatest_rate(),
-    ));
+    let (spare_rate, busy) =
+        (options.farm.greatest_rate() - rate, 100.0 * rate / options.farm.greatest_rate());
+    ensure!(
+        spare_rate > 0.0,
+        "the workers would be {busy:.0}% busy, and no policy could keep up; see --caches, --workers, --service-time and --rate"
+    );
+    note(&format!("{rate:.3} requests a second keep the workers {busy:.1}% busy"));
+    options.describe_room(&trace, &load, usual.capacity);
     let setups = [
         ("as-recorded", Upset::None),
-        ("flash-crowd", Upset::Crowd(CROWD_SHARE * rate)),
+        ("flash-crowd", Upset::Crowd(CROWD_SHARE * rate.min(spare_rate))),
         ("slow-cache", Upset::Illness(Condition::Slow)),
         ("takeover", Upset::Takeover),
     ];
@@ -148,6 +158,21 @@ pub fn run(options: &Options, seeds: Range<u64>) -> anyhow::Result<Findings> {
 }
 
 impl Options {
+    fn describe_room(&self, trace: &Trace, load: &Load, capacity: u64) {
+        let [footprint, room, default_size] =
+            [load.footprint(), capacity, self.default_size].map(ByteSize);
+        note(&format!("the objects take {footprint}, and each cache has {room}"));
+        let sizes = || trace.objects.iter().map(|object| object.size);
+        if let count @ 1.. = sizes().filter(Option::is_none).count() {
+            note(&format!("objects with no size, taken as {default_size}: {count}"));
+        }
+        if let count @ 1.. =
+            sizes().filter(|size| size.unwrap_or(self.default_size) > capacity).count()
+        {
+            note(&format!("objects too large for a cache: {count}; see --memory"));
+        }
+    }
+
     fn setup<'a>(&self, load: &'a Load, requests: usize) -> anyhow::Result<Setup<'a>> {
         let farm = &self.farm;
         ensure!(
@@ -166,15 +191,17 @@ impl Options {
                     [requests / 2, requests - 1].map(|index| times[index].as_secs_f64() / speed),
                 )
             }
-            (None, None, Some(_)) => bail!("--speed needs a time on every request; give --rate"),
+            (None, None, Some(_)) => {
+                bail!("--speed needs times, and the file has none in a known format; give --rate")
+            }
             (None, None, None) => {
-                note("the file does not give every request a time; see --rate");
+                note("the file has no times in a known format, so the rate is made up; see --rate");
                 at_rate(DEFAULT_BUSYNESS * farm.greatest_rate())
             }
         };
         ensure!(
             end <= LONGEST_RUN.as_secs_f64(),
-            "that is {:.1} days of traffic, and the limit is 2; see --limit, --speed and --rate",
+            "that is {:.1} days of traffic, and the limit is 2 days; see --limit, --speed and --rate",
             end / 86_400.0
         );
         ensure!(end >= 0.001, "that is under a millisecond of traffic; see --speed and --rate");
@@ -203,11 +230,20 @@ impl FarmOptions {
     }
 }
 
+/// A few lines with no time must not cost the rest theirs.
+fn drop_the_few_untimed(trace: &mut Trace) {
+    let untimed = trace.requests.iter().filter(|request| request.time.is_none()).count();
+    if (1..trace.requests.len() / 10).contains(&untimed) {
+        trace.requests.retain(|request| request.time.is_some());
+        note(&format!("requests left out as having no time: {untimed}"));
+    }
+}
+
 fn policy_plot(point: &Point) -> Option<Plot> {
     let bars = point.policies.iter().map(|entry| (entry.policy.clone(), entry.time())).collect();
     Some(Plot {
         name: "trace",
-        title: "The traffic as recorded; the line is the best rival".into(),
+        title: "The traffic as recorded; orange is slower than the best rival".into(),
         unit: "mean response in ms",
         shape: Shape::Bars { bars, mark: duel(point)?.1.time().mean },
     })
