@@ -21,7 +21,11 @@ use tokio::task::JoinSet;
 use crate::caches::{BODY, FETCHED, LUCK, SERVED_BY};
 
 /// A request that finds so many in flight is not sent, and fails.
-const MAX_IN_FLIGHT: usize = 4096;
+const MAX_IN_FLIGHT: usize = 1024;
+
+/// Once so many requests have left later than this, the machine is what is being measured.
+const TOO_LATE: Duration = Duration::from_millis(50);
+const MAX_LATE: u32 = 500;
 
 /// A request may take no longer. One that fails counts as this, so that failing never pays.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -33,14 +37,17 @@ pub async fn send(
     setup: &Setup<'_>,
     start: Instant,
     proxies: &[SocketAddr],
-) -> Tally {
+) -> anyhow::Result<Tally> {
     let mut connector = HttpConnector::new();
     connector.set_nodelay(true);
     let pool: Pool = Client::builder(TokioExecutor::new()).build(connector);
     let (tally, mut in_flight) = (Arc::new(Mutex::new(Tally::new(setup.caches))), JoinSet::new());
+    let mut late = 0;
     for request in requests {
         let due = start + request.at;
         tokio::time::sleep_until(due.into()).await;
+        late += u32::from(due.elapsed() > TOO_LATE);
+        ensure!(late < MAX_LATE, "the load fell behind, because the machine is busy");
         while in_flight.try_join_next().is_some() {}
         let tally = (request.at >= setup.warm_up).then(|| tally.clone());
         if in_flight.len() >= MAX_IN_FLIGHT {
@@ -54,7 +61,8 @@ pub async fn send(
         });
     }
     in_flight.join_all().await;
-    Arc::into_inner(tally).expect("every request has ended").into_inner()
+
+    Ok(Arc::into_inner(tally).expect("every request has ended").into_inner())
 }
 
 /// Which cache answered, and how.

@@ -14,7 +14,7 @@ use anyhow::ensure;
 use clap::Parser;
 use l5_sim::contest::{Entry, Point};
 use l5_sim::farm::{Setup, SwitchOptions};
-use l5_sim::outcome::Outcome;
+use l5_sim::outcome::{Measure, Outcome};
 use l5_sim::output::OutputOptions;
 use l5_sim::store::Store;
 use l5_sim::studies::cases::Case;
@@ -35,6 +35,9 @@ const CASES: [(Case, f64); 4] = [
 
 /// How long a new proxy has before warm caches, until the upset comes.
 const SETTLING_TIME: Duration = Duration::from_secs(10);
+
+/// A case that the machine could not keep up with is thrown away, for all contenders.
+const TRIES: u32 = 5;
 
 #[derive(Parser)]
 struct Options {
@@ -76,7 +79,15 @@ async fn main() -> anyhow::Result<()> {
         let mut warm = CONTENDERS.map(|_| Vec::new());
         for (&(case, _), outcomes) in cases.iter().zip(&mut outcomes) {
             eprintln!("run {seed} of {}: {case}", options.runs);
-            for (index, outcome, stores) in side_by_side(case, seed, &warm).await? {
+            let mut tries = 1..TRIES;
+            let results = loop {
+                match side_by_side(case, seed, &warm).await {
+                    Err(error) if tries.next().is_some() => eprintln!("{error:#}; trying again"),
+                    results => break results?,
+                }
+            };
+            for (index, outcome, stores) in results {
+                eprintln!("  {}: {:.2} ms", CONTENDERS[index], outcome[Measure::MeanMs]);
                 outcomes[index].push(outcome);
                 if case == Case::Steady {
                     warm[index] = stores;
@@ -117,14 +128,19 @@ async fn side_by_side(
             // Not the requests that warmed the caches.
             let requests = setup.requests(seed << 8 | case as u64);
             let clients = clients::send(requests, &setup, start, &proxies.addresses);
-            let (mut tally, ()) = tokio::join!(clients, caches.upset(&setup, start));
+            let (tally, ()) = tokio::join!(clients, caches.upset(&setup, start));
             drop(proxies);
-            let stores = caches.stores();
+            let (mut tally, stores) = (tally?, caches.stores());
             tally.count_copies(stores.iter());
-            (index, tally.outcome(), stores)
+            anyhow::Ok((index, tally.outcome(), stores))
         });
     }
-    Ok(runs.join_all().await)
+    let mut results = Vec::new();
+    while let Some(result) = runs.join_next().await {
+        results.push(result??);
+    }
+    results.sort_by_key(|result| result.0);
+    Ok(results)
 }
 
 fn warmed_by_another_hash(setup: &Setup<'_>, seed: u64) -> Vec<Store> {

@@ -33,7 +33,7 @@ pub struct Options {
     #[arg(long, value_name = "NUMBER", default_value_t = 1, global = true)]
     seed: u32,
 
-    /// The runs behind each figure [default: 3, or 2 for `scale`]
+    /// The runs behind each figure [default: 3, or 1 for `scale`]
     #[arg(long, value_name = "COUNT", global = true, value_parser = clap::value_parser!(u16).range(1..=1000))]
     runs: Option<u16>,
 
@@ -62,7 +62,7 @@ pub fn run(Options { study, seed, runs, output }: Options) -> anyhow::Result<()>
             Study::Cases(options) => cases::run(&options, seeds(3)),
             Study::Trace(options) => trace::run(&options, seeds(3))?,
             Study::Paper(options) => studies::paper::run(&options, seeds(3))?,
-            Study::Scale(options) => scale::run(&options, seeds(2)),
+            Study::Scale(options) => scale::run(&options, seeds(1)),
         };
     output.write(&findings)
 }

@@ -1,5 +1,7 @@
 //! How today's load balancers choose. They know the object, and their own requests in flight.
 
+use std::rc::Rc;
+
 use lbl5::route::CacheSet;
 use lbl5::url::Key;
 
@@ -8,6 +10,7 @@ use crate::load::key_of;
 /// HAProxy's, at a weight of 64. With fewer the shares are uneven, which would flatter us.
 const POINTS_PER_CACHE: usize = 1024;
 
+#[derive(Clone)]
 pub enum Rival {
     RoundRobin {
         last: usize,
@@ -22,7 +25,7 @@ pub enum Rival {
     /// the ring takes the rest: Mirrokni, Thorup and Zadimoghaddam, *Consistent Hashing with
     /// Bounded Loads*.
     Ring {
-        points: Vec<(u32, u16)>,
+        points: Rc<[(u32, u16)]>,
         bound: Option<f64>,
     },
 }
@@ -39,7 +42,7 @@ impl Rival {
         };
         let mut points: Vec<_> = (0..).zip(names).flat_map(points_of).collect();
         points.sort_unstable();
-        Self::Ring { points, bound }
+        Self::Ring { points: points.into(), bound }
     }
 
     pub fn choose(&mut self, key: Key, loads: &[u32], usable: &CacheSet) -> Option<usize> {

@@ -10,13 +10,14 @@ use std::time::Duration;
 pub use cache::{Answer, Cache, Condition};
 pub use contender::Contender;
 use fastrand::Rng;
-use lbl5::route::{CacheSet, RouterSettings};
+use lbl5::route::{CacheSet, Policy, RouterSettings};
 pub use setup::{CACHE_TIMEOUT, ORIGIN_TIMEOUT, Origin, Setup, SwitchOptions, Upset};
 
 use crate::clock::{Clock, Task};
 use crate::load::Request;
 use crate::outcome::{Measure, Outcome, Served, Tally};
 use crate::reports::{Link, Reports};
+use crate::rivals::Rival;
 use crate::switch::{Attempt, Ending, Switch};
 
 /// How often a waiting request looks whether its cache has been ejected, as in `switchd`. One that
@@ -79,21 +80,21 @@ pub fn run(setup: &Setup<'_>, contender: Contender, seed: u64) -> Outcome {
 impl<'a> Farm<'a> {
     fn new(setup: Setup<'a>, contender: Contender, seed: u64) -> Self {
         let clock = Clock::new();
-        let switch = |index: usize, contender: Contender, names: &[String]| {
-            let (mut settings, rival);
-            settings = RouterSettings::default();
-            (settings.policy, rival) = contender.chooser(names);
+        let names = setup.cache_names(seed);
+        let switch = |index: usize, (policy, rival): (Policy, Option<Rival>)| {
+            let mut settings = RouterSettings::default();
+            settings.policy = policy;
             settings.min_miss_cost = setup.options.min_miss_cost;
             settings.placement_lifetime =
                 settings.placement_lifetime.max(3 * setup.intervals.digest);
             let rtts = (0..).map(|cache| setup.rtt(index, cache));
             RefCell::new(Switch::new(clock.now(), settings, rival, names.iter().zip(rtts)))
         };
-        let names = setup.cache_names(seed);
+        let chooser = contender.chooser(&names);
         Self {
-            switches: (0..setup.switches).map(|index| switch(index, contender, &names)).collect(),
+            switches: (0..setup.switches).map(|index| switch(index, chooser.clone())).collect(),
             incumbent: (setup.upset == Upset::Takeover)
-                .then(|| switch(0, Contender::ConsistentHash, &setup.cache_names(!seed))),
+                .then(|| switch(0, Contender::ConsistentHash.chooser(&setup.cache_names(!seed)))),
             caches: names.iter().map(|_| Cache::new(clock.now(), &setup, seed).into()).collect(),
             tally: Tally::new(setup.caches).into(),
             setup,

@@ -109,7 +109,7 @@ impl Plot {
         mark: f64,
     ) -> anyhow::Result<()> {
         // An overloaded policy can take a hundred times as long, and would flatten the rest.
-        let longest = bars.iter().map(|bar| ends(bar.1)[1]).fold(mark, f64::max).min(4.0 * mark);
+        let longest = bars.iter().map(|bar| ends(bar.1)[1]).fold(mark, f64::max).min(2.0 * mark);
         let names_width = bars.iter().map(|bar| 8 * bar.0.len() as u32).fold(40, u32::max);
         let bottom = -(bars.len() as f64);
         let mut chart = (ChartBuilder::on(canvas)
@@ -133,9 +133,10 @@ impl Plot {
                 colour.filled(),
             ))?;
             area.draw(&PathElement::new([(low, y), (high, y)], BLACK.stroke_width(2)))?;
-            let figure = Interval { margin: None, ..*value }.to_string();
+            let bare = Interval { margin: None, ..*value };
+            let figure = if mark == 1.0 { format!("{bare:.2}") } else { bare.to_string() };
             area.draw(
-                &(EmptyElement::at((if high < 0.9 * mark { high } else { high.max(mark) }, y))
+                &(EmptyElement::at((high.max(mark), y))
                     + Text::new(figure, (6, 0), label(HPos::Left))),
             )?;
             let (x, y) = chart.backend_coord(&(0.0, y));
