@@ -1,0 +1,66 @@
+//! What one routing decision takes: the URL's hash, the choice, and the counts that follow it.
+//! The largest farm takes 512 MB.
+//!
+//!     cargo bench -p l5-bench --bench decision
+
+use std::hint::black_box;
+use std::sync::Arc;
+use std::time::Instant;
+
+use l5_sim::output::Table;
+use lbl5::digest::{DigestBuilder, Holding};
+use lbl5::route::{CacheSet, Candidate, Router, RouterSettings};
+use lbl5::url::{Key, Url};
+
+const URLS: usize = 1 << 18;
+const PASSES: usize = 5;
+const CACHES: [usize; 3] = [16, 64, 256];
+
+fn main() {
+    let header = ["objects in each digest".into()]
+        .into_iter()
+        .chain(CACHES.map(|it| format!("{it} caches")));
+    let mut table = Table::new("Nanoseconds a decision: the median of five passes", header);
+    let urls: Vec<String> =
+        (0..URLS).map(|number| format!("http://site.test/objects/{number}.jpg")).collect();
+    for objects in [0, 20_000, 1_000_000] {
+        let times = CACHES.map(|caches| format!("{:.0}", nanoseconds(&urls, caches, objects)));
+        table.add([objects.to_string()].into_iter().chain(times));
+    }
+    println!("{table}");
+}
+
+/// Each URL is held by one cache, unless there are no digests.
+fn nanoseconds(urls: &[String], caches: usize, objects: usize) -> f64 {
+    let (now, mut random) = (Instant::now(), fastrand::Rng::with_seed(1));
+    let router = Router::new(now, RouterSettings::default());
+    let candidate = |index: usize| {
+        let others = std::iter::repeat_with(|| Key::from_bytes(random.u128(..).to_be_bytes()));
+        let keys =
+            urls.iter().skip(index).step_by(caches).map(|url| key(url)).chain(others).take(objects);
+        let holdings: Vec<_> = keys
+            .zip(0..)
+            .map(|(key, turn)| Holding { key, requests: (turn % 10u32).pow(2) })
+            .collect();
+        let mut candidate = Candidate::new(router.add_member(&format!("cache-{index}"), 1.0));
+        candidate.digest =
+            (objects > 0).then(|| Arc::new(DigestBuilder::default().build(&holdings)));
+        candidate
+    };
+    let farm: Vec<Candidate> = (0..caches).map(candidate).collect();
+    let mut passes = [(); PASSES].map(|()| {
+        let start = Instant::now();
+        for url in urls {
+            let key = key(url);
+            let choice = router.choose(now, key, &farm, &CacheSet::default()).unwrap();
+            black_box(router.dispatch(now, key, &farm[choice.index].member, choice));
+        }
+        start.elapsed()
+    });
+    passes.sort();
+    passes[PASSES / 2].as_secs_f64() * 1e9 / urls.len() as f64
+}
+
+fn key(url: &str) -> Key {
+    Url::parse(url.as_bytes()).unwrap().key()
+}

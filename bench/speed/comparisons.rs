@@ -1,0 +1,86 @@
+//! What is compared with what.
+
+use crate::backend::Body;
+use crate::loads::{Flood, Work};
+use crate::proxies::Proxy;
+
+pub struct Comparison {
+    pub name: &'static str,
+    /// The most that the first contestant may cost, over the second.
+    pub target: &'static str,
+    pub contestants: Vec<Contestant>,
+}
+
+pub struct Contestant {
+    pub name: &'static str,
+    pub proxy: Proxy,
+    pub work: Work,
+}
+
+pub fn all() -> Vec<Comparison> {
+    let small = Flood::SMALL;
+    let of = |body| Work::Flood(Flood { body, ..small });
+    let over_digests = |objects| Work::Flood(Flood { objects: Some(objects), ..small });
+    let paced = |taking_in_digests| Work::Paced { taking_in_digests };
+    vec![
+        against_proxies("1-kib", "0.90", of(Body::KIB)),
+        against_proxies("16-digests", "1.00", over_digests(1_000_000)),
+        against_proxies("64-kib", "0.80", of(Body::KIB_64)),
+        against_proxies("1-mib", "1.00", of(Body::MIB)),
+        against_proxies("tunnel", "1.00", Work::Tunnel),
+        against_proxies(
+            "new-connections",
+            "0.95",
+            Work::Flood(Flood { keep_alive: false, ..small }),
+        ),
+        against_proxies("p99", "1.00", paced(false)),
+        against_proxies("idle-memory", "1.00", Work::Idle(8000)),
+        against_itself(
+            "p99-with-digests",
+            "1.00",
+            [("taking them in", paced(true)), ("at rest", paced(false))],
+        ),
+        against_itself(
+            "10x-connections",
+            "10",
+            [("640", Work::Flood(Flood { connections: 640, ..small })), ("64", of(Body::KIB))],
+        ),
+        against_itself("10x-idle", "10", [("8,000", Work::Idle(8000)), ("800", Work::Idle(800))]),
+        against_itself(
+            "10x-objects",
+            "10",
+            [("1,000,000", over_digests(1_000_000)), ("100,000", over_digests(100_000))],
+        ),
+        against_itself("10x-body", "10", [("10 MiB", of(Body::MIB_10)), ("1 MiB", of(Body::MIB))]),
+        against_varnish("cache-1-kib", of(Body::KIB)),
+        against_varnish("cache-64-kib", of(Body::KIB_64)),
+    ]
+}
+
+fn against_proxies(name: &'static str, target: &'static str, work: Work) -> Comparison {
+    let proxies =
+        [("switchd", Proxy::Switchd), ("HAProxy", Proxy::Haproxy), ("nginx", Proxy::Nginx)];
+    Comparison {
+        name,
+        target,
+        contestants: proxies.map(|(name, proxy)| Contestant { name, proxy, work }).into(),
+    }
+}
+
+fn against_itself(
+    name: &'static str,
+    target: &'static str,
+    works: [(&'static str, Work); 2],
+) -> Comparison {
+    let contestants = works.map(|(name, work)| Contestant { name, proxy: Proxy::Switchd, work });
+    Comparison { name, target, contestants: contestants.into() }
+}
+
+fn against_varnish(name: &'static str, work: Work) -> Comparison {
+    let caches = [("l5 cache", Proxy::L5Cache), ("Varnish", Proxy::Varnish)];
+    Comparison {
+        name,
+        target: "1.00",
+        contestants: caches.map(|(name, proxy)| Contestant { name, proxy, work }).into(),
+    }
+}

@@ -1,0 +1,147 @@
+//! What a request costs `switchd`, beside HAProxy and nginx. docs/speed.md gives the method.
+//! It takes about ten minutes and two cores, and needs haproxy, nginx, varnish and wrk on the PATH.
+//!
+//!     cargo bench -p l5-bench --bench speed -- [NAME]...
+
+mod backend;
+mod comparisons;
+mod loads;
+mod paced;
+mod proxies;
+mod reporters;
+
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use clap::Parser;
+use l5_sim::output::Table;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::backend::Backend;
+use crate::comparisons::Comparison;
+use crate::loads::Sample;
+use crate::proxies::Bench;
+
+#[derive(Parser)]
+struct Options {
+    /// Run only these comparisons
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+
+    /// How many times each contestant runs
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..=100))]
+    rounds: u16,
+
+    /// How long each run is measured
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=60))]
+    seconds: u64,
+
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() -> anyhow::Result<()> {
+    let options = Options::parse();
+    let mut comparisons = comparisons::all();
+    let names: Vec<&str> = comparisons.iter().map(|it| it.name).collect();
+    ensure!(
+        options.names.iter().all(|name| names.contains(&&**name)),
+        "the names are {}",
+        names.join(", ")
+    );
+    comparisons
+        .retain(|it| options.names.is_empty() || options.names.iter().any(|name| name == it.name));
+
+    // This builds the binaries, while it still has every core.
+    harness::binary("switchd");
+    let descriptors = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors })?;
+    let proxy_core = keep_a_core_free()?;
+    let bench = Bench {
+        proxy_core,
+        backend: Backend::start()?,
+        time: Duration::from_secs(options.seconds),
+    };
+
+    let mut ratios = Table::new(
+        "The first contestant's cost over the second's: the median of the rounds, and their range",
+        ["comparison", "cost", "ratio", "range", "target"],
+    );
+    let mut figures = Table::new(
+        "Medians of the rounds",
+        ["comparison", "contestant", "cost", "requests a second", "p99 in ms"],
+    );
+    for comparison in &comparisons {
+        eprintln!("{}", comparison.name);
+        let samples = run_in_turn(&bench, comparison, options.rounds)?;
+        let paired =
+            samples[0].iter().zip(&samples[1]).map(|(ours, theirs)| ours.cost / theirs.cost);
+        let [least, median, most] = spread(paired);
+        let (name, unit) = (comparison.name, comparison.contestants[0].work.unit());
+        ratios.add([
+            name,
+            unit,
+            &format!("{median:.2}"),
+            &format!("{least:.2} to {most:.2}"),
+            comparison.target,
+        ]);
+        for (contestant, samples) in comparison.contestants.iter().zip(&samples) {
+            let median = |figure: fn(&Sample) -> Option<f64>, decimals: usize| {
+                let values: Option<Vec<f64>> = samples.iter().map(figure).collect();
+                values.map_or(String::new(), |values| {
+                    format!("{:.decimals$}", spread(values.into_iter())[1])
+                })
+            };
+            let cost = median(|it| Some(it.cost), 2);
+            figures.add([
+                name,
+                contestant.name,
+                &cost,
+                &median(|it| it.rate, 0),
+                &median(|it| it.p99_ms, 2),
+            ]);
+        }
+    }
+    println!("{figures}\n{ratios}");
+    Ok(())
+}
+
+/// Moves this process, and all that it starts, to one core. Gives another.
+fn keep_a_core_free() -> anyhow::Result<usize> {
+    let allowed = sched_getaffinity(None)?;
+    let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+    let (ours, free) = cores.next().zip(cores.next_back()).context("this takes two cores")?;
+    let mut only_ours = CpuSet::new();
+    only_ours.set(ours);
+    sched_setaffinity(None, &only_ours)?;
+    Ok(free)
+}
+
+/// Each contestant's samples. Every other round goes backwards, so that none is always first.
+fn run_in_turn(
+    bench: &Bench,
+    comparison: &Comparison,
+    rounds: u16,
+) -> anyhow::Result<Vec<Vec<Sample>>> {
+    let mut samples = vec![Vec::new(); comparison.contestants.len()];
+    let mut order: Vec<usize> = (0..samples.len()).collect();
+    for _ in 0..rounds {
+        for &index in &order {
+            let contestant = &comparison.contestants[index];
+            let sample = contestant.work.measure(bench, contestant.proxy);
+            samples[index].push(sample.with_context(|| format!("{} failed", contestant.name))?);
+        }
+        order.reverse();
+    }
+    Ok(samples)
+}
+
+/// The least, the median and the most.
+fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    let last = values.len() - 1;
+    [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]]
+}

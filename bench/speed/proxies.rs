@@ -1,0 +1,170 @@
+//! The contestants. Each is started anew for every run, alone on its core.
+
+use std::fmt::Write;
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use harness::{Process, SwitchConfig, binary, eventually, free_address};
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use crate::backend::{Backend, Nginx};
+use crate::reporters::{Reporters, Reports};
+
+pub struct Bench {
+    pub proxy_core: usize,
+    pub backend: Backend,
+    /// How long a run is measured.
+    pub time: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Proxy {
+    Switchd,
+    Haproxy,
+    Nginx,
+    L5Cache,
+    Varnish,
+}
+
+/// What a proxy stands before.
+pub struct Farm<'a> {
+    pub servers: &'a [SocketAddr],
+    /// Only `switchd` can take them.
+    pub reports: Option<Reports>,
+    /// Whether requests offer an upgrade, which nginx must be told to pass on.
+    pub upgrades: bool,
+}
+
+pub struct Running {
+    pub address: SocketAddr,
+    pub process: Process,
+    pub reporters: Option<Reporters>,
+    _folder: TempDir,
+}
+
+impl Bench {
+    pub fn start(&self, proxy: Proxy, farm: Farm<'_>) -> anyhow::Result<Running> {
+        let (address, mut folder, first) = (free_address(), TempDir::new()?, farm.servers[0]);
+        let core = self.proxy_core.to_string();
+        let mut pinned = Command::new("taskset");
+        pinned.args(["-c", &core]);
+        let mut reporters = None;
+        let process = match proxy {
+            Proxy::Switchd => {
+                let mut config = SwitchConfig::reverse(first).under(&format!("taskset -c {core}"));
+                config.address = address;
+                let started = farm
+                    .reports
+                    .map(|reports| Reporters::start(reports, config.icp))
+                    .transpose()?;
+                for (index, &server) in farm.servers.iter().enumerate() {
+                    let icp = started.as_ref().map(|it| format!("icp = '{}'", it.addresses[index]));
+                    config =
+                        config.cache(&format!("c{index}"), server).tables(&icp.unwrap_or_default());
+                }
+                let switch = config.start();
+                started.iter().for_each(|it| it.await_digests(&switch));
+                reporters = started;
+                switch.process
+            }
+            Proxy::Haproxy => {
+                let file = folder.path().join("haproxy.cfg");
+                std::fs::write(&file, haproxy_config(address, farm.servers)?)?;
+                Process::spawn(pinned.args(["haproxy", "-db", "-f"]).arg(file))
+            }
+            Proxy::Nginx => {
+                pinned.arg("nginx");
+                let nginx = Nginx::start(pinned, folder, &nginx_config(address, &farm), address)?;
+                folder = nginx.folder;
+                nginx.process
+            }
+            Proxy::L5Cache => {
+                let flags = format!("cache --listen {address} --origin {first}");
+                Process::spawn(pinned.arg(binary("l5")).args(flags.split(' ')))
+            }
+            Proxy::Varnish => {
+                std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777))?;
+                let flags =
+                    format!("varnishd -F -T none -a {address} -b {first} -s malloc,256m -n");
+                Process::spawn(pinned.args(flags.split(' ')).arg(folder.path().join("varnish")))
+            }
+        };
+        eventually("the proxy listened", || TcpStream::connect(address).is_ok());
+        Ok(Running { address, process, reporters, _folder: folder })
+    }
+}
+
+impl Running {
+    /// Of all its threads and children, in the kernel too.
+    pub fn cpu_time(&self) -> Duration {
+        let entries = |folder: PathBuf| {
+            std::fs::read_dir(folder).into_iter().flatten().flatten().map(|it| it.path())
+        };
+        let read = |file: PathBuf| std::fs::read_to_string(file).unwrap_or_default();
+        let family = ["Pid", "PPid"].map(|field| format!("{field}:\t{}", self.process.id()));
+        let is_family = |process: &PathBuf| {
+            read(process.join("status")).lines().any(|line| family.iter().any(|it| it == line))
+        };
+        let threads = entries("/proc".into())
+            .filter(is_family)
+            .flat_map(|process| entries(process.join("task")));
+        let nanoseconds =
+            |thread: PathBuf| read(thread.join("schedstat")).split(' ').next()?.parse::<u64>().ok();
+        Duration::from_nanos(threads.filter_map(nanoseconds).sum())
+    }
+}
+
+impl Drop for Running {
+    /// Varnish stops its child only if it is asked.
+    fn drop(&mut self) {
+        self.process.signal(Signal::TERM);
+        self.process.wait();
+    }
+}
+
+fn haproxy_config(address: SocketAddr, servers: &[SocketAddr]) -> anyhow::Result<String> {
+    let mut config = format!(
+        "global
+            nbthread 1
+            maxconn 8500
+            maxpipes 256
+            tune.pipesize 1048576
+        listen farm
+            bind {address}
+            mode http
+            maxconn 8500
+            option splice-response
+            http-reuse always
+            timeout connect 5s
+            timeout client 60s
+            timeout server 60s
+            balance uri
+            hash-type consistent\n"
+    );
+    for (index, server) in servers.iter().enumerate() {
+        writeln!(config, "server c{index} {server} check")?;
+    }
+    Ok(config)
+}
+
+fn nginx_config(address: SocketAddr, farm: &Farm<'_>) -> String {
+    let servers: String = farm.servers.iter().map(|server| format!("server {server};")).collect();
+    let connection = match farm.upgrades {
+        true => "proxy_set_header Connection upgrade; proxy_set_header Upgrade $http_upgrade;",
+        false => "proxy_set_header Connection '';",
+    };
+    format!(
+        "upstream farm {{ hash $request_uri consistent; {servers} keepalive 1024; keepalive_requests 1000000000; }}
+        server {{
+            listen {address} backlog=4096;
+            location / {{
+                proxy_pass http://farm; proxy_http_version 1.1; proxy_set_header Host $http_host; {connection}
+                proxy_buffering off; proxy_buffer_size 128k; proxy_buffers 4 128k;
+            }}
+        }}"
+    )
+}

@@ -1,0 +1,122 @@
+//! The reports of caches that do not exist. The digests are built once, so that building them
+//! takes nothing from a run.
+
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use harness::{Switch, eventually, free_address};
+use l5_sim::load::SITE;
+use lbl5::digest::{Digest, DigestBuilder, Holding};
+use lbl5::icp::{MAX_DATAGRAM, Reporter, Workload};
+use lbl5::url::{Key, Url};
+use parking_lot::Mutex;
+
+use crate::backend::{Body, CACHES};
+
+const LARGE_DIGEST_OBJECTS: u32 = 4_000_000;
+
+/// A large digest takes about as long to send.
+const TIME_BETWEEN_DIGESTS: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+pub enum Reports {
+    /// Every cache holds so many objects. Among them, the farm holds as many numbered URLs.
+    Steady(u32),
+    /// One cache, whose large digest is replaced whole, over and over, once [`Reporters::churn`] is called.
+    Large,
+}
+
+pub struct Reporters {
+    pub addresses: Vec<SocketAddr>,
+    /// The threads end when they have the only handles.
+    churning: Arc<AtomicBool>,
+}
+
+impl Reporters {
+    pub fn start(reports: Reports, switch: SocketAddr) -> anyhow::Result<Self> {
+        static STEADY: Mutex<BTreeMap<u32, Vec<Arc<Digest>>>> = Mutex::new(BTreeMap::new());
+        static LARGE: LazyLock<[Arc<Digest>; 2]> =
+            LazyLock::new(|| [0, 1].map(|seed| digest(seed, LARGE_DIGEST_OBJECTS, [])));
+        let turns: Vec<Vec<Arc<Digest>>> = match reports {
+            Reports::Steady(objects) => {
+                let digests =
+                    STEADY.lock().entry(objects).or_insert_with(|| farm_of(objects)).clone();
+                digests.into_iter().map(|digest| vec![digest]).collect()
+            }
+            Reports::Large => vec![LARGE.to_vec()],
+        };
+        let mut reporters = Self { addresses: Vec::new(), churning: Arc::default() };
+        for digests in turns {
+            let (socket, churning) =
+                (UdpSocket::bind(free_address())?, Arc::downgrade(&reporters.churning));
+            reporters.addresses.push(socket.local_addr()?);
+            std::thread::spawn(move || {
+                report(&socket, switch, &digests, || Some(churning.upgrade()?.load(Relaxed)))
+            });
+        }
+        Ok(reporters)
+    }
+
+    pub fn await_digests(&self, switch: &Switch) {
+        let taken = || switch.metric("l5_cache_digest_updates_total");
+        eventually("the digests came", || taken() >= self.addresses.len() as f64);
+    }
+
+    pub fn churn(&self) {
+        self.churning.store(true, Relaxed);
+    }
+}
+
+/// Runs until `churning` gives `None`.
+fn report(
+    socket: &UdpSocket,
+    switch: SocketAddr,
+    digests: &[Arc<Digest>],
+    churning: impl Fn() -> Option<bool>,
+) {
+    // A real cache has a host of its own. This one must at least yield to the load and the backend.
+    rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19).unwrap();
+    let (mut reporter, mut datagram) = (Reporter::new(None, fastrand::u64(..)), [0; MAX_DATAGRAM]);
+    let (mut turns, mut next_turn) = (digests.iter().cycle(), Instant::now());
+    reporter.publish(turns.next().unwrap().clone());
+    while let Some(churning) = churning() {
+        let now = Instant::now();
+        if churning && now >= next_turn {
+            reporter.publish(turns.next().unwrap().clone());
+            next_turn = now + TIME_BETWEEN_DIGESTS;
+        }
+        while let Some(datagram) = reporter.poll_transmit(now) {
+            socket.send_to(&datagram, switch).unwrap();
+        }
+        let wait =
+            reporter.next_wakeup(now).map_or(Duration::from_millis(100), |wakeup| wakeup - now);
+        socket.set_read_timeout(Some(wait.max(Duration::from_micros(100)))).unwrap();
+        if let Ok(len) = socket.recv(&mut datagram) {
+            let _ = reporter.handle_datagram(Instant::now(), &datagram[..len], Workload::default());
+        }
+    }
+}
+
+fn farm_of(objects: u32) -> Vec<Arc<Digest>> {
+    let key = |number| {
+        let url = format!("http://{SITE}{}{number}", Body::KIB.path());
+        Url::parse(url.as_bytes()).unwrap().key()
+    };
+    (0..CACHES as u32)
+        .map(|cache| digest(cache.into(), objects, (cache..objects).step_by(CACHES).map(key)))
+        .collect()
+}
+
+/// Of these keys, and of random ones to make up the number.
+fn digest(seed: u64, objects: u32, keys: impl IntoIterator<Item = Key>) -> Arc<Digest> {
+    let (mut random, mut popularity) =
+        (fastrand::Rng::with_seed(seed), fastrand::Rng::with_seed(!seed));
+    let others = std::iter::repeat_with(|| Key::from_bytes(random.u128(..).to_be_bytes()));
+    let keys = keys.into_iter().chain(others).take(objects as usize);
+    let holdings: Vec<_> =
+        keys.map(|key| Holding { key, requests: popularity.u32(1..10).pow(2) }).collect();
+    Arc::new(DigestBuilder::default().build(&holdings))
+}
