@@ -18,7 +18,6 @@ use l5_sim::outcome::{Measure, Outcome};
 use l5_sim::output::OutputOptions;
 use l5_sim::store::Store;
 use l5_sim::studies::cases::Case;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::task::JoinSet;
 
 use crate::caches::Caches;
@@ -61,8 +60,7 @@ struct Options {
 async fn main() -> anyhow::Result<()> {
     let options = Options::parse();
     options.output.prepare()?;
-    let descriptors = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors })?;
+    harness::raise_descriptor_limit();
 
     let is_wanted = |case: &Case| options.cases.is_empty() || options.cases.contains(case);
     let needs_steady = is_wanted(&Case::FlashCrowd) || is_wanted(&Case::SlowCache);

@@ -15,7 +15,6 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use clap::Parser;
 use l5_sim::output::Table;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::backend::Backend;
@@ -56,8 +55,7 @@ fn main() -> anyhow::Result<()> {
 
     // This builds the binaries, while it still has every core.
     harness::binary("switchd");
-    let descriptors = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors })?;
+    harness::raise_descriptor_limit();
     let proxy_core = keep_a_core_free()?;
     let bench = Bench {
         proxy_core,

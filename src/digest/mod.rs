@@ -38,20 +38,10 @@ impl Digest {
     /// The object's rank, or `None` if the cache does not hold it.
     pub fn lookup(&self, key: Key) -> Option<Rank> {
         let heaviest = self.weights.last().copied().unwrap_or_default();
-        let run = self
-            .probing
-            .probes(key, self.mask.len(), heaviest)
-            .take_while(|&bit| self.is_set(bit))
-            .count();
+        let is_set = |&bit: &usize| self.mask[bit / 8] & 1 << (bit % 8) != 0;
+        let run = self.probing.probes(key, self.mask.len(), heaviest).take_while(is_set).count();
         let class = self.weights.iter().rposition(|&weight| usize::from(weight) <= run)?;
         Some(Rank(class as u8))
-    }
-
-    /// The start of a look-up, with no branch on what it reads. It rules out 7 absent objects in 8.
-    pub(crate) fn may_hold(&self, key: Key) -> bool {
-        let lightest = self.weights.first().copied().unwrap_or_default();
-        let first = self.probing.probes(key, self.mask.len(), lightest.min(3));
-        first.fold(true, |all_set, bit| all_set & self.is_set(bit))
     }
 
     /// How many objects it holds.
@@ -67,10 +57,6 @@ impl Digest {
     /// The bits set for an object of each class, lightest first.
     pub fn weights(&self) -> &[u8] {
         &self.weights
-    }
-
-    fn is_set(&self, bit: usize) -> bool {
-        self.mask[bit / 8] & 1 << (bit % 8) != 0
     }
 
     fn insert(&mut self, key: Key, weight: u8) {

@@ -201,9 +201,6 @@ impl Router {
         farm: &'a [Candidate],
     ) -> impl Iterator<Item = Offer<'a>> {
         let recalled = self.placements.recall(key, self.second(now));
-        // With no branch between them, the first reads of all the digests wait for memory together.
-        let may_list = |cache: &Candidate| cache.digest.as_ref().is_some_and(|it| it.may_hold(key));
-        let suspects: SmallVec<[bool; 32]> = farm.iter().map(may_list).collect();
         let lifetime = self.settings.placement_lifetime.as_secs();
         farm.iter().take(MAX_CACHES).enumerate().map(
             move |(index, Candidate { member, digest, .. })| {
@@ -219,10 +216,7 @@ impl Router {
                     member,
                     rtt: member.rtt.get(),
                     has_digest: digest.is_some(),
-                    listed: digest
-                        .as_ref()
-                        .filter(|_| suspects[index])
-                        .and_then(|digest| digest.lookup(key)),
+                    listed: digest.as_ref().and_then(|digest| digest.lookup(key)),
                     placed,
                 }
             },

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 pub use load::{Load, Outcomes};
 pub use mock::Mock;
 pub use network::{Host, Lab, Visit, address};
-pub use process::{Process, binary};
+pub use process::{Process, binary, raise_descriptor_limit};
 pub use product::{Cache, Switch, SwitchConfig, metric};
 pub use stock::{Kind, Stock};
 pub use wire::{Message, Wire, chunked, dated, get, ok};

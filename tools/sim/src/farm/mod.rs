@@ -11,7 +11,8 @@ pub use cache::{Answer, Cache, Condition};
 pub use contender::Contender;
 use fastrand::Rng;
 use lbl5::route::{CacheSet, Policy, RouterSettings};
-pub use setup::{CACHE_TIMEOUT, ORIGIN_TIMEOUT, Origin, Setup, SwitchOptions, Upset};
+use setup::{CACHE_TIMEOUT, ORIGIN_TIMEOUT};
+pub use setup::{Origin, Setup, SwitchOptions, Upset};
 
 use crate::clock::{Clock, Task};
 use crate::load::Request;
