@@ -1,12 +1,13 @@
 //! What one routing decision takes: the URL's hash, the choice, and the counts that follow it.
 //! The largest farm takes 512 MB.
 //!
-//!     cargo bench -p l5-bench --bench decision
+//!     cargo bench -p l5-bench --bench decision -- [CACHES]...
 
 use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Instant;
 
+use clap::Parser;
 use l5_sim::output::Table;
 use lbl5::digest::{DigestBuilder, Holding};
 use lbl5::route::{CacheSet, Candidate, Router, RouterSettings};
@@ -14,17 +15,28 @@ use lbl5::url::{Key, Url};
 
 const URLS: usize = 1 << 18;
 const PASSES: usize = 5;
-const CACHES: [usize; 3] = [16, 64, 256];
+
+#[derive(Parser)]
+struct Options {
+    /// The sizes of farm to try
+    #[arg(default_values_t = [16, 64, 256], value_parser = clap::value_parser!(u16).range(1..=256))]
+    caches: Vec<u16>,
+
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
 
 fn main() {
+    let Options { caches, .. } = Options::parse();
     let header = ["objects in each digest".into()]
         .into_iter()
-        .chain(CACHES.map(|it| format!("{it} caches")));
+        .chain(caches.iter().map(|it| format!("{it} caches")));
     let mut table = Table::new("Nanoseconds a decision: the median of five passes", header);
     let urls: Vec<String> =
         (0..URLS).map(|number| format!("http://site.test/objects/{number}.jpg")).collect();
     for objects in [0, 20_000, 1_000_000] {
-        let times = CACHES.map(|caches| format!("{:.0}", nanoseconds(&urls, caches, objects)));
+        let times = caches.iter().map(|&it| format!("{:.0}", nanoseconds(&urls, it.into(), objects)));
         table.add([objects.to_string()].into_iter().chain(times));
     }
     println!("{table}");

@@ -5,11 +5,13 @@
 
 mod builder;
 mod encoding;
+mod sieve;
 mod squid;
 mod weights;
 
 pub use builder::{DigestBuilder, Holding};
 pub use encoding::DecodeError;
+pub(crate) use sieve::find_holders;
 pub use weights::{ClassShare, optimal_weights, predicted_false_positives};
 
 use crate::url::Key;
@@ -38,10 +40,10 @@ impl Digest {
     /// The object's rank, or `None` if the cache does not hold it.
     pub fn lookup(&self, key: Key) -> Option<Rank> {
         let heaviest = self.weights.last().copied().unwrap_or_default();
-        let is_set = |&bit: &usize| self.mask[bit / 8] & 1 << (bit % 8) != 0;
-        let run = self.probing.probes(key, self.mask.len(), heaviest).take_while(is_set).count();
-        let class = self.weights.iter().rposition(|&weight| usize::from(weight) <= run)?;
-        Some(Rank(class as u8))
+        // With no early end, the probes wait for memory together.
+        let set = (0..heaviest).fold(0, |set, probe| set | u64::from(self.is_set(key, probe)) << probe);
+        let reached = self.weights.iter().filter(|&&weight| u32::from(weight) <= set.trailing_ones());
+        (reached.count() as u8).checked_sub(1).map(Rank)
     }
 
     /// How many objects it holds.
@@ -59,8 +61,15 @@ impl Digest {
         &self.weights
     }
 
+    #[inline(always)]
+    fn is_set(&self, key: Key, probe: u8) -> bool {
+        let bit = self.probing.bit(key, self.mask.len(), probe);
+        self.mask[bit / 8] & 1 << (bit % 8) != 0
+    }
+
     fn insert(&mut self, key: Key, weight: u8) {
-        for bit in self.probing.probes(key, self.mask.len(), weight) {
+        for probe in 0..weight {
+            let bit = self.probing.bit(key, self.mask.len(), probe);
             self.mask[bit / 8] |= 1 << (bit % 8);
         }
     }
@@ -82,19 +91,20 @@ enum Probing {
 }
 
 impl Probing {
-    fn probes(self, key: Key, mask_bytes: usize, count: u8) -> impl Iterator<Item = usize> {
+    #[inline(always)]
+    fn bit(self, key: Key, mask_bytes: usize, probe: u8) -> usize {
         let (start, step) = key.halves();
         let bits = mask_bytes as u64 * 8;
-        (0..u64::from(count)).map(move |index| match self {
+        match self {
             Self::Double => {
-                let hash = start.wrapping_add(index.wrapping_mul(step));
+                let hash = start.wrapping_add(u64::from(probe).wrapping_mul(step));
                 ((u128::from(hash) * u128::from(bits)) >> 64) as usize
             }
             Self::Squid => {
-                let quarter = (u128::from_be_bytes(key.to_bytes()) << (32 * index) >> 96) as u64;
+                let quarter = (u128::from_be_bytes(key.to_bytes()) << (32 * probe) >> 96) as u64;
                 (quarter % bits) as usize
             }
-        })
+        }
     }
 }
 

@@ -1,14 +1,18 @@
 use httparse::{EMPTY_HEADER, Header, Status};
-use smallvec::{SmallVec, smallvec};
 
+use super::names::NameFilter;
 use super::{Framing, HeadError, Version};
 
-/// Nearly every head has fewer fields than this, and is parsed without an allocation.
+/// Nearly every head has fewer fields than this, and is parsed only once.
 const USUAL_FIELDS: usize = 24;
 
 /// The field lines of a head, in order and as they were spelled.
 #[derive(Debug)]
-pub struct Fields<'a>(SmallVec<[Header<'a>; USUAL_FIELDS]>);
+pub struct Fields<'a> {
+    /// On the heap, because a head is moved more often than it is made.
+    lines: Vec<Header<'a>>,
+    names: NameFilter,
+}
 
 impl<'a> Fields<'a> {
     /// Calls `parse` with room for the fields. It returns the bytes and the fields that it read.
@@ -16,16 +20,17 @@ impl<'a> Fields<'a> {
         limit: usize,
         mut parse: impl FnMut(&mut [Header<'a>]) -> httparse::Result<(usize, usize)>,
     ) -> Result<Option<(usize, Self)>, HeadError> {
-        let mut room: SmallVec<_> = smallvec![EMPTY_HEADER; limit.min(USUAL_FIELDS)];
+        let mut lines = vec![EMPTY_HEADER; limit.min(USUAL_FIELDS)];
         loop {
-            return match parse(&mut room) {
+            return match parse(&mut lines) {
                 Ok(Status::Complete((len, count))) => {
-                    room.truncate(count);
-                    Ok(Some((len, Self(room))))
+                    lines.truncate(count);
+                    let names = lines.iter().map(|line| line.name.as_bytes()).collect();
+                    Ok(Some((len, Self { lines, names })))
                 }
                 Ok(Status::Partial) => Ok(None),
-                Err(httparse::Error::TooManyHeaders) if room.len() < limit => {
-                    room.resize(limit, EMPTY_HEADER);
+                Err(httparse::Error::TooManyHeaders) if lines.len() < limit => {
+                    lines.resize(limit, EMPTY_HEADER);
                     continue;
                 }
                 Err(httparse::Error::TooManyHeaders) => Err(HeadError::TooManyFields),
@@ -37,28 +42,38 @@ impl<'a> Fields<'a> {
 
     /// Every name and value.
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&'a str, &'a [u8])> + ExactSizeIterator {
-        self.0.iter().map(|field| (field.name, field.value))
+        self.lines.iter().map(|line| (line.name, line.value))
     }
 
     /// The value of each line with this name.
+    #[inline]
     pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        self.iter().filter(move |field| field.0.eq_ignore_ascii_case(name)).map(|field| field.1)
+        let lines = if self.may_have(name) { &*self.lines } else { &[] };
+        lines.iter().filter(move |line| line.name.eq_ignore_ascii_case(name)).map(|line| line.value)
     }
 
     /// The value of the first line with this name.
+    #[inline]
     pub fn get(&self, name: &str) -> Option<&'a [u8]> {
         self.values(name).next()
     }
 
     /// The members of a comma-separated list, over all its lines.
+    #[inline]
     pub fn list(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         let members = self.values(name).flat_map(|value| value.split(|&byte| byte == b','));
         members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
     }
 
     /// Whether the list `name` has this member, in any case.
+    #[inline]
     pub fn lists(&self, name: &str, member: &str) -> bool {
-        self.list(name).any(|listed| listed.eq_ignore_ascii_case(member.as_bytes()))
+        self.may_have(name) && self.list(name).any(|listed| listed.eq_ignore_ascii_case(member.as_bytes()))
+    }
+
+    #[inline]
+    pub(super) fn may_have(&self, name: &str) -> bool {
+        self.names.may_have(name.as_bytes())
     }
 
     pub(super) fn keep_alive(&self, version: Version) -> bool {

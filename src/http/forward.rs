@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::names::NameFilter;
 use super::{Fields, RequestHead, ResponseHead, Version};
 use crate::url::Url;
 
@@ -124,7 +125,9 @@ impl ResponseHead<'_> {
             if !(hop.contains(name) || repeated || decoded) {
                 let start = out.len();
                 write_field(out, name, value);
-                unfold(&mut out[start..]);
+                if self.may_be_folded {
+                    unfold(&mut out[start..]);
+                }
             }
         }
         match (edits.persistence, edits.client) {
@@ -142,6 +145,8 @@ impl ResponseHead<'_> {
 /// The fields that are for one connection only.
 struct HopFields<'a> {
     named: SmallVec<[&'a [u8]; 4]>,
+    /// Of these and of the fixed ones.
+    filter: NameFilter,
     /// An upgrade is between the client and the origin, so the fields that arrange it pass.
     upgrading: bool,
 }
@@ -149,11 +154,20 @@ struct HopFields<'a> {
 impl<'a> HopFields<'a> {
     fn of(fields: &Fields<'a>, upgrading: bool) -> Self {
         let named = fields.list("connection").filter(|name| !is_one_of(name, &INDISPENSABLE));
-        Self { named: named.collect(), upgrading }
+        let mut hop = Self { named: SmallVec::new(), filter: const { NameFilter::of(&HOP_BY_HOP) }, upgrading };
+        named.for_each(|name| {
+            hop.named.push(name);
+            hop.filter.insert(name);
+        });
+        hop
     }
 
+    #[inline]
     fn contains(&self, name: &str) -> bool {
-        let name = name.as_bytes();
+        self.filter.may_have(name.as_bytes()) && self.lists(name.as_bytes())
+    }
+
+    fn lists(&self, name: &[u8]) -> bool {
         if self.upgrading {
             return is_one_of(name, &["keep-alive", "proxy-connection", "te"]);
         }
@@ -178,12 +192,16 @@ fn is_one_of(name: &[u8], names: &[&str]) -> bool {
     names.iter().any(|other| name.eq_ignore_ascii_case(other.as_bytes()))
 }
 
+#[inline(always)]
 fn append(out: &mut Vec<u8>, pieces: &[&[u8]]) {
     pieces.iter().for_each(|piece| out.extend_from_slice(piece));
 }
 
 fn write_field(out: &mut Vec<u8>, name: &str, value: &[u8]) {
-    append(out, &[name.as_bytes(), b": ", value, b"\r\n"]);
+    out.extend_from_slice(name.as_bytes());
+    out.extend_from_slice(b": ");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
 }
 
 /// Turns the line breaks inside a folded field into spaces.

@@ -34,6 +34,7 @@ impl HitMark {
             (HitMark::XVarnish, "x-varnish"),
             (HitMark::Via, "via"),
         ];
+        FIELDS.iter().find(|(_, field)| response.may_have(field))?;
         response.iter().rev().find_map(|(name, value)| {
             let (mark, _) =
                 FIELDS.into_iter().find(|(_, field)| name.eq_ignore_ascii_case(field))?;

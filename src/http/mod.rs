@@ -5,6 +5,7 @@ mod chunked;
 mod fields;
 mod forward;
 mod hit_mark;
+mod names;
 mod request;
 mod response;
 

@@ -18,6 +18,8 @@ pub struct ResponseHead<'a> {
     pub len: usize,
     /// The code and the reason phrase, as sent.
     pub(super) status_text: &'a [u8],
+    /// It has more lines than its fields account for.
+    pub(super) may_be_folded: bool,
 }
 
 impl<'a> ResponseHead<'a> {
@@ -51,10 +53,12 @@ impl<'a> ResponseHead<'a> {
             } else {
                 fields.framing(version)?.unwrap_or(Framing::UntilClose)
             };
-            let line = bytes.trim_ascii_start().split(|byte| b"\r\n".contains(byte)).next();
+            let line = bytes.trim_ascii_start().split(|byte| matches!(byte, b'\r' | b'\n')).next();
             let status_text = line.and_then(|line| line.get("HTTP/1.x ".len()..));
             let status_text = status_text.ok_or(HeadError::NotHttp)?;
-            Ok(Some(Self { status, version, fields, framing, len, status_text }))
+            let lines = memchr::memchr_iter(b'\n', &bytes[..len]).count();
+            let may_be_folded = lines > fields.iter().len() + 2;
+            Ok(Some(Self { status, version, fields, framing, len, status_text, may_be_folded }))
         })
     }
 

@@ -25,6 +25,10 @@ impl Placement {
         self.0 >> 24 == Self::new(key, tag, 0).0 >> 24
     }
 
+    fn tag(self) -> Tag {
+        (self.0 >> 24) as Tag
+    }
+
     fn age(self, second: u32) -> u32 {
         // Another thread may have read the clock just after this one did.
         let age = second.wrapping_add(1).wrapping_sub(self.0 as u32) & LOW_24;
@@ -43,29 +47,16 @@ struct Bucket([AtomicU64; WAYS]);
 #[derive(Debug)]
 pub(super) struct Placements(Box<[Bucket]>);
 
-/// One object's placements at one moment.
-pub(super) struct Recalled {
-    key: Key,
-    second: u32,
-    slots: [Placement; WAYS],
-}
-
-impl Recalled {
-    /// Seconds since the object was last sent to that cache.
-    pub fn age_at(&self, tag: Tag) -> Option<u32> {
-        let placement = self.slots.iter().find(|slot| slot.is_of(self.key, tag))?;
-        Some(placement.age(self.second))
-    }
-}
-
 impl Placements {
     pub fn new() -> Self {
         Self((0..BUCKETS).map(|_| Bucket::default()).collect())
     }
 
-    pub fn recall(&self, key: Key, second: u32) -> Recalled {
+    /// Each cache that the object was sent to, and how many seconds ago.
+    pub fn recall(&self, key: Key, second: u32) -> impl Iterator<Item = (Tag, u32)> + use<> {
         let slots = self.bucket(key).each_ref().map(|slot| Placement(slot.load(Relaxed)));
-        Recalled { key, second, slots }
+        let of_the_key = slots.into_iter().filter(move |slot| slot.is_of(key, slot.tag()));
+        of_the_key.map(move |slot| (slot.tag(), slot.age(second)))
     }
 
     /// Takes the slot that this object and cache had, or else the oldest.

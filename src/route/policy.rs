@@ -59,6 +59,8 @@ pub(super) struct Offer<'a> {
     pub member: &'a Member,
     /// Read once, so that one decision sees one value.
     pub rtt: Millis,
+    /// By the policy's measure, once it has been priced.
+    pub cost: Millis,
     pub has_digest: bool,
     /// What its digest says.
     pub listed: Option<Rank>,
@@ -83,102 +85,113 @@ pub(super) struct Demand<'a> {
     pub key: Key,
     /// Since the router's start.
     pub now: Duration,
+    pub heat: f32,
     pub popularity: &'a Popularity,
     /// What a miss costs, over the whole farm.
     pub miss: Millis,
 }
 
+pub(super) type Offers<'a> = SmallVec<[Offer<'a>; 16]>;
 pub(super) type Chosen<'a> = Option<(Offer<'a>, Reason)>;
 
 impl Policy {
-    pub(super) fn choose<'a>(self, demand: Demand<'_>, offers: &[Offer<'a>]) -> Chosen<'a> {
+    /// Narrows `offers` down on the way.
+    pub(super) fn choose<'a>(self, demand: Demand<'_>, offers: &mut Offers<'a>) -> Chosen<'a> {
         match self {
             Self::LbL5 => soonest(demand, offers),
             Self::Thesis => as_in_the_paper(demand, offers),
             Self::Hash => Some((*home(demand.key, offers.iter())?, Reason::Home)),
             Self::Local => {
-                let near = within(SAME_DISTANCE, offers, |offer| offer.rtt);
-                Some((*home(demand.key, near.iter().map(|it| it.0))?, Reason::Nearest))
+                keep_within(SAME_DISTANCE, offers, |offer| offer.rtt);
+                Some((*home(demand.key, offers.iter())?, Reason::Nearest))
             }
         }
     }
 }
 
 fn soonest<'a>(
-    Demand { key, now, popularity, miss }: Demand<'_>,
-    offers: &[Offer<'a>],
+    Demand { key, now, heat, popularity, miss }: Demand<'_>,
+    offers: &mut Offers<'a>,
 ) -> Chosen<'a> {
-    let heat = popularity.heat(key);
-    let nearest_holder = nearest(offers.iter().filter(|offer| offer.rank().is_some()));
+    let nearest_holder = least_rtt(offers.iter().filter(|offer| offer.rank().is_some()));
+    let is_held = nearest_holder.is_finite();
+    let newcomers_home = if is_held { None } else { home(key, offers.iter()).copied() };
     let price_of_a_copy = |&Offer { member, rtt, .. }: &Offer<'_>| {
         // A cache's own miss cost counts only past twice the farm's: below that it is mostly
         // the luck of which objects it fetched. A hot object repays a second copy sooner.
         let fetch = miss.max(member.miss.get() - miss) / heat;
-        let far_holder = nearest_holder.filter(|holder| holder.is_beyond(rtt));
-        let saved = far_holder.map_or(0.0, |holder| {
-            (holder.rtt - rtt) * SAVED_PER_FAR_TRIP * popularity.far_trips(key)
-        });
-        (fetch - saved).max(0.0)
+        if !(is_held && is_beyond(nearest_holder, rtt)) {
+            return fetch;
+        }
+        (fetch - (nearest_holder - rtt) * SAVED_PER_FAR_TRIP * popularity.far_trips(key)).max(0.0)
     };
-    let mut cheap = within(TIE_SHARE * miss / heat, offers, |offer| {
+    let offered = offers.len();
+    keep_within(TIE_SHARE * miss / heat, offers, |offer| {
         let copy = if offer.rank().is_some() { 0.0 } else { price_of_a_copy(offer) };
         offer.member.wait(now, offer.rtt) + copy
     });
     // The margin is for noise, and distance is none. But where no digest will show other sites
     // an object's only copy, they can find it only at its home.
-    let nearest_cheap = nearest(cheap.iter().map(|it| it.0))?;
-    if nearest_cheap.has_digest || nearest_holder.is_some() {
-        cheap.retain(|(offer, _)| !offer.is_beyond(nearest_cheap.rtt));
+    let nearest = least_rtt(offers.iter());
+    if is_held || offers.iter().find(|offer| offer.rtt == nearest)?.has_digest {
+        keep(offers, |offer| !offer.is_beyond(nearest));
     }
-    let top_rank = cheap.iter().map(|(offer, _)| offer.rank()).max()?;
-    let chosen = home(key, cheap.iter().map(|it| it.0).filter(|offer| offer.rank() == top_rank))?;
-
-    let is_home = || {
-        cheap.len() == offers.len()
-            || home(key, offers.iter()).is_some_and(|it| it.index == chosen.index)
-    };
+    if let Some(home) = newcomers_home
+        && (offers.len() == offered || offers.iter().any(|offer| offer.index == home.index))
+    {
+        return Some((home, Reason::Home));
+    }
+    let top_rank = offers.iter().map(Offer::rank).max()?;
+    let chosen = home(key, offers.iter().filter(|offer| offer.rank() == top_rank))?;
     let reason = match (chosen.listed, chosen.placed) {
         (Some(_), _) => Reason::Digest,
         (None, true) => Reason::Placed,
-        _ if nearest_holder.is_none() && is_home() => Reason::Home,
-        _ => Reason::Cheaper,
+        (None, false) => Reason::Cheaper,
     };
     Some((*chosen, reason))
 }
 
 /// Knows only what reports said: nothing of its own requests since, and no homes.
-fn as_in_the_paper<'a>(demand: Demand<'_>, offers: &[Offer<'a>]) -> Chosen<'a> {
-    let quick = within(THESIS_THRESHOLD, offers, |offer| {
+fn as_in_the_paper<'a>(demand: Demand<'_>, offers: &mut Offers<'a>) -> Chosen<'a> {
+    keep_within(THESIS_THRESHOLD, offers, |offer| {
         let member = offer.member;
         // One round trip to connect, and one for the request.
         let wait = 2.0 * offer.rtt + member.hit.get() * (1.0 + member.polled.load(Relaxed) as f32);
         if offer.listed.is_some() { wait } else { wait + demand.miss }
     });
-    let (chosen, _) =
-        quick.iter().min_by(|a, b| b.0.listed.cmp(&a.0.listed).then(a.1.total_cmp(&b.1)))?;
-    Some((**chosen, if chosen.listed.is_some() { Reason::Digest } else { Reason::Cheaper }))
+    let chosen = offers.iter().min_by(|a, b| b.listed.cmp(&a.listed).then(a.cost.total_cmp(&b.cost)))?;
+    Some((*chosen, if chosen.listed.is_some() { Reason::Digest } else { Reason::Cheaper }))
 }
 
 pub(super) fn is_beyond(rtt: Millis, other: Millis) -> bool {
     rtt > other + SAME_SITE
 }
 
-/// The offers that cost at most `margin` more than the cheapest, with their costs.
-fn within<'o, 'a>(
-    margin: Millis,
-    offers: &'o [Offer<'a>],
-    cost: impl Fn(&Offer<'a>) -> Millis,
-) -> SmallVec<[(&'o Offer<'a>, Millis); 16]> {
-    let mut priced: SmallVec<[_; 16]> = offers.iter().map(|offer| (offer, cost(offer))).collect();
-    let least = priced.iter().map(|it| it.1).fold(f32::INFINITY, f32::min);
-    priced.retain(|it| it.1 <= least + margin);
-    priced
+/// Prices the offers, and keeps those that cost at most `margin` more than the cheapest.
+fn keep_within<'a>(margin: Millis, offers: &mut Offers<'a>, cost: impl Fn(&Offer<'a>) -> Millis) {
+    offers.iter_mut().for_each(|offer| offer.cost = cost(offer));
+    let least = least(offers.iter().map(|offer| offer.cost));
+    keep(offers, |offer| offer.cost <= least + margin);
 }
 
-pub(super) fn nearest<'o, 'a>(
-    offers: impl Iterator<Item = &'o Offer<'a>>,
-) -> Option<&'o Offer<'a>> {
-    offers.min_by(|a, b| a.rtt.total_cmp(&b.rtt))
+/// As `retain`, but with no branch on the answer, which is as good as random.
+pub(super) fn keep<'a>(offers: &mut Offers<'a>, wanted: impl Fn(&Offer<'a>) -> bool) {
+    let all = offers.as_mut_slice();
+    let mut kept = all.iter().take_while(|offer| wanted(offer)).count();
+    for next in kept + 1..all.len() {
+        all[kept] = all[next];
+        kept += usize::from(wanted(&all[next]));
+    }
+    offers.truncate(kept);
+}
+
+/// Infinite if there are no offers.
+pub(super) fn least_rtt<'o, 'a: 'o>(offers: impl Iterator<Item = &'o Offer<'a>>) -> Millis {
+    least(offers.map(|offer| offer.rtt))
+}
+
+fn least(times: impl Iterator<Item = Millis>) -> Millis {
+    times.fold(f32::INFINITY, |least, time| if time < least { time } else { least })
 }
 
 pub(super) fn home<'o, 'a>(

@@ -2,14 +2,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use smallvec::SmallVec;
-
 use super::estimate::{Estimate, Millis, millis};
 use super::member::FIRST_MISS_COST;
 use super::placements::Placements;
-use super::policy::{Demand, Offer, home, is_beyond, nearest};
+use super::policy::{Demand, Offer, Offers, home, is_beyond, keep, least_rtt};
 use super::popularity::{Popularity, Trip};
 use super::{CacheSet, Candidate, MAX_CACHES, Member, Policy, Reason};
+use crate::digest::find_holders;
 use crate::url::Key;
 
 /// Each second, estimates move this share of the way to the farm's, so that a cache which was
@@ -96,39 +95,35 @@ impl Router {
         farm: &[Candidate],
         excluded: &CacheSet,
     ) -> Option<Choice> {
-        let usable = |offer: &Offer<'_>| farm[offer.index].live && !excluded.contains(offer.index);
-        let mut offers = SmallVec::<[Offer<'_>; 16]>::with_capacity(farm.len());
-        offers.extend(self.offers(now, key, farm).filter(usable));
+        // Read first, so that its wait for memory overlaps those of the digests.
+        let heat = self.popularity.heat(key);
+        let now = self.uptime(now);
+        let mut offers = Offers::new();
+        self.collect_offers(now, key, farm, &mut offers);
+        keep(&mut offers, |offer| farm[offer.index].live && !excluded.contains(offer.index));
         let has_room =
-            |offer: &Offer<'_>| offer.rank().is_some() || offer.member.has_room_for_a_miss();
+            |offer: &Offer<'_>| offer.member.has_room_for_a_miss() || offer.rank().is_some();
         if self.settings.policy == Policy::LbL5 && offers.iter().any(has_room) {
-            offers.retain(|offer| has_room(offer));
+            keep(&mut offers, has_room);
         }
-        let demand = Demand {
-            key,
-            now: self.uptime(now),
-            popularity: &self.popularity,
-            miss: self.miss_cost(),
-        };
-        let (offer, reason) = self.settings.policy.choose(demand, &offers)?;
-        let listed = offer.has_digest.then_some(offer.listed.is_some());
-        let trip = Trip {
-            is_far: offer.is_beyond(nearest(offers.iter())?.rtt),
-            is_for_newcomer: offers.iter().all(|offer| offer.rank().is_none()),
-        };
+        let nearest = least_rtt(offers.iter());
+        let is_for_newcomer = offers.iter().all(|offer| offer.rank().is_none());
+        let demand = Demand { key, now, heat, popularity: &self.popularity, miss: self.miss_cost() };
+        let (offer, reason) = self.settings.policy.choose(demand, &mut offers)?;
         Some(Choice {
             index: offer.index,
             reason,
             expects_hit: offer.rank().is_some(),
-            listed,
-            trip,
+            listed: offer.has_digest.then_some(offer.listed.is_some()),
+            trip: Trip { is_far: offer.is_beyond(nearest), is_for_newcomer },
         })
     }
 
     /// The caches that may hold the object, live or not: those with no digest, those whose digest
     /// has it, those that we lately sent it to, and its home, where other switches may have.
     pub fn possible_holders(&self, now: Instant, key: Key, farm: &[Candidate]) -> CacheSet {
-        let offers: Vec<_> = self.offers(now, key, farm).collect();
+        let mut offers = Offers::new();
+ self.collect_offers(self.uptime(now), key, farm, &mut offers);
         let home = home(key, offers.iter().filter(|offer| farm[offer.index].live));
         let holders = offers.iter().filter(|offer| offer.rank().is_some() || !offer.has_digest);
         holders.chain(home).map(|offer| offer.index).collect()
@@ -136,7 +131,7 @@ impl Router {
 
     /// Notes that the cache has the object, or is about to.
     pub fn note_holder(&self, now: Instant, key: Key, member: &Member) {
-        self.placements.record(key, member.tag.load(Relaxed), self.second(now));
+        self.placements.record(key, member.tag.load(Relaxed), self.uptime(now).as_secs() as u32);
     }
 
     /// Notes that a request is on its way to `member`. It counts there until the result is dropped.
@@ -148,13 +143,14 @@ impl Router {
         choice: Choice,
     ) -> Dispatch {
         self.popularity.count(key, choice.trip);
-        self.note_holder(now, key, member);
+        let uptime = self.uptime(now);
+        self.placements.record(key, member.tag.load(Relaxed), uptime.as_secs() as u32);
         let queue = member.queue();
         member.in_flight.fetch_add(1, Relaxed);
         let awaiting = if choice.expects_hit { Awaiting::Hit } else { Awaiting::Miss };
         awaiting.count_at(member).fetch_add(1, Relaxed);
         if choice.expects_hit {
-            member.silence.note_expected_hit(self.uptime(now), key);
+            member.silence.note_expected_hit(uptime, key);
         }
         Dispatch { member: member.clone(), sent: now, queue, awaiting: Some(awaiting) }
     }
@@ -194,41 +190,34 @@ impl Router {
         }
     }
 
-    fn offers<'a>(
-        &self,
-        now: Instant,
-        key: Key,
-        farm: &'a [Candidate],
-    ) -> impl Iterator<Item = Offer<'a>> {
-        let recalled = self.placements.recall(key, self.second(now));
-        let lifetime = self.settings.placement_lifetime.as_secs();
-        farm.iter().take(MAX_CACHES).enumerate().map(
-            move |(index, Candidate { member, digest, .. })| {
-                let age = recalled.age_at(member.tag.load(Relaxed));
-                // With no digest to correct it, a placement at the home stands until it is
-                // overwritten. Any other lapses when unused, so that switches agree again.
-                let placed = age.is_some_and(|age| {
-                    u64::from(age) < lifetime
-                        || (digest.is_none() && is_home_at_its_site(member, key, farm))
-                });
-                Offer {
-                    index,
-                    member,
-                    rtt: member.rtt.get(),
-                    has_digest: digest.is_some(),
-                    listed: digest.as_ref().and_then(|digest| digest.lookup(key)),
-                    placed,
-                }
-            },
-        )
+    /// One offer for each cache, in the farm's order.
+    fn collect_offers<'a>(&self, uptime: Duration, key: Key, farm: &'a [Candidate], offers: &mut Offers<'a>) {
+        let recalled = self.placements.recall(key, uptime.as_secs() as u32);
+        let farm = farm.get(..MAX_CACHES).unwrap_or(farm);
+        offers.extend(farm.iter().enumerate().map(|(index, Candidate { member, digest, .. })| Offer {
+            index,
+            member,
+            rtt: member.rtt.get(),
+            cost: 0.0,
+            has_digest: digest.is_some(),
+            listed: None,
+            placed: false,
+        }));
+        let offers = offers.as_mut_slice();
+        find_holders(key, farm, |cache| cache.digest.as_deref(), |index, rank| offers[index].listed = Some(rank));
+        for (tag, age) in recalled {
+            let Some(offer) = offers.iter_mut().find(|offer| offer.member.tag.load(Relaxed) == tag) else {
+                continue;
+            };
+            // With no digest to correct it, a placement at the home stands until it is
+            // overwritten. Any other lapses when unused, so that switches agree again.
+            offer.placed |= u64::from(age) < self.settings.placement_lifetime.as_secs()
+                || (!offer.has_digest && is_home_at_its_site(offer.member, key, farm));
+        }
     }
 
     fn miss_cost(&self) -> Millis {
         self.miss.get().max(millis(self.settings.min_miss_cost))
-    }
-
-    fn second(&self, now: Instant) -> u32 {
-        self.uptime(now).as_secs() as u32
     }
 
     fn uptime(&self, now: Instant) -> Duration {

@@ -1,0 +1,37 @@
+//! Most questions about a head are about a field that it lacks. One word answers nearly all of them.
+
+/// A Bloom filter of field names, in any case. A literal name's bit is known at compile time.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct NameFilter(u64);
+
+impl NameFilter {
+    pub const fn of(mut names: &[&str]) -> Self {
+        let mut bits = 0;
+        while let [name, others @ ..] = names {
+            (bits, names) = (bits | bit(name.as_bytes()), others);
+        }
+        Self(bits)
+    }
+
+    pub fn insert(&mut self, name: &[u8]) {
+        self.0 |= bit(name);
+    }
+
+    #[inline]
+    pub fn may_have(self, name: &[u8]) -> bool {
+        self.0 & bit(name) != 0
+    }
+}
+
+impl<'a> FromIterator<&'a [u8]> for NameFilter {
+    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(names: I) -> Self {
+        Self(names.into_iter().fold(0, |bits, name| bits | bit(name)))
+    }
+}
+
+#[inline]
+const fn bit(name: &[u8]) -> u64 {
+    const CASE: u8 = b'a' ^ b'A';
+    let first = if let [first, ..] = name { *first | CASE } else { 0 };
+    1 << ((first as usize * 11 + name.len()) % 64)
+}
