@@ -36,7 +36,8 @@ fn main() {
     let urls: Vec<String> =
         (0..URLS).map(|number| format!("http://site.test/objects/{number}.jpg")).collect();
     for objects in [0, 20_000, 1_000_000] {
-        let times = caches.iter().map(|&it| format!("{:.0}", nanoseconds(&urls, it.into(), objects)));
+        let times =
+            caches.iter().map(|&it| format!("{:.0}", nanoseconds(&urls, it.into(), objects)));
         table.add([objects.to_string()].into_iter().chain(times));
     }
     println!("{table}");

@@ -41,8 +41,10 @@ impl Digest {
     pub fn lookup(&self, key: Key) -> Option<Rank> {
         let heaviest = self.weights.last().copied().unwrap_or_default();
         // With no early end, the probes wait for memory together.
-        let set = (0..heaviest).fold(0, |set, probe| set | u64::from(self.is_set(key, probe)) << probe);
-        let reached = self.weights.iter().filter(|&&weight| u32::from(weight) <= set.trailing_ones());
+        let set =
+            (0..heaviest).fold(0, |set, probe| set | u64::from(self.is_set(key, probe)) << probe);
+        let reached =
+            self.weights.iter().filter(|&&weight| u32::from(weight) <= set.trailing_ones());
         (reached.count() as u8).checked_sub(1).map(Rank)
     }
 

@@ -68,7 +68,8 @@ impl<'a> Fields<'a> {
     /// Whether the list `name` has this member, in any case.
     #[inline]
     pub fn lists(&self, name: &str, member: &str) -> bool {
-        self.may_have(name) && self.list(name).any(|listed| listed.eq_ignore_ascii_case(member.as_bytes()))
+        self.may_have(name)
+            && self.list(name).any(|listed| listed.eq_ignore_ascii_case(member.as_bytes()))
     }
 
     #[inline]

@@ -154,7 +154,11 @@ struct HopFields<'a> {
 impl<'a> HopFields<'a> {
     fn of(fields: &Fields<'a>, upgrading: bool) -> Self {
         let named = fields.list("connection").filter(|name| !is_one_of(name, &INDISPENSABLE));
-        let mut hop = Self { named: SmallVec::new(), filter: const { NameFilter::of(&HOP_BY_HOP) }, upgrading };
+        let mut hop = Self {
+            named: SmallVec::new(),
+            filter: const { NameFilter::of(&HOP_BY_HOP) },
+            upgrading,
+        };
         named.for_each(|name| {
             hop.named.push(name);
             hop.filter.insert(name);

@@ -159,7 +159,8 @@ fn as_in_the_paper<'a>(demand: Demand<'_>, offers: &mut Offers<'a>) -> Chosen<'a
         let wait = 2.0 * offer.rtt + member.hit.get() * (1.0 + member.polled.load(Relaxed) as f32);
         if offer.listed.is_some() { wait } else { wait + demand.miss }
     });
-    let chosen = offers.iter().min_by(|a, b| b.listed.cmp(&a.listed).then(a.cost.total_cmp(&b.cost)))?;
+    let chosen =
+        offers.iter().min_by(|a, b| b.listed.cmp(&a.listed).then(a.cost.total_cmp(&b.cost)))?;
     Some((*chosen, if chosen.listed.is_some() { Reason::Digest } else { Reason::Cheaper }))
 }
 

@@ -108,7 +108,8 @@ impl Router {
         }
         let nearest = least_rtt(offers.iter());
         let is_for_newcomer = offers.iter().all(|offer| offer.rank().is_none());
-        let demand = Demand { key, now, heat, popularity: &self.popularity, miss: self.miss_cost() };
+        let demand =
+            Demand { key, now, heat, popularity: &self.popularity, miss: self.miss_cost() };
         let (offer, reason) = self.settings.policy.choose(demand, &mut offers)?;
         Some(Choice {
             index: offer.index,
@@ -123,7 +124,7 @@ impl Router {
     /// has it, those that we lately sent it to, and its home, where other switches may have.
     pub fn possible_holders(&self, now: Instant, key: Key, farm: &[Candidate]) -> CacheSet {
         let mut offers = Offers::new();
- self.collect_offers(self.uptime(now), key, farm, &mut offers);
+        self.collect_offers(self.uptime(now), key, farm, &mut offers);
         let home = home(key, offers.iter().filter(|offer| farm[offer.index].live));
         let holders = offers.iter().filter(|offer| offer.rank().is_some() || !offer.has_digest);
         holders.chain(home).map(|offer| offer.index).collect()
@@ -191,22 +192,36 @@ impl Router {
     }
 
     /// One offer for each cache, in the farm's order.
-    fn collect_offers<'a>(&self, uptime: Duration, key: Key, farm: &'a [Candidate], offers: &mut Offers<'a>) {
+    fn collect_offers<'a>(
+        &self,
+        uptime: Duration,
+        key: Key,
+        farm: &'a [Candidate],
+        offers: &mut Offers<'a>,
+    ) {
         let recalled = self.placements.recall(key, uptime.as_secs() as u32);
         let farm = farm.get(..MAX_CACHES).unwrap_or(farm);
-        offers.extend(farm.iter().enumerate().map(|(index, Candidate { member, digest, .. })| Offer {
-            index,
-            member,
-            rtt: member.rtt.get(),
-            cost: 0.0,
-            has_digest: digest.is_some(),
-            listed: None,
-            placed: false,
+        offers.extend(farm.iter().enumerate().map(|(index, Candidate { member, digest, .. })| {
+            Offer {
+                index,
+                member,
+                rtt: member.rtt.get(),
+                cost: 0.0,
+                has_digest: digest.is_some(),
+                listed: None,
+                placed: false,
+            }
         }));
         let offers = offers.as_mut_slice();
-        find_holders(key, farm, |cache| cache.digest.as_deref(), |index, rank| offers[index].listed = Some(rank));
+        find_holders(
+            key,
+            farm,
+            |cache| cache.digest.as_deref(),
+            |index, rank| offers[index].listed = Some(rank),
+        );
         for (tag, age) in recalled {
-            let Some(offer) = offers.iter_mut().find(|offer| offer.member.tag.load(Relaxed) == tag) else {
+            let Some(offer) = offers.iter_mut().find(|offer| offer.member.tag.load(Relaxed) == tag)
+            else {
                 continue;
             };
             // With no digest to correct it, a placement at the home stands until it is

@@ -12,7 +12,7 @@ pub struct Admission {
     /// Accept loops that have a client and no slot for it.
     waiting: AtomicUsize,
     per_client: Option<usize>,
-    clients: DashMap<IpAddr, usize>,
+    clients: Arc<DashMap<IpAddr, usize>>,
 }
 
 /// Counts for as long as it lives.
@@ -25,9 +25,9 @@ impl Drop for Waiting<'_> {
 }
 
 /// One of a client's connections.
-pub struct Share<'a>(&'a DashMap<IpAddr, usize>, IpAddr);
+pub struct Share(Arc<DashMap<IpAddr, usize>>, IpAddr);
 
-impl Drop for Share<'_> {
+impl Drop for Share {
     fn drop(&mut self) {
         self.0.remove_if_mut(&self.1, |_, count| {
             *count -= 1;
@@ -42,7 +42,7 @@ pub struct OverShare;
 impl Admission {
     pub fn new(connections: usize, per_client: Option<usize>) -> Self {
         let slots = Arc::new(Semaphore::new(connections));
-        Self { slots, waiting: AtomicUsize::new(0), per_client, clients: DashMap::new() }
+        Self { slots, waiting: AtomicUsize::new(0), per_client, clients: Arc::default() }
     }
 
     pub fn try_slot(&self) -> Option<OwnedSemaphorePermit> {
@@ -63,13 +63,13 @@ impl Admission {
     }
 
     /// Nothing is counted if there is no limit for one client.
-    pub fn share(&self, client: IpAddr) -> Result<Option<Share<'_>>, OverShare> {
+    pub fn share(&self, client: IpAddr) -> Result<Option<Share>, OverShare> {
         let Some(limit) = self.per_client else { return Ok(None) };
         let mut count = self.clients.entry(client).or_default();
         if *count >= limit {
             return Err(OverShare);
         }
         *count += 1;
-        Ok(Some(Share(&self.clients, client)))
+        Ok(Some(Share(self.clients.clone(), client)))
     }
 }

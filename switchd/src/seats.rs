@@ -1,10 +1,9 @@
 //! What each of a worker's connections is doing: for a drain to wait on, and to know which to
 //! close when new clients are waiting for room.
 
-use std::cell::{Cell, RefCell};
-use std::future::poll_fn;
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -41,7 +40,7 @@ pub struct Seat {
     /// When the phase began, or a body last moved in it.
     pub progress: Cell<Instant>,
     shed: Cell<bool>,
-    waker: Cell<Option<Waker>>,
+    waker: OnceCell<Waker>,
 }
 
 impl Seat {
@@ -50,16 +49,10 @@ impl Seat {
         self.progress.set(now);
     }
 
-    /// Ends when the connection must make room. Only the connection's own task may await it.
-    pub async fn shed(&self) {
-        let mut registered = false;
-        poll_fn(|cx| {
-            if !std::mem::replace(&mut registered, true) {
-                self.waker.set(Some(cx.waker().clone()));
-            }
-            if self.shed.get() { Poll::Ready(()) } else { Poll::Pending }
-        })
-        .await;
+    /// Ready when the connection must make room. Only the connection's own task may ask.
+    pub fn poll_shed(&self, cx: &Context<'_>) -> Poll<()> {
+        self.waker.get_or_init(|| cx.waker().clone());
+        if self.shed.get() { Poll::Ready(()) } else { Poll::Pending }
     }
 }
 
@@ -70,7 +63,7 @@ impl Seats {
     pub fn take(&self, now: Instant) -> Rc<Seat> {
         let (phase, progress) = (Cell::new(Phase::Idle), Cell::new(now));
         let seat =
-            Rc::new(Seat { phase, progress, shed: Cell::new(false), waker: Cell::new(None) });
+            Rc::new(Seat { phase, progress, shed: Cell::new(false), waker: OnceCell::new() });
         self.0.borrow_mut().insert(Rc::as_ptr(&seat), seat.clone());
         seat
     }
@@ -105,6 +98,6 @@ impl Seats {
 impl Seat {
     fn close(&self) {
         self.shed.set(true);
-        self.waker.take().into_iter().for_each(Waker::wake);
+        self.waker.get().into_iter().for_each(Waker::wake_by_ref);
     }
 }

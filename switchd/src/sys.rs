@@ -1,11 +1,12 @@
 //! Every system call that tokio does not make for us.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use rustix::io::Errno;
+use rustix::net::SendFlags;
 use rustix::pipe::{PipeFlags, SpliceFlags};
 use rustix::process::{Resource, Rlimit};
 use socket2::{Domain, SockRef, Socket, Type};
@@ -164,6 +165,20 @@ pub fn bind_datagram(address: SocketAddr) -> io::Result<UdpSocket> {
 pub fn receive(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<usize> {
     let room = rustix::buffer::spare_capacity(buffer);
     Ok(rustix::net::recv(socket, room, rustix::net::RecvFlags::empty())?.0)
+}
+
+/// With `more`, the last packet waits for what follows.
+pub fn send(socket: impl AsFd, first: &[u8], second: &[u8], more: bool) -> io::Result<usize> {
+    let flags = SendFlags::NOSIGNAL | if more { SendFlags::MORE } else { SendFlags::empty() };
+    Ok(match (first, second) {
+        (only, []) | ([], only) => rustix::net::send(socket, only, flags)?,
+        _ => rustix::net::sendmsg(
+            socket,
+            &[first, second].map(IoSlice::new),
+            &mut Default::default(),
+            flags,
+        )?,
+    })
 }
 
 pub fn shut_down_writing(socket: impl AsFd) -> io::Result<()> {

@@ -17,7 +17,7 @@ use crate::config::Diversion;
 use crate::farm::Queries;
 use crate::metrics::Limit;
 use crate::seats::Seats;
-use crate::session::{self, Arrival};
+use crate::session::Connection;
 use crate::switch::Shared;
 use crate::sys;
 use crate::upstream::Pool;
@@ -32,7 +32,7 @@ pub struct Worker {
     pub pool: Pool,
     /// `None` unless some cache is to be asked by plain ICP.
     pub queries: Option<Queries>,
-    seats: Seats,
+    pub seats: Seats,
 }
 
 /// Starts a worker with one socket for each of the config's listeners.
@@ -94,7 +94,7 @@ impl Worker {
                         None => self.wait_for_slot().await,
                         slot => slot,
                     };
-                    tokio::task::spawn_local(self.clone().serve(index, stream, peer, slot));
+                    self.clone().serve(index, stream, peer, slot);
                 }
                 Err(error) if sys::is_shortage(&error) => {
                     self.note_pause(&error);
@@ -120,15 +120,14 @@ impl Worker {
         }
     }
 
-    async fn serve(
+    fn serve(
         self: Rc<Self>,
         index: usize,
         stream: TcpStream,
         peer: SocketAddr,
-        _slot: Option<OwnedSemaphorePermit>,
+        slot: Option<OwnedSemaphorePermit>,
     ) {
-        let Shared { config, metrics, .. } = &*self.shared;
-        let listener = &config.listeners[index];
+        let listener = &self.shared.config.listeners[index];
         let peer = sys::canonical(peer);
         let dialled = listener.interception().map(|interception| match interception.diversion {
             Diversion::Redirect => {
@@ -137,17 +136,7 @@ impl Worker {
             Diversion::Tproxy => stream.local_addr(),
         });
         let Ok(dialled) = dialled.transpose() else { return };
-        let seat = self.seats.take(Instant::now());
-        metrics.connections.inc();
-        session::serve(
-            &self,
-            &seat,
-            stream,
-            Arrival { listener, peer, dialled: dialled.map(sys::canonical) },
-        )
-        .await;
-        metrics.connections.dec();
-        self.seats.leave(&seat);
+        Connection::new(self, index, (stream, peer), dialled.map(sys::canonical), slot).spawn();
     }
 
     fn note_pause(&self, cause: &dyn std::fmt::Display) {

@@ -9,5 +9,5 @@ mod watchdog;
 pub use buffer::Buffer;
 pub use pipes::PipePool;
 pub use relay::{Chunks, Relay, RelayError};
-pub use transport::Transport;
+pub use transport::{Then, Transport};
 pub use watchdog::Watchdog;

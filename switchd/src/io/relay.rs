@@ -6,11 +6,14 @@ use lbl5::http::BodyTracker;
 use tokio::net::TcpStream;
 
 use super::pipes::Pipe;
-use super::{Buffer, PipePool, Transport};
+use super::{Buffer, PipePool, Then, Transport};
 use crate::metrics::{Limit, Metrics, Path};
 
 /// Less than this is as cheap to copy, and one read may bring the next chunk's size with it.
 const MIN_SPLICE: u64 = 16 * 1024;
+
+/// Up to this much is copied to its head, which costs less than a send in two parts.
+const MAX_JOINED: usize = 4 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RelayError {
@@ -35,6 +38,8 @@ pub struct Relay<'a> {
     pub metrics: &'a Metrics,
     /// When bytes last moved.
     pub progress: &'a Cell<Instant>,
+    /// Whether the sink is closed as soon as the body has been sent.
+    pub closes_after: bool,
 }
 
 impl Relay<'_> {
@@ -49,79 +54,82 @@ impl Relay<'_> {
         chunks: Chunks,
     ) -> Result<(), RelayError> {
         loop {
-            self.flush(std::mem::take(&mut head), inbox, sink, &mut body, chunks).await?;
-            if body.is_done() {
-                return Ok(());
-            }
-            source.wait_readable().await.map_err(|_| RelayError::Cut)?;
-            let arrived = match (source.socket(), sink.socket()) {
-                (Some(from), Some(to)) if let Some(pipe) = self.pipe_for(&body) => {
-                    self.splice(from, pipe, to, &mut body).await?
+            let len = body.scan(inbox, |data| {
+                if chunks == Chunks::Decode {
+                    head.tail().extend_from_slice(data);
                 }
-                _ => source.try_receive(inbox.tail()),
+            });
+            let len = len.map_err(|_| RelayError::Malformed)?;
+            let mut verbatim = if chunks == Chunks::Keep { &inbox[..len] } else { &[] };
+            if !head.is_empty() && (1..=MAX_JOINED).contains(&verbatim.len()) {
+                head.tail().extend_from_slice(std::mem::take(&mut verbatim));
+            }
+            // The pipe is filled first, so that it is known whether more can share the packet.
+            let piped = self.fill_pipe(source, sink, &mut body);
+            let has_more = match &piped {
+                Some(piped) => !piped.pipe.is_empty(),
+                None => self.closes_after && body.is_done(),
+            };
+            let then = if has_more { Then::More } else { Then::Pause };
+            sink.send_before(&head, verbatim, then).await.map_err(|_| RelayError::Sink)?;
+            head = Buffer::default();
+            inbox.consume(len);
+            if len > 0 {
+                self.metrics.body_bytes[Path::Copied].inc_by(len as u64);
+            }
+            let arrived = match piped {
+                Some(piped) => self.drain(piped).await?,
+                None if body.is_done() => return Ok(()),
+                None if source.is_readable() => source.try_receive(inbox.tail()),
+                None => Err(ErrorKind::WouldBlock.into()),
             };
             match arrived {
                 Ok(0) if body.ends_at_close() => return Ok(()),
                 Ok(1..) => self.progress.set(Instant::now()),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    inbox.consume(0);
+                    source.wait_readable().await.map_err(|_| RelayError::Cut)?;
+                }
                 Ok(0) | Err(_) => return Err(RelayError::Cut),
             }
         }
     }
 
-    async fn flush(
-        &self,
-        mut head: Buffer,
-        inbox: &mut Buffer,
-        sink: &impl Transport,
+    /// `None` if what comes next is to be copied, or has not come.
+    fn fill_pipe<'s>(
+        &'s self,
+        source: &impl Transport,
+        sink: &'s impl Transport,
         body: &mut BodyTracker,
-        chunks: Chunks,
-    ) -> Result<(), RelayError> {
-        let scanned = body.scan(inbox, |data| {
-            if chunks == Chunks::Decode {
-                head.tail().extend_from_slice(data);
-            }
-        });
-        let len = scanned.map_err(|_| RelayError::Malformed)?;
-        let verbatim = if chunks == Chunks::Keep { &inbox[..len] } else { &[] };
-        sink.send(&head, verbatim).await.map_err(|_| RelayError::Sink)?;
-        inbox.consume(len);
-        if len > 0 {
-            self.metrics.body_bytes[Path::Copied].inc_by(len as u64);
-        }
-        Ok(())
-    }
-
-    fn pipe_for(&self, body: &BodyTracker) -> Option<Pipe<'_>> {
-        if body.data_ahead() < MIN_SPLICE || !self.pipes.is_enabled() {
+    ) -> Option<Piped<'s>> {
+        if body.data_ahead() < MIN_SPLICE || !self.pipes.is_enabled() || !source.is_readable() {
             return None;
         }
-        let pipe = self.pipes.borrow();
-        if pipe.is_none() {
+        let (from, to) = (source.socket()?, sink.socket()?);
+        let Some(mut pipe) = self.pipes.borrow() else {
             self.metrics.limits[Limit::Pipes].inc();
-        }
-        pipe
+            return None;
+        };
+        let filled = pipe.try_fill(from, body.data_ahead()).inspect(|&len| body.skip_data(len));
+        Some(Piped { pipe, to, filled })
     }
 
-    /// Moves one pipeful. The inner result is the source's, as a read would give it.
-    async fn splice(
-        &self,
-        from: &TcpStream,
-        mut pipe: Pipe<'_>,
-        to: &TcpStream,
-        body: &mut BodyTracker,
-    ) -> Result<io::Result<usize>, RelayError> {
-        let filled = pipe.try_fill(from, body.data_ahead());
-        while !pipe.is_empty() {
-            match to.wait_writable().await.and_then(|()| pipe.try_drain(to)) {
+    /// The inner result is the source's, as a read would give it.
+    async fn drain(&self, mut piped: Piped<'_>) -> Result<io::Result<usize>, RelayError> {
+        while !piped.pipe.is_empty() {
+            match piped.to.wait_writable().await.and_then(|()| piped.pipe.try_drain(piped.to)) {
                 Ok(()) => self.progress.set(Instant::now()),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(_) => return Err(RelayError::Sink),
             }
         }
-        Ok(filled.inspect(|&len| {
-            body.skip_data(len);
-            self.metrics.body_bytes[Path::Spliced].inc_by(len as u64);
-        }))
+        Ok(piped.filled.inspect(|&len| self.metrics.body_bytes[Path::Spliced].inc_by(len as u64)))
     }
+}
+
+/// One pipeful on its way.
+struct Piped<'a> {
+    pipe: Pipe<'a>,
+    to: &'a TcpStream,
+    filled: io::Result<usize>,
 }

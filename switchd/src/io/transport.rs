@@ -1,12 +1,20 @@
 use std::future::poll_fn;
-use std::io::{self, ErrorKind, IoSlice};
-use std::task::{Context, Poll};
+use std::io::{self, ErrorKind};
+use std::task::{Context, Poll, ready};
 
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 use super::Buffer;
 use crate::sys;
+
+/// What comes after a send.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Then {
+    Pause,
+    /// More bytes, or the close, at once. They may share a packet with these.
+    More,
+}
 
 /// A byte stream that both directions of an exchange can use at once.
 ///
@@ -17,7 +25,10 @@ pub trait Transport {
 
     /// Reads into the spare capacity of `buffer`.
     fn try_receive(&self, buffer: &mut Vec<u8>) -> io::Result<usize>;
-    fn try_send(&self, parts: &[IoSlice<'_>]) -> io::Result<usize>;
+    fn try_send(&self, first: &[u8], second: &[u8], then: Then) -> io::Result<usize>;
+
+    /// Whether something is known to have arrived. It makes no system call.
+    fn is_readable(&self) -> bool;
 
     /// Tells the peer that nothing more will come.
     fn finish(&self);
@@ -40,30 +51,45 @@ pub trait Transport {
     }
 
     /// Appends what arrives next, and gives its length: zero at the end of the stream.
-    async fn receive(&self, buffer: &mut Buffer) -> io::Result<usize> {
+    fn poll_receive(&self, cx: &mut Context<'_>, buffer: &mut Buffer) -> Poll<io::Result<usize>> {
         loop {
-            self.wait_readable().await?;
+            ready!(self.poll_readable(cx))?;
             match self.try_receive(buffer.tail()) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => buffer.consume(0),
-                outcome => return outcome,
+                outcome => return Poll::Ready(outcome),
             }
         }
     }
 
+    fn receive(&self, buffer: &mut Buffer) -> impl Future<Output = io::Result<usize>> {
+        poll_fn(|cx| self.poll_receive(cx, buffer))
+    }
+
     /// Sends both parts, in one system call if the socket has room.
-    async fn send(&self, mut first: &[u8], mut second: &[u8]) -> io::Result<()> {
-        while !(first.is_empty() && second.is_empty()) {
-            self.wait_writable().await?;
-            match self.try_send(&[IoSlice::new(first), IoSlice::new(second)]) {
-                Ok(sent) => {
-                    second = &second[sent.saturating_sub(first.len())..];
-                    first = first.get(sent..).unwrap_or_default();
+    fn send(&self, first: &[u8], second: &[u8]) -> impl Future<Output = io::Result<()>> {
+        self.send_before(first, second, Then::Pause)
+    }
+
+    fn send_before(
+        &self,
+        mut first: &[u8],
+        mut second: &[u8],
+        then: Then,
+    ) -> impl Future<Output = io::Result<()>> {
+        poll_fn(move |cx| {
+            while !(first.is_empty() && second.is_empty()) {
+                ready!(self.poll_writable(cx))?;
+                match self.try_send(first, second, then) {
+                    Ok(sent) => {
+                        second = &second[sent.saturating_sub(first.len())..];
+                        first = first.get(sent..).unwrap_or_default();
+                    }
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                    Err(error) => return Poll::Ready(Err(error)),
                 }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Err(error) => return Err(error),
             }
-        }
-        Ok(())
+            Poll::Ready(Ok(()))
+        })
     }
 }
 
@@ -90,11 +116,12 @@ impl Transport for TcpStream {
         short_read.map_or(outcome, Ok)
     }
 
-    fn try_send(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        match parts {
-            [only, rest] if rest.is_empty() => self.try_write(only),
-            _ => self.try_write_vectored(parts),
-        }
+    fn try_send(&self, first: &[u8], second: &[u8], then: Then) -> io::Result<usize> {
+        self.try_io(Interest::WRITABLE, || sys::send(self, first, second, then == Then::More))
+    }
+
+    fn is_readable(&self) -> bool {
+        self.try_io(Interest::READABLE, || Ok(())).is_ok()
     }
 
     // These two fail only on a connection that is already broken.

@@ -1,6 +1,6 @@
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::task::{Poll, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
 use tokio::time::Sleep;
@@ -9,13 +9,9 @@ use tokio::time::Sleep;
 ///
 /// A deadline that moves later, as nearly all do, does not touch the timer: it goes off early and
 /// is set again then. So a busy connection registers no timer for each request.
-pub struct Watchdog(Pin<Box<Sleep>>);
+pub struct Watchdog<'a>(pub Pin<&'a mut Sleep>);
 
-impl Watchdog {
-    pub fn new(first_deadline: Instant) -> Self {
-        Self(Box::pin(tokio::time::sleep_until(first_deadline.into())))
-    }
-
+impl Watchdog<'_> {
     /// The result of `work`, or `None` if the deadline passes first. `deadline` is asked again
     /// whenever the work pauses or the timer goes off.
     pub fn guard<F: Future>(
@@ -23,21 +19,23 @@ impl Watchdog {
         deadline: impl Fn() -> Instant,
         mut work: Pin<&mut F>,
     ) -> impl Future<Output = Option<F::Output>> {
-        poll_fn(move |cx| {
-            if let Poll::Ready(output) = work.as_mut().poll(cx) {
-                return Poll::Ready(Some(output));
-            }
-            let deadline = deadline().into();
-            if deadline < self.0.deadline() {
-                self.0.as_mut().reset(deadline);
-            }
-            loop {
-                ready!(self.0.as_mut().poll(cx));
-                if deadline <= self.0.deadline() {
-                    return Poll::Ready(None);
-                }
-                self.0.as_mut().reset(deadline);
-            }
+        poll_fn(move |cx| match work.as_mut().poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => self.poll_until(cx, deadline()).map(|()| None),
         })
+    }
+
+    pub fn poll_until(&mut self, cx: &mut Context<'_>, deadline: Instant) -> Poll<()> {
+        let deadline = deadline.into();
+        if deadline < self.0.deadline() {
+            self.0.as_mut().reset(deadline);
+        }
+        loop {
+            ready!(self.0.as_mut().poll(cx));
+            if deadline <= self.0.deadline() {
+                return Poll::Ready(());
+            }
+            self.0.as_mut().reset(deadline);
+        }
     }
 }

@@ -47,7 +47,8 @@ impl<C: Transport> Session<'_, C> {
             }
             Place::Known(addresses) => addresses.clone(),
         };
-        let signed_in = self.private.take_if(|upstream| addresses.contains(&upstream.address));
+        let signed_in =
+            self.client.private.take_if(|upstream| addresses.contains(&upstream.address));
         let private = signed_in.is_some() || signs_in_connection(attempt.head);
         // A body is not kept once it is sent.
         let repeatable = attempt.head.is_idempotent() && attempt.head.framing == Framing::NONE;
@@ -113,8 +114,8 @@ impl<C: Transport> Session<'_, C> {
     }
 
     fn source(&self, side: Side) -> Option<IpAddr> {
-        let keeps_source = self.arrival.listener.interception().is_some_and(|it| it.keep_source);
-        (keeps_source && matches!(side, Side::Origin)).then_some(self.client_ip)
+        let keeps_source = self.listener.interception().is_some_and(|it| it.keep_source);
+        (keeps_source && matches!(side, Side::Origin)).then_some(self.client.ip)
     }
 }
 

@@ -117,10 +117,10 @@ impl<C: Transport> Session<'_, C> {
         self.seat.enter(if has_body { Phase::Transferring } else { Phase::AwaitingUpstream }, now);
         let exchange = Exchange {
             shared: self.shared,
-            listener: self.arrival.listener,
+            listener: self.listener,
             seat: self.seat,
             attempt,
-            client: &self.client,
+            client: &self.client.stream,
             upstream: &upstream,
             private,
             upload: Cell::new(Upload::Running),
@@ -132,7 +132,7 @@ impl<C: Transport> Session<'_, C> {
         let mut from_upstream = Buffer::default();
         let outcome = {
             let mut both_ways =
-                pin!(exchange.run(head, &mut self.inbox, &mut from_upstream, dispatch));
+                pin!(exchange.run(head, &mut self.client.inbox, &mut from_upstream, dispatch));
             let mut next_look = now + exchange.look_interval();
             loop {
                 let deadline = || exchange.deadline().0.min(next_look);
@@ -149,19 +149,28 @@ impl<C: Transport> Session<'_, C> {
         let uploaded = exchange.upload.get() == Upload::Done;
         match outcome {
             Ok(Ending { tunnel: Some(reason), .. }) => {
-                Ok(Next::Tunnel(upstream.into(), from_upstream, reason))
+                Ok(Next::tunnel(upstream, from_upstream, reason))
             }
             Ok(Ending { client, upstream_reusable, .. }) => {
                 upstream.reused = true;
                 // Bytes after the response would be taken for the next request's.
                 match (upstream_reusable && from_upstream.is_empty(), private) {
-                    (true, true) => self.private = Some(upstream.into()),
+                    (true, true) => self.client.private = Some(upstream.into()),
                     (true, false) => self.worker.pool.put(self.seat.progress.get(), upstream),
                     // Nothing is left to lose, and a reset frees the port at once.
                     (false, _) if uploaded && !has_body => upstream.stream.abort(),
                     (false, _) => {}
                 }
-                Ok(if client == Persistence::KeepAlive { Next::Request } else { Next::Close })
+                // A client that asked for the close, and has sent no more, will send no more.
+                let has_said_all =
+                    !has_body && !attempt.head.keep_alive() && self.client.inbox.is_empty();
+                Ok(match client {
+                    Persistence::KeepAlive => Next::Request,
+                    Persistence::Close if has_said_all && !self.client.stream.is_readable() => {
+                        Next::Leave
+                    }
+                    Persistence::Close => Next::Close,
+                })
             }
             Err(Failure::Upstream(fault)) if !responding => Err(Setback { fault, spent_retry }),
             Err(Failure::ClientMalformed) if !responding => {
@@ -178,7 +187,7 @@ impl<C: Transport> Session<'_, C> {
 
     fn request_head(&self, Attempt { head, plan, peer, .. }: &Attempt<'_, '_>) -> Buffer {
         let mut edits = RequestEdits::default();
-        edits.forwarded_for = self.client_text.as_deref();
+        edits.forwarded_for = self.listener.forwarded_for.then_some(&self.client.ip_text);
         match *peer {
             Peer::Cache(Choice { index, .. }) => {
                 edits.url = Some(plan.url);
@@ -188,8 +197,8 @@ impl<C: Transport> Session<'_, C> {
             }
             Peer::Origin => {
                 edits.url = plan.rewrite_for_origin.then_some(plan.url);
-                edits.via = self.arrival.listener.via.then_some(&self.shared.via);
-                edits.keep_proxy_credentials = self.arrival.dialled.is_some();
+                edits.via = self.listener.via.then_some(&self.shared.via);
+                edits.keep_proxy_credentials = self.intercepted.is_some();
             }
         }
         let mut out = Buffer::default();
@@ -251,6 +260,7 @@ impl<C: Transport> Exchange<'_, '_, C> {
             pipes: &self.shared.pipes,
             metrics: &self.shared.metrics,
             progress: &self.seat.progress,
+            closes_after: false,
         }
     }
 

@@ -39,7 +39,7 @@ impl<C: Transport> Session<'_, C> {
         let (mut history, mut reason) =
             (History::default(), plan.bypass.unwrap_or(Reason::NoCache));
         if plan.bypass.is_none() {
-            let (key, mut excluded) = (plan.url.key(), self.arrival.listener.excluded);
+            let (key, mut excluded) = (plan.url.key(), self.listener.excluded);
             if let Some(barred) = self.shared.purges.barred(now, key) {
                 (excluded, reason) = (excluded.union(barred), Reason::Purging);
             }

@@ -1,10 +1,12 @@
 //! One client connection, from its first byte to its close.
 //!
+//! [`connection`] waits between requests.
 //! [`opening`] learns who the client is and whether it speaks HTTP. Then for each request, [`plan`]
 //! says where it may go, [`forward`] tries those places in turn, [`connect`] gets a connection to
 //! one, and [`exchange`] carries the attempt.
 
 mod connect;
+mod connection;
 mod exchange;
 mod forward;
 mod invalidate;
@@ -14,143 +16,58 @@ mod refusal;
 mod response;
 mod tunnel;
 
-use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use lbl5::endpoint::Endpoint;
+pub use connection::Connection;
 use lbl5::http::{HeadError, RequestHead};
 use lbl5::proxy_protocol::ProxyHeader;
 pub use refusal::Refusal;
 pub use tunnel::TunnelReason;
 
+use self::connection::{Client, Intercepted};
 use self::plan::Task;
+use self::tunnel::Tunnel;
 use crate::config::Listener;
 use crate::io::{Buffer, Transport, Watchdog};
 use crate::metrics::Limit;
 use crate::seats::{Phase, Seat};
 use crate::switch::Shared;
-use crate::upstream::Upstream;
 use crate::worker::Worker;
 
 /// Closing with unread bytes resets the connection, and can take the last response with it. So
 /// the client gets this long to stop sending.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// How a connection reached the switch.
-#[derive(Clone, Copy)]
-pub struct Arrival<'a> {
-    pub listener: &'a Listener,
-    pub peer: SocketAddr,
-    /// Where it was going, if it was intercepted.
-    pub dialled: Option<SocketAddr>,
-}
-
 /// What follows a step.
 enum Next {
     Request,
     /// A close that lets the client read all that was sent.
     Close,
+    /// A close with nothing to wait for.
+    Leave,
     /// A close that the client cannot take for the end of a response.
     Abort,
-    /// Bytes both ways, starting with these for the client.
-    Tunnel(Box<Upstream>, Buffer, TunnelReason),
+    Tunnel(Box<Tunnel>),
 }
 
+/// A connection at work.
 struct Session<'w, C> {
     worker: &'w Worker,
     shared: &'w Shared,
+    listener: &'w Listener,
     seat: &'w Seat,
-    arrival: Arrival<'w>,
-    /// [`Arrival::dialled`], for a URL that names no host.
-    dialled_host: Option<&'w Endpoint>,
-    client: C,
-    /// The peer's address, or the one that its PROXY header gave.
-    client_ip: IpAddr,
-    /// The same, if `X-Forwarded-For` is to give it.
-    client_text: Option<String>,
-    /// What the client has sent beyond the current head.
-    inbox: Buffer,
-    watchdog: Watchdog,
-    /// A connection that the origin has tied to this client's identity.
-    private: Option<Box<Upstream>>,
-}
-
-pub async fn serve(worker: &Worker, seat: &Seat, client: impl Transport, arrival: Arrival<'_>) {
-    let shared = &*worker.shared;
-    let dialled_host = arrival.dialled.map(Endpoint::from);
-    let mut session = Session {
-        worker,
-        shared,
-        seat,
-        arrival,
-        dialled_host: dialled_host.as_ref(),
-        client,
-        client_ip: arrival.peer.ip(),
-        client_text: None,
-        inbox: Buffer::default(),
-        watchdog: Watchdog::new(seat.progress.get() + shared.config.limits.head_timeout),
-        private: None,
-    };
-    tokio::select! {
-        biased;
-        () = session.run() => return,
-        () = seat.shed() => {}
-    }
-    if matches!(seat.phase.get(), Phase::Transferring | Phase::Tunnelling) {
-        session.client.abort();
-    }
+    intercepted: Option<&'w Intercepted>,
+    client: &'w mut Client<C>,
+    watchdog: Watchdog<'w>,
 }
 
 impl<C: Transport> Session<'_, C> {
-    async fn run(&mut self) {
-        // Steps are boxed, so that an idle connection does not carry the state of the largest.
-        let (mut next, _share) = Box::pin(self.open()).await;
-        let limits = &self.shared.config.limits;
-        let mut patience = (limits.head_timeout, Limit::HeadTimeout);
-        loop {
-            next = match next {
-                Next::Request if self.await_request(patience).await => {
-                    Box::pin(self.serve_request()).await
-                }
-                Next::Request => return,
-                Next::Close => return self.linger().await,
-                Next::Abort => return self.client.abort(),
-                Next::Tunnel(upstream, early, reason) => {
-                    return Box::pin(self.tunnel(&upstream, early, reason)).await;
-                }
-            };
-            patience = (limits.client_idle, Limit::ClientIdle);
-        }
-    }
-
-    /// Whether a request has begun to arrive.
-    async fn await_request(&mut self, (patience, limit): (Duration, Limit)) -> bool {
-        self.seat.enter(Phase::Idle, Instant::now());
-        let deadline = self.seat.progress.get() + patience;
-        // Some clients end a POST with a stray line break, which begins nothing.
-        let follows_a_request = matches!(limit, Limit::ClientIdle);
-        while self.inbox.is_empty()
-            || (follows_a_request && matches!(*self.inbox, [b'\r'] | [b'\n'] | [b'\r', b'\n']))
-        {
-            match self.watchdog.guard(|| deadline, pin!(self.client.receive(&mut self.inbox))).await
-            {
-                Some(Ok(1..)) => {}
-                Some(_) => return false,
-                None => {
-                    self.shared.metrics.limits[limit].inc();
-                    return false;
-                }
-            }
-        }
-        true
-    }
-
     async fn serve_request(&mut self) -> Next {
         let limits = &self.shared.config.limits;
         let mut now = Instant::now();
         self.seat.enter(Phase::AwaitingClient, now);
-        let mut bytes = std::mem::take(&mut self.inbox);
+        let mut bytes = std::mem::take(&mut self.client.inbox);
         let head = loop {
             match RequestHead::parse(&bytes, limits.head()) {
                 Ok(Some(head)) => break head,
@@ -158,11 +75,10 @@ impl<C: Transport> Session<'_, C> {
                 Err(error) => return self.reject_head(&bytes, error).await,
             }
             // Another protocol may begin like a request line, and then wait for the server.
-            let in_doubt =
-                self.arrival.dialled.is_some() && !bytes.trim_ascii_start().contains(&b'\n');
+            let in_doubt = self.intercepted.is_some() && !bytes.trim_ascii_start().contains(&b'\n');
             let deadline = self.seat.progress.get()
                 + if in_doubt { limits.sniff_timeout } else { limits.head_timeout };
-            let more = receive_line(&self.client, &mut bytes, limits.head().bytes);
+            let more = receive_line(&self.client.stream, &mut bytes, limits.head().bytes);
             let arrived = self.watchdog.guard(|| deadline, pin!(more)).await;
             match arrived {
                 Some(true) => now = Instant::now(),
@@ -175,7 +91,7 @@ impl<C: Transport> Session<'_, C> {
             }
         };
         self.seat.enter(Phase::AwaitingUpstream, now);
-        self.inbox = Buffer::copy_of(&bytes[head.len..]);
+        self.client.inbox = Buffer::copy_of(&bytes[head.len..]);
         let task = self.plan(now, &head).await;
         let outcome = match task {
             Ok(Task::Forward(plan)) => self.forward(now, &head, &plan).await,
@@ -197,9 +113,7 @@ impl<C: Transport> Session<'_, C> {
         let mentions =
             |name: &[u8]| bytes.windows(name.len()).any(|window| window.eq_ignore_ascii_case(name));
         let (refusal, tunnel) = match error {
-            _ if self.arrival.dialled.is_none()
-                && matches!(ProxyHeader::parse(bytes), Ok(Some(_))) =>
-            {
+            _ if self.intercepted.is_none() && matches!(ProxyHeader::parse(bytes), Ok(Some(_))) => {
                 (Refusal::UntrustedProxyHeader, None)
             }
             HeadError::NotHttp => (Refusal::BadHead, Some(TunnelReason::NotHttp)),
@@ -213,7 +127,7 @@ impl<C: Transport> Session<'_, C> {
             }
             _ => (Refusal::BadHead, Some(TunnelReason::UnusualHttp)),
         };
-        match tunnel.filter(|_| self.arrival.dialled.is_some()) {
+        match tunnel.filter(|_| self.intercepted.is_some()) {
             Some(reason) => self.pass_through(bytes, reason).await,
             None => self.refuse(refusal, None).await,
         }
@@ -241,7 +155,7 @@ impl<C: Transport> Session<'_, C> {
         let deadline = Instant::now() + LINGER;
         match self
             .watchdog
-            .guard(|| deadline, pin!(self.client.send(head.as_bytes(), body.as_bytes())))
+            .guard(|| deadline, pin!(self.client.stream.send(head.as_bytes(), body.as_bytes())))
             .await
         {
             Some(Ok(())) => Next::Close,
@@ -249,12 +163,23 @@ impl<C: Transport> Session<'_, C> {
         }
     }
 
+    async fn end(&mut self, next: Next) -> Next {
+        match next {
+            Next::Close => self.linger().await,
+            Next::Abort => self.client.stream.abort(),
+            Next::Tunnel(tunnel) => Box::pin(self.tunnel(*tunnel)).await,
+            Next::Request | Next::Leave => {}
+        }
+        Next::Leave
+    }
+
     async fn linger(&mut self) {
-        self.client.finish();
+        self.client.stream.finish();
         self.seat.enter(Phase::AwaitingClient, Instant::now());
         let deadline = self.seat.progress.get() + LINGER;
-        let discard =
-            async { while let Ok(1..) = self.client.receive(&mut Buffer::default()).await {} };
+        let discard = async {
+            while let Ok(1..) = self.client.stream.receive(&mut Buffer::default()).await {}
+        };
         self.watchdog.guard(|| deadline, pin!(discard)).await;
     }
 }

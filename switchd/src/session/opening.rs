@@ -9,49 +9,54 @@ use lbl5::proxy_protocol::ProxyHeader;
 use tracing::warn;
 
 use super::{Next, Refusal, Session, TunnelReason};
-use crate::admission::{OverShare, Share};
+use crate::admission::OverShare;
 use crate::io::{Buffer, Transport};
 use crate::metrics::Limit;
 use crate::sys;
 
-impl<'w, C: Transport> Session<'w, C> {
-    /// The share must live as long as the connection.
-    pub(super) async fn open(&mut self) -> (Next, Option<Share<'w>>) {
+impl<C: Transport> Session<'_, C> {
+    pub(super) async fn open(&mut self) -> Next {
         match self.admit().await {
-            Ok(share) if self.arrival.dialled.is_some() => (self.await_first_word().await, share),
-            Ok(share) => (Next::Request, share),
-            Err(refusal) => (self.refuse(refusal, None).await, None),
+            Ok(()) if self.intercepted.is_some() => self.await_first_word().await,
+            Ok(()) => Next::Request,
+            Err(refusal) => self.refuse(refusal, None).await,
         }
     }
 
-    async fn admit(&mut self) -> Result<Option<Share<'w>>, Refusal> {
-        let listener = self.arrival.listener;
-        if is_within(self.client_ip, &listener.proxy_protocol_from) {
+    async fn admit(&mut self) -> Result<(), Refusal> {
+        let listener = self.listener;
+        if is_within(self.client.ip, &listener.proxy_protocol_from) {
             self.read_proxy_header().await.ok_or(Refusal::BadProxyHeader)?;
         }
-        if !listener.serves(self.client_ip) {
+        if !listener.serves(self.client.ip) {
             return Err(Refusal::ClientDenied);
         }
-        if self.arrival.dialled.is_some_and(|dialled| self.is_own_listener(dialled)) {
+        if self.intercepted.is_some_and(|ends| self.is_own_listener(ends.dialled)) {
             return Err(Refusal::NotIntercepted);
         }
-        self.client_text = listener.forwarded_for.then(|| self.client_ip.to_string());
-        self.shared.admission.share(self.client_ip).map_err(|OverShare| {
+        self.client.ip_text = self.client.ip.to_string().into();
+        let share = self.shared.admission.share(self.client.ip).map_err(|OverShare| {
             self.shared.metrics.limits[Limit::ConnectionsPerClient].inc();
             Refusal::TooManyConnections
-        })
+        })?;
+        self.client.share = share.map(Box::new);
+        Ok(())
     }
 
     async fn read_proxy_header(&mut self) -> Option<()> {
         let deadline = self.seat.progress.get() + self.shared.config.limits.head_timeout;
         loop {
-            if let Some(ProxyHeader { client, len, .. }) = ProxyHeader::parse(&self.inbox).ok()? {
-                self.client_ip = client.unwrap_or(self.client_ip).to_canonical();
-                self.inbox.consume(len);
+            if let Some(ProxyHeader { client, len, .. }) =
+                ProxyHeader::parse(&self.client.inbox).ok()?
+            {
+                self.client.ip = client.unwrap_or(self.client.ip).to_canonical();
+                self.client.inbox.consume(len);
                 return Some(());
             }
-            let more =
-                self.watchdog.guard(|| deadline, pin!(self.client.receive(&mut self.inbox))).await;
+            let more = self
+                .watchdog
+                .guard(|| deadline, pin!(self.client.stream.receive(&mut self.client.inbox)))
+                .await;
             more?.ok().filter(|&len| len > 0)?;
         }
     }
@@ -66,11 +71,7 @@ impl<'w, C: Transport> Session<'w, C> {
 
     /// Refuses a connection that this switch made, and that the firewall has handed back to it.
     pub(super) fn check_not_own(&self) -> Result<(), Refusal> {
-        if !self
-            .arrival
-            .dialled
-            .is_some_and(|dialled| self.shared.dialer.made(self.arrival.peer, dialled))
-        {
+        if !self.intercepted.is_some_and(|ends| self.shared.dialer.made(ends.peer, ends.dialled)) {
             return Ok(());
         }
         if self.shared.logs.loops.allows() {
@@ -87,8 +88,10 @@ impl<'w, C: Transport> Session<'w, C> {
     async fn await_first_word(&mut self) -> Next {
         let limits = &self.shared.config.limits;
         let deadline = self.seat.progress.get() + limits.sniff_timeout;
-        let arrived =
-            self.watchdog.guard(|| deadline, pin!(self.client.receive(&mut self.inbox))).await;
+        let arrived = self
+            .watchdog
+            .guard(|| deadline, pin!(self.client.stream.receive(&mut self.client.inbox)))
+            .await;
         match arrived {
             Some(Ok(1..)) => return Next::Request,
             // It has nothing to say, and may still want to listen.
@@ -100,7 +103,7 @@ impl<'w, C: Transport> Session<'w, C> {
         let mut greeting = Buffer::default();
         let client_spoke = async {
             tokio::select! {
-                arrived = self.client.receive(&mut self.inbox) => arrived.map(|len| len > 0),
+                arrived = self.client.stream.receive(&mut self.client.inbox) => arrived.map(|len| len > 0),
                 arrived = upstream.stream.receive(&mut greeting) => arrived.map(|_| false),
             }
         };
@@ -111,7 +114,7 @@ impl<'w, C: Transport> Session<'w, C> {
                 self.worker.pool.put(Instant::now(), upstream);
                 Next::Request
             }
-            Some(Ok(false)) => Next::Tunnel(upstream.into(), greeting, TunnelReason::ServerFirst),
+            Some(Ok(false)) => Next::tunnel(upstream, greeting, TunnelReason::ServerFirst),
             Some(Err(_)) | None => Next::Abort,
         }
     }

@@ -11,6 +11,7 @@ use lbl5::route::Reason;
 use lbl5::url::{Authority, Url};
 
 use super::connect::Place;
+use super::connection::Intercepted;
 use super::{Refusal, Session};
 use crate::config::{Interception, Mode};
 use crate::io::Transport;
@@ -44,7 +45,7 @@ impl<'w, C: Transport> Session<'w, C> {
     {
         let been_here =
             head.fields.list("via").any(|hop| hop.ends_with(self.shared.via.as_bytes()));
-        let mut plan = match (&self.arrival.listener.mode, head.target_form()) {
+        let mut plan = match (&self.listener.mode, head.target_form()) {
             (Mode::Intercept(interception), _) => {
                 match self.plan_intercepted(now, head, interception, been_here).await? {
                     Some(plan) => plan,
@@ -76,12 +77,13 @@ impl<'w, C: Transport> Session<'w, C> {
             match self.may_purge(head) {
                 true => return Ok(Task::Purge(plan.url)),
                 // It was sent to the origin, which may have a cache of its own.
-                false if self.arrival.dialled.is_some() => {}
+                false if self.intercepted.is_some() => {}
                 false => return Err(Refusal::PurgeDenied),
             }
         }
         // After NTLM has signed a connection in, its requests carry no credentials of their own.
-        plan.bypass = plan.bypass.or(self.private.is_some().then_some(Reason::Authorization));
+        plan.bypass =
+            plan.bypass.or(self.client.private.is_some().then_some(Reason::Authorization));
         Ok(Task::Forward(plan))
     }
 
@@ -132,7 +134,7 @@ impl<'w, C: Transport> Session<'w, C> {
         'w: 'a,
     {
         self.check_not_own()?;
-        let (Some(dialled), Some(dialled_host)) = (self.arrival.dialled, self.dialled_host) else {
+        let Some(&Intercepted { dialled, ref dialled_host, .. }) = self.intercepted else {
             return Ok(None);
         };
         let (url, lacks_host) =
@@ -194,13 +196,13 @@ impl<'w, C: Transport> Session<'w, C> {
     }
 
     fn may_purge(&self, head: &RequestHead<'_>) -> bool {
-        match &self.arrival.listener.purge_from {
-            Some(networks) => is_within(self.client_ip, networks),
+        match &self.listener.purge_from {
+            Some(networks) => is_within(self.client.ip, networks),
             // Behind a terminator on this host, the whole world comes from loopback.
             None => {
                 let marks_of_a_proxy =
                     ["forwarded", "via", "x-forwarded-for", "x-forwarded-proto", "x-real-ip"];
-                self.client_ip.is_loopback()
+                self.client.ip.is_loopback()
                     && marks_of_a_proxy.iter().all(|name| head.fields.get(name).is_none())
             }
         }

@@ -10,7 +10,7 @@ use lbl5::route::{Choice, Dispatch};
 use super::exchange::{Attempt, Ending, Exchange, Failure, Peer, Upload};
 use super::invalidate::after_write;
 use super::{TunnelReason, count_head_limit, receive_line};
-use crate::io::{Buffer, Chunks, RelayError, Transport};
+use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
 use crate::seats::Phase;
 use crate::upstream::Fault;
 
@@ -60,7 +60,11 @@ impl<C: Transport> Exchange<'_, '_, C> {
         self.seat.phase.set(Phase::Transferring);
         let chunks = if request.version == Version::Http10 { Chunks::Decode } else { Chunks::Keep };
         let source = (&self.upstream.stream, inbox);
-        match self.relay().run(head, source, self.client, BodyTracker::new(framing), chunks).await {
+        let closes_after = ending.client == Persistence::Close
+            && ending.tunnel.is_none()
+            && self.upload.get() == Upload::Done;
+        let relay = Relay { closes_after, ..self.relay() };
+        match relay.run(head, source, self.client, BodyTracker::new(framing), chunks).await {
             Ok(()) => Ok(ending),
             Err(RelayError::Cut) => Err(Failure::Upstream(Fault::Cut)),
             Err(RelayError::Malformed) => Err(Failure::Upstream(Fault::Malformed)),

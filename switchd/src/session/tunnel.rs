@@ -24,52 +24,60 @@ pub enum TunnelReason {
     UnusualHttp,
 }
 
+pub(super) struct Tunnel {
+    upstream: Upstream,
+    /// What the client is sent first.
+    early: Buffer,
+    reason: TunnelReason,
+}
+
+impl Next {
+    pub(super) fn tunnel(upstream: Upstream, early: Buffer, reason: TunnelReason) -> Self {
+        Self::Tunnel(Box::new(Tunnel { upstream, early, reason }))
+    }
+}
+
 impl<C: Transport> Session<'_, C> {
     pub(super) async fn connect_tunnel(&mut self, addresses: Addresses) -> Result<Next, Refusal> {
         let upstream = Box::pin(self.connect(&addresses, Side::Origin, None))
             .await
             .map_err(Refusal::of_origin)?;
         let established = Buffer::copy_of(b"HTTP/1.1 200 Connection established\r\n\r\n");
-        Ok(Next::Tunnel(upstream.into(), established, TunnelReason::Connect))
+        Ok(Next::tunnel(upstream, established, TunnelReason::Connect))
     }
 
     /// Lets an intercepted connection go where it was going, starting with the bytes `read`.
     pub(super) async fn pass_through(&mut self, read: &[u8], reason: TunnelReason) -> Next {
-        self.inbox = Buffer::copy_of(read);
+        self.client.inbox = Buffer::copy_of(read);
         self.seat.enter(Phase::AwaitingUpstream, Instant::now());
-        let upstream = match self.private.take() {
-            Some(upstream) => Ok(upstream),
-            None => self.dial_original_destination().await.map(Box::new),
+        let upstream = match self.client.private.take() {
+            Some(upstream) => Ok(*upstream),
+            None => self.dial_original_destination().await,
         };
         // The client would not understand an HTTP error. A reset is the nearest to a refusal.
-        upstream.map_or(Next::Abort, |upstream| Next::Tunnel(upstream, Buffer::default(), reason))
+        upstream.map_or(Next::Abort, |upstream| Next::tunnel(upstream, Buffer::default(), reason))
     }
 
     pub(super) async fn dial_original_destination(&self) -> Result<Upstream, Refusal> {
         let dial = async {
             self.check_not_own()?;
-            let dialled = Addresses::One(self.arrival.dialled.ok_or(Refusal::NotIntercepted)?);
+            let dialled = Addresses::One(self.intercepted.ok_or(Refusal::NotIntercepted)?.dialled);
             self.connect(&dialled, Side::Origin, None).await.map_err(Refusal::of_origin)
         };
         Box::pin(dial).await.inspect_err(|&refusal| self.shared.metrics.refusals[refusal].inc())
     }
 
     /// Relays both ways until both have ended. What either end sent early goes first.
-    pub(super) async fn tunnel(
-        &mut self,
-        upstream: &Upstream,
-        mut early: Buffer,
-        reason: TunnelReason,
-    ) {
+    pub(super) async fn tunnel(&mut self, Tunnel { upstream, mut early, reason }: Tunnel) {
         let Shared { pipes, metrics, config, .. } = self.shared;
         metrics.tunnels[reason].inc();
         self.seat.enter(Phase::Tunnelling, Instant::now());
         let progress = &self.seat.progress;
-        let relay = Relay { pipes, metrics, progress };
+        let relay = Relay { pipes, metrics, progress, closes_after: false };
         let both_ways = pin!(async {
             tokio::try_join!(
-                one_way(&relay, &self.client, &mut self.inbox, &upstream.stream),
-                one_way(&relay, &upstream.stream, &mut early, &self.client),
+                one_way(&relay, &self.client.stream, &mut self.client.inbox, &upstream.stream),
+                one_way(&relay, &upstream.stream, &mut early, &self.client.stream),
             )
         });
         let outcome =
@@ -78,7 +86,7 @@ impl<C: Transport> Session<'_, C> {
             metrics.limits[Limit::TunnelIdle].inc();
         }
         if !matches!(outcome, Some(Ok((true, true)))) {
-            self.client.abort();
+            self.client.stream.abort();
             upstream.stream.abort();
         }
     }
