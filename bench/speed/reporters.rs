@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, UdpSocket};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -25,7 +26,7 @@ const TIME_BETWEEN_DIGESTS: Duration = Duration::from_secs(1);
 pub enum Reports {
     /// Every cache holds so many objects. Among them, the farm holds as many numbered URLs.
     Steady(u32),
-    /// One cache, whose large digest is replaced whole, over and over, once [`Reporters::churn`] is called.
+    /// One cache, whose large digest is by turns changed and replaced, once [`Reporters::churn`] is called.
     Large,
 }
 
@@ -38,8 +39,11 @@ pub struct Reporters {
 impl Reporters {
     pub fn start(reports: Reports, switch: SocketAddr) -> anyhow::Result<Self> {
         static STEADY: Mutex<BTreeMap<u32, Vec<Arc<Digest>>>> = Mutex::new(BTreeMap::new());
-        static LARGE: LazyLock<[Arc<Digest>; 2]> =
-            LazyLock::new(|| [0, 1].map(|seed| digest(seed, LARGE_DIGEST_OBJECTS, [])));
+        static LARGE: LazyLock<[Arc<Digest>; 4]> = LazyLock::new(|| {
+            let newcomers = |count| (0..count).map(numbered_key);
+            [(0, 0), (0, 10_000), (1, 0), (1, 10_000)]
+                .map(|(seed, count)| digest(seed, LARGE_DIGEST_OBJECTS, newcomers(count)))
+        });
         let turns: Vec<Vec<Arc<Digest>>> = match reports {
             Reports::Steady(objects) => {
                 let digests =
@@ -78,7 +82,10 @@ fn report(
     churning: impl Fn() -> Option<bool>,
 ) {
     // A real cache has a host of its own. This one must at least yield to the load and the backend.
-    rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19).unwrap();
+    let thread = rustix::thread::gettid().as_raw_nonzero().to_string();
+    assert!(
+        Command::new("chrt").args(["--idle", "--pid", "0", &thread]).status().unwrap().success()
+    );
     let (mut reporter, mut datagram) = (Reporter::new(None, fastrand::u64(..)), [0; MAX_DATAGRAM]);
     let (mut turns, mut next_turn) = (digests.iter().cycle(), Instant::now());
     reporter.publish(turns.next().unwrap().clone());
@@ -100,23 +107,26 @@ fn report(
     }
 }
 
+fn numbered_key(number: u32) -> Key {
+    let url = format!("http://{SITE}{}{number}", Body::KIB.path());
+    Url::parse(url.as_bytes()).unwrap().key()
+}
+
 fn farm_of(objects: u32) -> Vec<Arc<Digest>> {
-    let key = |number| {
-        let url = format!("http://{SITE}{}{number}", Body::KIB.path());
-        Url::parse(url.as_bytes()).unwrap().key()
-    };
     (0..CACHES as u32)
-        .map(|cache| digest(cache.into(), objects, (cache..objects).step_by(CACHES).map(key)))
+        .map(|cache| {
+            digest(cache.into(), objects, (cache..objects).step_by(CACHES).map(numbered_key))
+        })
         .collect()
 }
 
 /// Of these keys, and of random ones to make up the number.
 fn digest(seed: u64, objects: u32, keys: impl IntoIterator<Item = Key>) -> Arc<Digest> {
-    let (mut random, mut popularity) =
-        (fastrand::Rng::with_seed(seed), fastrand::Rng::with_seed(!seed));
+    let mut random = fastrand::Rng::with_seed(seed);
     let others = std::iter::repeat_with(|| Key::from_bytes(random.u128(..).to_be_bytes()));
     let keys = keys.into_iter().chain(others).take(objects as usize);
-    let holdings: Vec<_> =
-        keys.map(|key| Holding { key, requests: popularity.u32(1..10).pow(2) }).collect();
+    let holdings: Vec<_> = keys
+        .map(|key| Holding { key, requests: u32::from(key.to_bytes()[15] % 9 + 1).pow(2) })
+        .collect();
     Arc::new(DigestBuilder::default().build(&holdings))
 }

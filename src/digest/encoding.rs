@@ -22,6 +22,11 @@ impl Digest {
 
     /// Reads what [`Self::encode`] wrote.
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        Self::decode_in_place(bytes.to_vec())
+    }
+
+    /// Fresh memory for a large digest would take milliseconds to fault in.
+    pub(crate) fn decode_in_place(mut bytes: Vec<u8>) -> Result<Self, DecodeError> {
         let (objects, rest) = bytes.split_first_chunk().ok_or(DecodeError)?;
         let (&classes, rest) = rest.split_first().ok_or(DecodeError)?;
         let probing = if classes & SQUID_PROBING == 0 { Probing::Double } else { Probing::Squid };
@@ -32,10 +37,9 @@ impl Digest {
             && weights.is_sorted_by(|lighter, heavier| lighter < heavier)
             && (probing == Probing::Double || weights == [squid::PROBES])
             && !mask.is_empty();
-        let objects = u32::from_be_bytes(*objects);
-        valid
-            .then(|| Self { probing, weights: weights.into(), objects, mask: mask.into() })
-            .ok_or(DecodeError)
+        let (objects, weights) = (u32::from_be_bytes(*objects), weights.into());
+        bytes.drain(..bytes.len() - mask.len());
+        valid.then(|| Self { probing, weights, objects, mask: bytes.into() }).ok_or(DecodeError)
     }
 
     /// What turns `base` into this digest, if that is shorter than the whole.

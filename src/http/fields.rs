@@ -20,23 +20,24 @@ impl<'a> Fields<'a> {
         limit: usize,
         mut parse: impl FnMut(&mut [Header<'a>]) -> httparse::Result<(usize, usize)>,
     ) -> Result<Option<(usize, Self)>, HeadError> {
-        let mut lines = vec![EMPTY_HEADER; limit.min(USUAL_FIELDS)];
-        loop {
-            return match parse(&mut lines) {
-                Ok(Status::Complete((len, count))) => {
-                    lines.truncate(count);
-                    let names = lines.iter().map(|line| line.name.as_bytes()).collect();
-                    Ok(Some((len, Self { lines, names })))
-                }
-                Ok(Status::Partial) => Ok(None),
-                Err(httparse::Error::TooManyHeaders) if lines.len() < limit => {
-                    lines.resize(limit, EMPTY_HEADER);
-                    continue;
-                }
-                Err(httparse::Error::TooManyHeaders) => Err(HeadError::TooManyFields),
-                Err(httparse::Error::Version | httparse::Error::Status) => Err(HeadError::NotHttp),
-                Err(_) => Err(HeadError::MalformedField),
-            };
+        let (mut usual, mut all) = ([EMPTY_HEADER; USUAL_FIELDS], Vec::new());
+        let mut room = &mut usual[..limit.min(USUAL_FIELDS)];
+        let mut outcome = parse(room);
+        if outcome == Err(httparse::Error::TooManyHeaders) && room.len() < limit {
+            all.resize(limit, EMPTY_HEADER);
+            room = &mut all;
+            outcome = parse(room);
+        }
+        match outcome {
+            Ok(Status::Complete((len, count))) => {
+                let lines = room[..count].to_vec();
+                let names = lines.iter().map(|line| line.name.as_bytes()).collect();
+                Ok(Some((len, Self { lines, names })))
+            }
+            Ok(Status::Partial) => Ok(None),
+            Err(httparse::Error::TooManyHeaders) => Err(HeadError::TooManyFields),
+            Err(httparse::Error::Version | httparse::Error::Status) => Err(HeadError::NotHttp),
+            Err(_) => Err(HeadError::MalformedField),
         }
     }
 

@@ -40,9 +40,9 @@ impl Assembly {
     }
 
     /// The digest, if the bytes make one and its checksum holds.
-    pub fn finish(&self, base: Option<&Digest>) -> Option<Digest> {
+    pub fn finish(self, base: Option<&Digest>) -> Option<Digest> {
         let digest = match self.update.base {
-            None => Digest::decode(&self.bytes),
+            None => Digest::decode_in_place(self.bytes),
             Some(_) => base?.with_changes(&self.bytes),
         };
         digest.ok().filter(|digest| digest.checksum() == self.update.checksum)

@@ -249,7 +249,7 @@ impl Session {
             assembly.insert(index, data);
         }
         if let Some(assembly) = self.assembly.take_if(|assembly| assembly.is_whole()) {
-            event = self.finish(&assembly);
+            event = self.finish(assembly);
         }
         // A chunk of a finished update is acknowledged again: the first answer may have been lost.
         self.chunks_since_ack += 1;
@@ -273,7 +273,7 @@ impl Session {
         None
     }
 
-    fn finish(&mut self, assembly: &Assembly) -> Option<Event> {
+    fn finish(&mut self, assembly: Assembly) -> Option<Event> {
         self.status = AckStatus::Unusable;
         let base = self.installed.as_ref().map(|(_, digest)| &**digest);
         let digest = Arc::new(assembly.finish(base)?);
