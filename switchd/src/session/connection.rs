@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
+use arrayvec::ArrayString;
 use lbl5::endpoint::Endpoint;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Sleep, sleep_until};
@@ -19,6 +20,8 @@ use crate::metrics::Limit;
 use crate::seats::{Phase, Seat};
 use crate::upstream::Upstream;
 use crate::worker::Worker;
+
+const MAX_IP_LEN: usize = "ffff:ffff:ffff:ffff:ffff:ffff:255.255.255.255".len();
 
 pub struct Connection<C> {
     worker: Rc<Worker>,
@@ -42,7 +45,7 @@ pub(super) struct Client<C> {
     /// The peer's address, or the one that its PROXY header gave.
     pub ip: IpAddr,
     /// The same, written once for all its requests.
-    pub ip_text: Box<str>,
+    pub ip_text: ArrayString<MAX_IP_LEN>,
     /// What it has sent beyond the current head.
     pub inbox: Buffer,
     /// A connection that the origin has tied to its identity.
@@ -69,7 +72,7 @@ impl<C: Transport + 'static> Connection<C> {
             client: Client {
                 stream,
                 ip: peer.ip(),
-                ip_text: Box::default(),
+                ip_text: ArrayString::new(),
                 inbox: Buffer::default(),
                 private: None,
                 share: None,
@@ -83,7 +86,7 @@ impl<C: Transport + 'static> Connection<C> {
         tokio::task::spawn_local(async move {
             let head_timeout = self.worker.shared.config.limits.head_timeout;
             let mut timer = pin!(sleep_until((self.seat.progress.get() + head_timeout).into()));
-            let mut next = Box::pin(self.step(timer.as_mut(), async |it| it.open().await)).await;
+            let mut next = boxed(|| self.step(timer.as_mut(), async |it| it.open().await)).await;
             let mut limit = Limit::HeadTimeout;
             while let Next::Request = next {
                 self.seat.enter(Phase::Idle, Instant::now());
@@ -91,11 +94,11 @@ impl<C: Transport + 'static> Connection<C> {
                     return;
                 }
                 next =
-                    Box::pin(self.step(timer.as_mut(), async |it| it.serve_request().await)).await;
+                    boxed(|| self.step(timer.as_mut(), async |it| it.serve_request().await)).await;
                 limit = Limit::ClientIdle;
             }
             if !matches!(next, Next::Leave) {
-                Box::pin(self.step(timer, async |it| it.end(next).await)).await;
+                boxed(|| self.step(timer, async |it| it.end(next).await)).await;
             }
         });
     }
@@ -155,6 +158,12 @@ impl<C: Transport + 'static> Connection<C> {
         }
         Poll::Ready(true)
     }
+}
+
+/// `Box::pin` would make the future on the stack, and copy kilobytes that hold nothing yet.
+fn boxed<F>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    let room = Box::new_uninit();
+    Box::write(room, make()).into()
 }
 
 impl<C> Drop for Connection<C> {

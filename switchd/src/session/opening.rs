@@ -1,5 +1,6 @@
 //! Before the first request: who the client is, whether it is served, and whether it speaks first.
 
+use std::fmt::Write;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Instant;
@@ -34,7 +35,8 @@ impl<C: Transport> Session<'_, C> {
         if self.intercepted.is_some_and(|ends| self.is_own_listener(ends.dialled)) {
             return Err(Refusal::NotIntercepted);
         }
-        self.client.ip_text = self.client.ip.to_string().into();
+        // It has room for any address.
+        let _ = write!(self.client.ip_text, "{}", self.client.ip);
         let share = self.shared.admission.share(self.client.ip).map_err(|OverShare| {
             self.shared.metrics.limits[Limit::ConnectionsPerClient].inc();
             Refusal::TooManyConnections

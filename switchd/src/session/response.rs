@@ -78,6 +78,9 @@ impl<C: Transport> Exchange<'_, '_, C> {
         inbox: &[u8],
         dispatch: Option<&mut Dispatch>,
     ) -> Result<Option<Translated>, Failure> {
+        if inbox.is_empty() {
+            return Ok(None);
+        }
         let request = self.attempt.head;
         let response =
             match ResponseHead::parse(inbox, request.method, self.shared.config.limits.head()) {

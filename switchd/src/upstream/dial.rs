@@ -77,7 +77,7 @@ impl Dialer {
         if let Some(open) = &self.open {
             let ends = (stream.local_addr()?, address);
             open.insert(ends);
-            _listing = Some(Listing(open.clone(), ends));
+            _listing = Some(Box::new(Listing(open.clone(), ends)));
         }
         Ok(Upstream { stream, address, source, reused: false, _listing })
     }

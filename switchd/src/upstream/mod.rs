@@ -21,7 +21,7 @@ pub struct Upstream {
     source: Option<IpAddr>,
     /// Whether it has stood idle, and so may have been closed for that.
     pub reused: bool,
-    _listing: Option<dial::Listing>,
+    _listing: Option<Box<dial::Listing>>,
 }
 
 impl Upstream {
