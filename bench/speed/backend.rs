@@ -14,6 +14,7 @@ pub struct Body(pub usize);
 
 impl Body {
     pub const KIB: Self = Self(1 << 10);
+    pub const KIB_12: Self = Self(12 << 10);
     pub const KIB_64: Self = Self(64 << 10);
     pub const MIB: Self = Self(1 << 20);
     pub const MIB_10: Self = Self(10 << 20);
@@ -39,7 +40,7 @@ impl Backend {
         let (addresses, folder) = ([(); CACHES].map(|()| free_address()), TempDir::new()?);
         let mut server: String =
             addresses.iter().map(|it| format!("listen {it} backlog=4096;\n")).collect();
-        for body in [Body::KIB, Body::KIB_64, Body::MIB, Body::MIB_10] {
+        for body in [Body::KIB, Body::KIB_12, Body::KIB_64, Body::MIB, Body::MIB_10] {
             std::fs::write(folder.path().join(body.0.to_string()), harness::noise(1, body.0))?;
             server += &format!("location {} {{ try_files /{} =404; }}\n", body.path(), body.0);
         }

@@ -25,6 +25,7 @@ pub fn all() -> Vec<Comparison> {
     vec![
         against_proxies("1-kib", "0.90", of(Body::KIB)),
         against_proxies("16-digests", "1.00", over_digests(1_000_000)),
+        against_proxies("12-kib", "", of(Body::KIB_12)),
         against_proxies("64-kib", "0.80", of(Body::KIB_64)),
         against_proxies("1-mib", "1.00", of(Body::MIB)),
         against_proxies("tunnel", "1.00", Work::Tunnel),

@@ -9,7 +9,9 @@ mod loads;
 mod paced;
 mod proxies;
 mod reporters;
+mod steal;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -18,9 +20,13 @@ use l5_sim::output::Table;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::backend::Backend;
-use crate::comparisons::Comparison;
+use crate::comparisons::{Comparison, Contestant};
 use crate::loads::Sample;
 use crate::proxies::Bench;
+use crate::steal::Steal;
+
+/// A round is disturbed if the host took more than this share of the processors' time.
+const BEARABLE_STEAL: f64 = 0.03;
 
 #[derive(Parser)]
 struct Options {
@@ -35,6 +41,10 @@ struct Options {
     /// How long each run is measured
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=60))]
     seconds: u64,
+
+    /// How many more rounds may be run, to replace those that a virtual machine's host disturbed
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(0..=100))]
+    spare_rounds: u16,
 
     /// Cargo passes this.
     #[arg(long, hide = true)]
@@ -65,7 +75,7 @@ fn main() -> anyhow::Result<()> {
 
     let mut ratios = Table::new(
         "The first contestant's cost over the second's: the median of the rounds, and their range",
-        ["comparison", "cost", "ratio", "range", "target"],
+        ["comparison", "cost", "ratio", "range", "target", "stolen"],
     );
     let mut figures = Table::new(
         "Medians of the rounds",
@@ -73,7 +83,7 @@ fn main() -> anyhow::Result<()> {
     );
     for comparison in &comparisons {
         eprintln!("{}", comparison.name);
-        let samples = run_in_turn(&bench, comparison, options.rounds)?;
+        let (samples, stolen) = run_in_turn(&bench, comparison, &options)?;
         let paired =
             samples[0].iter().zip(&samples[1]).map(|(ours, theirs)| ours.cost / theirs.cost);
         let [least, median, most] = spread(paired);
@@ -84,6 +94,7 @@ fn main() -> anyhow::Result<()> {
             &format!("{median:.2}"),
             &format!("{least:.2} to {most:.2}"),
             comparison.target,
+            &format!("{:.1}%", stolen * 100.0),
         ]);
         for (contestant, samples) in comparison.contestants.iter().zip(&samples) {
             let median = |figure: fn(&Sample) -> Option<f64>, decimals: usize| {
@@ -117,23 +128,35 @@ fn keep_a_core_free() -> anyhow::Result<usize> {
     Ok(free)
 }
 
-/// Each contestant's samples. Every other round goes backwards, so that none is always first.
+/// Each contestant's samples, and the most that was stolen in a round of theirs.
+/// Every other round goes backwards, so that none is always first.
 fn run_in_turn(
     bench: &Bench,
     comparison: &Comparison,
-    rounds: u16,
-) -> anyhow::Result<Vec<Vec<Sample>>> {
-    let mut samples = vec![Vec::new(); comparison.contestants.len()];
-    let mut order: Vec<usize> = (0..samples.len()).collect();
-    for _ in 0..rounds {
+    options: &Options,
+) -> anyhow::Result<(Vec<Vec<Sample>>, f64)> {
+    let (wanted, contestants) = (usize::from(options.rounds), &comparison.contestants);
+    let mut order: Vec<usize> = (0..contestants.len()).collect();
+    let mut rounds: Vec<(f64, BTreeMap<usize, Sample>)> = Vec::new();
+    for _ in 0..options.rounds + options.spare_rounds {
+        let (steal, mut samples) = (Steal::start()?, BTreeMap::new());
         for &index in &order {
-            let contestant = &comparison.contestants[index];
-            let sample = contestant.work.measure(bench, contestant.proxy);
-            samples[index].push(sample.with_context(|| format!("{} failed", contestant.name))?);
+            let Contestant { name, proxy, work } = contestants[index];
+            samples.insert(
+                index,
+                work.measure(bench, proxy).with_context(|| format!("{name} failed"))?,
+            );
         }
         order.reverse();
+        rounds.push((steal.share()?, samples));
+        rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
+        rounds.truncate(wanted);
+        if rounds.get(wanted - 1).is_some_and(|(stolen, _)| *stolen <= BEARABLE_STEAL) {
+            break;
+        }
     }
-    Ok(samples)
+    let samples_of = |index| rounds.iter().map(|(_, samples)| samples[&index]).collect();
+    Ok(((0..contestants.len()).map(samples_of).collect(), rounds[wanted - 1].0))
 }
 
 /// The least, the median and the most.

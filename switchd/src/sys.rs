@@ -1,6 +1,7 @@
 //! Every system call that tokio does not make for us.
 
 use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
@@ -165,6 +166,11 @@ pub fn bind_datagram(address: SocketAddr) -> io::Result<UdpSocket> {
 pub fn receive(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<usize> {
     let room = rustix::buffer::spare_capacity(buffer);
     Ok(rustix::net::recv(socket, room, rustix::net::RecvFlags::empty())?.0)
+}
+
+pub fn receive_into(socket: impl AsFd, room: &mut [MaybeUninit<u8>]) -> io::Result<&[u8]> {
+    let ((filled, _), _) = rustix::net::recv(socket, room, rustix::net::RecvFlags::empty())?;
+    Ok(filled)
 }
 
 /// With `more`, the last packet waits for what follows.

@@ -1,8 +1,11 @@
 use std::cell::RefCell;
 use std::ops::Deref;
 
-/// Holds a small response whole. The rest of a larger one is spliced.
-const BLOCK_LEN: usize = 16 * 1024;
+use super::relay::MIN_SPLICE;
+use super::transport::SHORT_READ;
+
+/// Holds what came with a head, and any rest that is too short to splice.
+const BLOCK_LEN: usize = SHORT_READ + MIN_SPLICE as usize;
 const MAX_SPARE_BLOCKS: usize = 256;
 const MIN_ROOM: usize = 1024;
 

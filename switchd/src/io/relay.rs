@@ -6,14 +6,12 @@ use lbl5::http::BodyTracker;
 use tokio::net::TcpStream;
 
 use super::pipes::Pipe;
+use super::transport::SHORT_READ;
 use super::{Buffer, PipePool, Then, Transport};
 use crate::metrics::{Limit, Metrics, Path};
 
 /// Less than this is as cheap to copy, and one read may bring the next chunk's size with it.
-const MIN_SPLICE: u64 = 16 * 1024;
-
-/// Up to this much is copied to its head, which costs less than a send in two parts.
-const MAX_JOINED: usize = 4 * 1024;
+pub(super) const MIN_SPLICE: u64 = 16 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RelayError {
@@ -53,6 +51,12 @@ impl Relay<'_> {
         mut body: BodyTracker,
         chunks: Chunks,
     ) -> Result<(), RelayError> {
+        // A rest that will be copied anyway should share the head's packet.
+        let rest = body.data_ahead().saturating_sub(inbox.len() as u64);
+        if !body.is_done() && rest < MIN_SPLICE && source.is_readable() {
+            // An end or a failure shows again at the next read.
+            let _ = source.try_receive(inbox.tail());
+        }
         loop {
             let len = body.scan(inbox, |data| {
                 if chunks == Chunks::Decode {
@@ -61,7 +65,8 @@ impl Relay<'_> {
             });
             let len = len.map_err(|_| RelayError::Malformed)?;
             let mut verbatim = if chunks == Chunks::Keep { &inbox[..len] } else { &[] };
-            if !head.is_empty() && (1..=MAX_JOINED).contains(&verbatim.len()) {
+            // So little is cheaper to copy than to send as a second part.
+            if !head.is_empty() && (1..=SHORT_READ).contains(&verbatim.len()) {
                 head.tail().extend_from_slice(std::mem::take(&mut verbatim));
             }
             // The pipe is filled first, so that it is known whether more can share the packet.

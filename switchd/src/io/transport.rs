@@ -1,5 +1,6 @@
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
+use std::mem::MaybeUninit;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::Interest;
@@ -7,6 +8,9 @@ use tokio::net::TcpStream;
 
 use super::Buffer;
 use crate::sys;
+
+/// Enough for nearly any head, and for little of a body that could have been spliced.
+pub(super) const SHORT_READ: usize = 4 * 1024;
 
 /// What comes after a send.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,6 +29,9 @@ pub trait Transport {
 
     /// Reads into the spare capacity of `buffer`.
     fn try_receive(&self, buffer: &mut Vec<u8>) -> io::Result<usize>;
+
+    /// Appends no more than [`SHORT_READ`].
+    fn try_receive_short(&self, buffer: &mut Buffer) -> io::Result<usize>;
     fn try_send(&self, first: &[u8], second: &[u8], then: Then) -> io::Result<usize>;
 
     /// Whether something is known to have arrived. It makes no system call.
@@ -54,8 +61,8 @@ pub trait Transport {
     fn poll_receive(&self, cx: &mut Context<'_>, buffer: &mut Buffer) -> Poll<io::Result<usize>> {
         loop {
             ready!(self.poll_readable(cx))?;
-            match self.try_receive(buffer.tail()) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => buffer.consume(0),
+            match self.try_receive_short(buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 outcome => return Poll::Ready(outcome),
             }
         }
@@ -104,16 +111,16 @@ impl Transport for TcpStream {
 
     fn try_receive(&self, buffer: &mut Vec<u8>) -> io::Result<usize> {
         let room = buffer.capacity() - buffer.len();
-        let mut short_read = None;
-        let outcome = self.try_io(Interest::READABLE, || match sys::receive(self, buffer)? {
-            // A short read emptied the socket. Telling tokio so spares the read that would fail.
-            len if 0 < len && len < room => {
-                short_read = Some(len);
-                Err(ErrorKind::WouldBlock.into())
-            }
-            len => Ok(len),
-        });
-        short_read.map_or(outcome, Ok)
+        try_read(self, room, || sys::receive(self, buffer))
+    }
+
+    fn try_receive_short(&self, buffer: &mut Buffer) -> io::Result<usize> {
+        try_read(self, SHORT_READ, || {
+            let mut room = [MaybeUninit::uninit(); SHORT_READ];
+            let bytes = sys::receive_into(self, &mut room)?;
+            buffer.tail().extend_from_slice(bytes);
+            Ok(bytes.len())
+        })
     }
 
     fn try_send(&self, first: &[u8], second: &[u8], then: Then) -> io::Result<usize> {
@@ -140,4 +147,22 @@ impl Transport for TcpStream {
     fn socket(&self) -> Option<&TcpStream> {
         Some(self)
     }
+}
+
+/// A read that leaves some of its `room` has emptied the socket. Telling tokio so spares the read
+/// that would fail.
+fn try_read(
+    socket: &TcpStream,
+    room: usize,
+    read: impl FnOnce() -> io::Result<usize>,
+) -> io::Result<usize> {
+    let mut all_there_was = None;
+    let outcome = socket.try_io(Interest::READABLE, || match read()? {
+        len if 0 < len && len < room => {
+            all_there_was = Some(len);
+            Err(ErrorKind::WouldBlock.into())
+        }
+        len => Ok(len),
+    });
+    all_there_was.map_or(outcome, Ok)
 }
