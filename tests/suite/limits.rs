@@ -215,3 +215,23 @@ fn the_default_limit_on_connections_keeps_descriptors_from_running_out() {
     assert!(switch.metric("l5_limits_met_total limit=connections") > 0.0);
     assert_eq!(switch.metric("l5_upstream_failures_total"), 0.0);
 }
+
+#[test]
+fn an_idle_connection_takes_about_a_kibibyte() {
+    raise_own_descriptor_limit();
+    let origin = Mock::named("origin");
+    let switch = SwitchConfig::reverse(origin.address).start();
+    let open = |count| {
+        let mut wires: Vec<Wire> = Vec::new();
+        wires.resize_with(count, || {
+            let mut wire = switch.connect();
+            assert_eq!(wire.get("/").text(), "origin");
+            wire
+        });
+        wires
+    };
+    let (_first, before) = (open(500), switch.process.memory("RssAnon"));
+    let _more = open(2000);
+    let each = (switch.process.memory("RssAnon") - before) / 2000;
+    assert!(each < 1300, "{each} bytes each");
+}

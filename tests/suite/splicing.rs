@@ -112,3 +112,18 @@ fn with_two_pipes_the_other_downloads_are_copied() {
     assert!(switch.metric("l5_body_bytes_total path=copied") > 50e6);
     eventually("the pipes were closed", || switch.process.pipes() == 0);
 }
+
+#[test]
+fn a_last_response_is_whole_at_every_size_whatever_the_client_sent_after_its_request() {
+    let origin = Mock::serving(|request| ok(noise(1, request.target()[1..].parse().unwrap())));
+    let switch = SwitchConfig::reverse(origin.address).start();
+    // Around the first read, and around the least rest that is spliced.
+    let sizes = [4096, 20_480].into_iter().flat_map(|edge| edge - 80..edge).chain([0, 1 << 20]);
+    for (size, surplus) in sizes.flat_map(|size| [0, 2, 10_000].map(|surplus| (size, surplus))) {
+        let mut client = Wire::connect_narrow(switch.address);
+        let request = format!("GET /{size} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n");
+        let response = client.send(request + &"\n".repeat(surplus)).read();
+        assert!(response.body == noise(1, size), "{size} bytes, with {surplus} in surplus");
+        assert_eq!(client.read_to_close(), b"");
+    }
+}
