@@ -37,7 +37,7 @@ fn measure(arguments: &str, add_one: impl FnOnce()) {
         .tables(&format!("icp = '{icp}'"));
     let switch = config.start();
     let time_until = |objects: u32, start: Instant| {
-        while switch.metric("l5_cache_digest_objects") != objects.into() {
+        while switch.metric("l5_cache_digest_objects") != f64::from(objects) {
             assert!(start.elapsed().as_secs() < 600, "the digest never came");
             sleep(Duration::from_millis(50));
         }

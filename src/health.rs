@@ -69,6 +69,11 @@ impl Health {
         }
     }
 
+    /// Changes how long ejections last, from the next one on.
+    pub fn set_first_ejection(&mut self, first_ejection: Duration) {
+        self.first_ejection = first_ejection;
+    }
+
     /// How it stands at `now`.
     pub fn standing(&self, now: Instant) -> Standing {
         if self.failed_checks >= FAILED_CHECKS_TO_GO_DOWN {

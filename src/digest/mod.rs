@@ -23,6 +23,11 @@ pub struct Rank(u8);
 impl Rank {
     /// The rank of the least requested objects.
     pub const LOWEST: Self = Self(0);
+
+    /// Counts up from 0 for the lowest.
+    pub fn level(self) -> u8 {
+        self.0
+    }
 }
 
 /// A summary of one cache's contents. It may say "present" wrongly, but never "absent".

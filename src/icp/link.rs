@@ -4,7 +4,7 @@ use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
 use super::message::{Message, take};
-use super::{MAX_DATAGRAM, Opcode, Packet, Rejection};
+use super::{MAX_DATAGRAM, Packet, Rejection};
 
 const EXTENSION_VERSION: u8 = 1;
 const FLAG_SIGNED: u8 = 1;
@@ -37,6 +37,12 @@ impl SharedKey {
     }
 }
 
+impl PartialEq for SharedKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.mac(&[]).finalize() == other.mac(&[]).finalize()
+    }
+}
+
 impl std::fmt::Debug for SharedKey {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("SharedKey(..)")
@@ -56,6 +62,12 @@ impl Epoch {
 
     pub fn next(self) -> Self {
         Self::from_seed(self.0.wrapping_add(1))
+    }
+}
+
+impl std::fmt::Display for Epoch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:016x}", self.0)
     }
 }
 
@@ -97,21 +109,59 @@ impl Link {
     }
 
     pub fn open<'a>(&self, datagram: &'a [u8]) -> Result<Envelope<'a>, Rejection> {
-        let Packet { opcode, request_number, mut payload } = Packet::parse(datagram)?;
-        let [version, flags] = take(&mut payload)?;
-        let extended = Opcode::UpdateContent as u8..=Opcode::UpdateWorkload as u8;
-        if version != EXTENSION_VERSION || !extended.contains(&(opcode as u8)) {
-            return Err(Rejection::Unsupported);
+        match (unseal(datagram, self.key.as_ref())?, &self.key) {
+            ((packet, Signature::Good), _) | ((packet, Signature::Absent), None) => {
+                Envelope::read(packet)
+            }
+            _ => Err(Rejection::Forged),
         }
-        if (flags & FLAG_SIGNED != 0) != self.key.is_some() {
-            return Err(Rejection::Forged);
-        }
-        if let Some(key) = &self.key {
-            let (rest, mac) = payload.split_last_chunk::<MAC_LEN>().ok_or(Rejection::Malformed)?;
-            let signed = &datagram[..datagram.len() - MAC_LEN];
-            key.mac(signed).verify_truncated_left(mac).map_err(|_| Rejection::Forged)?;
-            payload = rest;
-        }
+    }
+
+    /// Reads an envelope whatever its signature.
+    pub fn inspect<'a>(
+        datagram: &'a [u8],
+        key: Option<&SharedKey>,
+    ) -> Result<(Envelope<'a>, Signature), Rejection> {
+        let (packet, signature) = unseal(datagram, key)?;
+        Ok((Envelope::read(packet)?, signature))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Signature {
+    Absent,
+    /// There is no key to check it with.
+    Unchecked,
+    Good,
+    Bad,
+}
+
+/// The packet, with only what lies between the flags and the HMAC as its payload.
+fn unseal<'a>(
+    datagram: &'a [u8],
+    key: Option<&SharedKey>,
+) -> Result<(Packet<'a>, Signature), Rejection> {
+    let mut packet = Packet::parse(datagram)?;
+    let [version, flags] = take(&mut packet.payload)?;
+    if version != EXTENSION_VERSION || !packet.opcode.is_extended() {
+        return Err(Rejection::Unsupported);
+    }
+    if flags & FLAG_SIGNED == 0 {
+        return Ok((packet, Signature::Absent));
+    }
+    let (payload, mac) =
+        packet.payload.split_last_chunk::<MAC_LEN>().ok_or(Rejection::Malformed)?;
+    let signed = &datagram[..datagram.len() - MAC_LEN];
+    let signature = match key.map(|key| key.mac(signed).verify_truncated_left(mac)) {
+        None => Signature::Unchecked,
+        Some(Ok(())) => Signature::Good,
+        Some(Err(_)) => Signature::Bad,
+    };
+    Ok((Packet { payload, ..packet }, signature))
+}
+
+impl<'a> Envelope<'a> {
+    fn read(Packet { opcode, request_number, mut payload }: Packet<'a>) -> Result<Self, Rejection> {
         let mut word = || take(&mut payload).map(u64::from_be_bytes);
         let (from, to, sequence) = (Epoch(word()?), Epoch(word()?), word()?);
         Ok(Envelope {

@@ -7,6 +7,7 @@
 //! source address, and drops datagrams from any other source.
 
 mod assembly;
+mod dissection;
 mod link;
 mod message;
 mod monitor;
@@ -14,6 +15,7 @@ mod packet;
 mod reporter;
 mod transfer;
 
+pub use dissection::Dissection;
 pub use link::{KeyError, SharedKey};
 pub use message::Workload;
 pub use monitor::{Event, Monitor, MonitorSettings};

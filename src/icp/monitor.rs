@@ -21,7 +21,7 @@ const ACK_DELAY: Duration = Duration::from_millis(5);
 const MAX_EVENTS: usize = 64;
 
 /// How a [`Monitor`] behaves.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct MonitorSettings {
     /// The time between workload polls.

@@ -35,6 +35,12 @@ pub enum Opcode {
     Denied = 22,
 }
 
+impl Opcode {
+    pub(super) fn is_extended(self) -> bool {
+        (Self::UpdateContent as u8..=Self::UpdateWorkload as u8).contains(&(self as u8))
+    }
+}
+
 /// An ICP datagram. The option and sender fields are written as zero and never read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Packet<'a> {

@@ -14,6 +14,10 @@ pub(super) fn millis(duration: Duration) -> Millis {
     duration.as_secs_f32() * 1e3
 }
 
+pub(super) fn duration(millis: Millis) -> Duration {
+    Duration::try_from_secs_f32(millis / 1e3).unwrap_or_default()
+}
+
 /// A time that threads share and learn.
 #[derive(Debug)]
 pub(super) struct Estimate(AtomicU32);
@@ -28,7 +32,7 @@ impl Estimate {
     }
 
     pub fn duration(&self) -> Duration {
-        Duration::try_from_secs_f32(self.get() / 1e3).unwrap_or_default()
+        duration(self.get())
     }
 
     pub fn set(&self, value: Millis) {

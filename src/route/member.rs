@@ -1,6 +1,6 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use md5::{Digest as _, Md5};
@@ -30,7 +30,8 @@ const LATE_HITS_TO_BELIEVE: u32 = 5;
 pub struct Member {
     name: Box<str>,
     name_hash: u64,
-    weight: f64,
+    /// The bits of an `f64`.
+    weight: AtomicU64,
     pub(super) tag: AtomicU16,
     pub(super) rtt: Estimate,
     pub(super) hit: Estimate,
@@ -68,7 +69,7 @@ impl Member {
         Self {
             name: name.into(),
             name_hash: Key::from_bytes(Md5::digest(name).into()).halves().0,
-            weight,
+            weight: AtomicU64::new(weight.to_bits()),
             tag: AtomicU16::new(tag),
             rtt: Estimate::new(0.0),
             hit: Estimate::new(FIRST_HIT_COST),
@@ -92,6 +93,11 @@ impl Member {
     /// This switch's requests there that have not ended.
     pub fn in_flight(&self) -> u32 {
         self.in_flight.load(Relaxed)
+    }
+
+    /// Changes its share of the homes. `weight` is positive.
+    pub fn set_weight(&self, weight: f64) {
+        self.weight.store(weight.to_bits(), Relaxed);
     }
 
     /// Sets the measured round trip.
@@ -148,7 +154,10 @@ impl Member {
 
     pub(super) fn score(&self, key: Key) -> Score {
         let (high, low) = key.halves();
-        Score { draw: (mix(high ^ low ^ self.name_hash) >> 11) + 1, weight: self.weight }
+        Score {
+            draw: (mix(high ^ low ^ self.name_hash) >> 11) + 1,
+            weight: f64::from_bits(self.weight.load(Relaxed)),
+        }
     }
 }
 
@@ -199,6 +208,13 @@ impl CacheSet {
     pub fn insert(&mut self, index: usize) {
         if let Some(word) = self.0.get_mut(index / 64) {
             *word |= 1 << (index % 64);
+        }
+    }
+
+    /// Takes out the cache at `index`.
+    pub fn remove(&mut self, index: usize) {
+        if let Some(word) = self.0.get_mut(index / 64) {
+            *word &= !(1 << (index % 64));
         }
     }
 

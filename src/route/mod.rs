@@ -5,6 +5,7 @@
 
 mod counts;
 mod estimate;
+mod explanation;
 mod member;
 mod placements;
 mod policy;
@@ -13,6 +14,7 @@ mod reason;
 mod router;
 mod silence;
 
+pub use explanation::{Assessment, Cost, Criterion, Explanation};
 pub use member::{CacheSet, Candidate, Costs, MAX_CACHES, Member};
 pub use policy::Policy;
 pub use reason::Reason;

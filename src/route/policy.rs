@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::estimate::Millis;
 use super::popularity::Popularity;
-use super::{Member, Reason};
+use super::{Criterion, Member, Reason};
 use crate::digest::Rank;
 use crate::url::Key;
 
@@ -59,8 +59,9 @@ pub(super) struct Offer<'a> {
     pub member: &'a Member,
     /// Read once, so that one decision sees one value.
     pub rtt: Millis,
-    /// By the policy's measure, once it has been priced.
-    pub cost: Millis,
+    /// The two parts of its cost, once the policy has priced it.
+    pub wait: Millis,
+    pub fetch: Millis,
     pub has_digest: bool,
     /// What its digest says.
     pub listed: Option<Rank>,
@@ -71,6 +72,10 @@ pub(super) struct Offer<'a> {
 impl Offer<'_> {
     pub fn rank(&self) -> Option<Rank> {
         self.listed.or(self.placed.then_some(Rank::LOWEST))
+    }
+
+    fn cost(&self) -> Millis {
+        self.wait + self.fetch
     }
 
     /// Whether it is at a site beyond the one that is `rtt` away.
@@ -94,24 +99,37 @@ pub(super) struct Demand<'a> {
 pub(super) type Offers<'a> = SmallVec<[Offer<'a>; 16]>;
 pub(super) type Chosen<'a> = Option<(Offer<'a>, Reason)>;
 
+/// Is shown each test, and the offers that are about to be put to it.
+pub(super) trait Watcher: FnMut(Criterion, &[Offer<'_>]) {}
+impl<F: FnMut(Criterion, &[Offer<'_>])> Watcher for F {}
+
 impl Policy {
     /// Narrows `offers` down on the way.
-    pub(super) fn choose<'a>(self, demand: Demand<'_>, offers: &mut Offers<'a>) -> Chosen<'a> {
-        match self {
-            Self::LbL5 => soonest(demand, offers),
-            Self::Thesis => as_in_the_paper(demand, offers),
-            Self::Hash => Some((*home(demand.key, offers.iter())?, Reason::Home)),
+    pub(super) fn choose<'a>(
+        self,
+        demand: Demand<'_>,
+        offers: &mut Offers<'a>,
+        watch: &mut impl Watcher,
+    ) -> Chosen<'a> {
+        let reason = match self {
+            Self::LbL5 => return soonest(demand, offers, watch),
+            Self::Thesis => return as_in_the_paper(demand, offers, watch),
+            Self::Hash => Reason::Home,
             Self::Local => {
+                watch(Criterion::Distance, offers);
                 keep_within(SAME_DISTANCE, offers, |offer| offer.rtt);
-                Some((*home(demand.key, offers.iter())?, Reason::Nearest))
+                Reason::Nearest
             }
-        }
+        };
+        watch(Criterion::Hash, offers);
+        Some((*home(demand.key, offers.iter())?, reason))
     }
 }
 
 fn soonest<'a>(
     Demand { key, now, heat, popularity, miss }: Demand<'_>,
     offers: &mut Offers<'a>,
+    watch: &mut impl Watcher,
 ) -> Chosen<'a> {
     let nearest_holder = least_rtt(offers.iter().filter(|offer| offer.rank().is_some()));
     let is_held = nearest_holder.is_finite();
@@ -126,23 +144,30 @@ fn soonest<'a>(
         (fetch - (nearest_holder - rtt) * SAVED_PER_FAR_TRIP * popularity.far_trips(key)).max(0.0)
     };
     let offered = offers.len();
-    keep_within(TIE_SHARE * miss / heat, offers, |offer| {
-        let copy = if offer.rank().is_some() { 0.0 } else { price_of_a_copy(offer) };
-        offer.member.wait(now, offer.rtt) + copy
-    });
+    for offer in offers.iter_mut() {
+        offer.wait = offer.member.wait(now, offer.rtt);
+        offer.fetch = if offer.rank().is_some() { 0.0 } else { price_of_a_copy(offer) };
+    }
+    watch(Criterion::Cost, offers);
+    keep_within(TIE_SHARE * miss / heat, offers, Offer::cost);
     // The margin is for noise, and distance is none. But where no digest will show other sites
     // an object's only copy, they can find it only at its home.
     let nearest = least_rtt(offers.iter());
     if is_held || offers.iter().find(|offer| offer.rtt == nearest)?.has_digest {
+        watch(Criterion::Distance, offers);
         keep(offers, |offer| !offer.is_beyond(nearest));
     }
     if let Some(home) = newcomers_home
         && (offers.len() == offered || offers.iter().any(|offer| offer.index == home.index))
     {
+        watch(Criterion::Hash, offers);
         return Some((home, Reason::Home));
     }
     let top_rank = offers.iter().map(Offer::rank).max()?;
-    let chosen = home(key, offers.iter().filter(|offer| offer.rank() == top_rank))?;
+    watch(Criterion::Rank, offers);
+    keep(offers, |offer| offer.rank() == top_rank);
+    watch(Criterion::Hash, offers);
+    let chosen = home(key, offers.iter())?;
     let reason = match (chosen.listed, chosen.placed) {
         (Some(_), _) => Reason::Digest,
         (None, true) => Reason::Placed,
@@ -152,15 +177,23 @@ fn soonest<'a>(
 }
 
 /// Knows only what reports said: nothing of its own requests since, and no homes.
-fn as_in_the_paper<'a>(demand: Demand<'_>, offers: &mut Offers<'a>) -> Chosen<'a> {
-    keep_within(THESIS_THRESHOLD, offers, |offer| {
+fn as_in_the_paper<'a>(
+    demand: Demand<'_>,
+    offers: &mut Offers<'a>,
+    watch: &mut impl Watcher,
+) -> Chosen<'a> {
+    for offer in offers.iter_mut() {
         let member = offer.member;
         // One round trip to connect, and one for the request.
-        let wait = 2.0 * offer.rtt + member.hit.get() * (1.0 + member.polled.load(Relaxed) as f32);
-        if offer.listed.is_some() { wait } else { wait + demand.miss }
-    });
+        offer.wait =
+            2.0 * offer.rtt + member.hit.get() * (1.0 + member.polled.load(Relaxed) as f32);
+        offer.fetch = if offer.listed.is_some() { 0.0 } else { demand.miss };
+    }
+    watch(Criterion::Cost, offers);
+    keep_within(THESIS_THRESHOLD, offers, Offer::cost);
+    watch(Criterion::Rank, offers);
     let chosen =
-        offers.iter().min_by(|a, b| b.listed.cmp(&a.listed).then(a.cost.total_cmp(&b.cost)))?;
+        offers.iter().min_by(|a, b| b.listed.cmp(&a.listed).then(a.cost().total_cmp(&b.cost())))?;
     Some((*chosen, if chosen.listed.is_some() { Reason::Digest } else { Reason::Cheaper }))
 }
 
@@ -168,11 +201,14 @@ pub(super) fn is_beyond(rtt: Millis, other: Millis) -> bool {
     rtt > other + SAME_SITE
 }
 
-/// Prices the offers, and keeps those that cost at most `margin` more than the cheapest.
-fn keep_within<'a>(margin: Millis, offers: &mut Offers<'a>, cost: impl Fn(&Offer<'a>) -> Millis) {
-    offers.iter_mut().for_each(|offer| offer.cost = cost(offer));
-    let least = least(offers.iter().map(|offer| offer.cost));
-    keep(offers, |offer| offer.cost <= least + margin);
+/// Keeps the offers whose `measure` is at most `margin` over the least.
+fn keep_within<'a>(
+    margin: Millis,
+    offers: &mut Offers<'a>,
+    measure: impl Fn(&Offer<'a>) -> Millis,
+) {
+    let least = least(offers.iter().map(&measure));
+    keep(offers, |offer| measure(offer) <= least + margin);
 }
 
 /// As `retain`, but with no branch on the answer, which is as good as random.

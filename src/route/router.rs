@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::estimate::{Estimate, Millis, millis};
 use super::member::FIRST_MISS_COST;
 use super::placements::Placements;
-use super::policy::{Demand, Offer, Offers, home, is_beyond, keep, least_rtt};
+use super::policy::{Demand, Offer, Offers, Watcher, home, is_beyond, keep, least_rtt};
 use super::popularity::{Popularity, Trip};
-use super::{CacheSet, Candidate, MAX_CACHES, Member, Policy, Reason};
+use super::{CacheSet, Candidate, Criterion, MAX_CACHES, Member, Policy, Reason};
 use crate::digest::find_holders;
 use crate::url::Key;
 
@@ -43,10 +43,10 @@ impl Default for RouterSettings {
 pub struct Router {
     settings: RouterSettings,
     started: Instant,
-    popularity: Popularity,
-    placements: Placements,
-    miss: Estimate,
-    next_tag: AtomicU16,
+    popularity: Arc<Popularity>,
+    placements: Arc<Placements>,
+    miss: Arc<Estimate>,
+    next_tag: Arc<AtomicU16>,
 }
 
 /// Where a request should go.
@@ -70,10 +70,22 @@ impl Router {
         Self {
             settings,
             started: now,
-            popularity: Popularity::new(),
-            placements: Placements::new(),
-            miss: Estimate::new(FIRST_MISS_COST),
-            next_tag: AtomicU16::new(0),
+            popularity: Popularity::new().into(),
+            placements: Placements::new().into(),
+            miss: Estimate::new(FIRST_MISS_COST).into(),
+            next_tag: Arc::default(),
+        }
+    }
+
+    /// A router that shares its members with this one, and all that either learns.
+    pub fn with_settings(&self, settings: RouterSettings) -> Self {
+        Self {
+            settings,
+            started: self.started,
+            popularity: self.popularity.clone(),
+            placements: self.placements.clone(),
+            miss: self.miss.clone(),
+            next_tag: self.next_tag.clone(),
         }
     }
 
@@ -95,22 +107,35 @@ impl Router {
         farm: &[Candidate],
         excluded: &CacheSet,
     ) -> Option<Choice> {
+        self.choose_watched(now, key, farm, excluded, &mut |_, _| {})
+    }
+
+    pub(super) fn choose_watched(
+        &self,
+        now: Instant,
+        key: Key,
+        farm: &[Candidate],
+        excluded: &CacheSet,
+        watch: &mut impl Watcher,
+    ) -> Option<Choice> {
         // Read first, so that its wait for memory overlaps those of the digests.
         let heat = self.popularity.heat(key);
         let now = self.uptime(now);
         let mut offers = Offers::new();
         self.collect_offers(now, key, farm, &mut offers);
+        watch(Criterion::Availability, &offers);
         keep(&mut offers, |offer| farm[offer.index].live && !excluded.contains(offer.index));
         let has_room =
             |offer: &Offer<'_>| offer.member.has_room_for_a_miss() || offer.rank().is_some();
         if self.settings.policy == Policy::LbL5 && offers.iter().any(has_room) {
+            watch(Criterion::SlowStart, &offers);
             keep(&mut offers, has_room);
         }
         let nearest = least_rtt(offers.iter());
         let is_for_newcomer = offers.iter().all(|offer| offer.rank().is_none());
         let demand =
             Demand { key, now, heat, popularity: &self.popularity, miss: self.miss_cost() };
-        let (offer, reason) = self.settings.policy.choose(demand, &mut offers)?;
+        let (offer, reason) = self.settings.policy.choose(demand, &mut offers, watch)?;
         Some(Choice {
             index: offer.index,
             reason,
@@ -206,7 +231,8 @@ impl Router {
                 index,
                 member,
                 rtt: member.rtt.get(),
-                cost: 0.0,
+                wait: 0.0,
+                fetch: 0.0,
                 has_digest: digest.is_some(),
                 listed: None,
                 placed: false,
@@ -229,6 +255,10 @@ impl Router {
             offer.placed |= u64::from(age) < self.settings.placement_lifetime.as_secs()
                 || (!offer.has_digest && is_home_at_its_site(offer.member, key, farm));
         }
+    }
+
+    pub(super) fn policy(&self) -> Policy {
+        self.settings.policy
     }
 
     fn miss_cost(&self) -> Millis {

@@ -306,3 +306,36 @@ fn only_a_digest_can_rule_a_holder_out() {
     let holders = farm.router.possible_holders(farm.now, key, &farm.caches);
     assert_eq!(holders, [home, listed, placed, silent].into_iter().collect());
 }
+
+#[test]
+fn an_explanation_has_the_choice_and_the_test_that_each_other_cache_failed() {
+    let (mut farm, key) = (Farm::of(Policy::LbL5, "hot cold empty far dead"), numbered_key(0));
+    [(0, 100), (1, 1), (3, 100), (4, 100)]
+        .into_iter()
+        .for_each(|(index, requests)| farm.hold(index, key, requests));
+    farm.member(3).set_rtt(10 * MS);
+    farm.caches[4].live = false;
+    let explain =
+        |farm: &Farm, key| farm.router.explain(farm.now, key, &farm.caches, &CacheSet::default());
+    let Explanation { choice, caches } = explain(&farm, key);
+    assert_eq!(choice, Some(farm.choose(key)));
+    let lost_on: Vec<_> = caches.iter().map(|cache| cache.lost_on).collect();
+    use Criterion::*;
+    assert_eq!(lost_on, [None, Some(Rank), Some(Cost), Some(Distance), Some(Availability)]);
+    let terms = |index: usize| {
+        caches[index]
+            .cost
+            .map(|cost| [cost.wait, cost.fetch].map(|it| (it.as_secs_f64() * 1e3).round()))
+    };
+    assert_eq!([2, 3, 4].map(terms), [Some([1.0, 100.0]), Some([11.0, 0.0]), None]);
+
+    for policy in [Policy::LbL5, Policy::Thesis, Policy::Hash, Policy::Local] {
+        farm.router =
+            farm.router.with_settings(RouterSettings { policy, ..RouterSettings::default() });
+        for key in (0..50).map(numbered_key) {
+            let caches = explain(&farm, key).caches;
+            let winners = (0..caches.len()).filter(|&index| caches[index].lost_on.is_none());
+            assert!(winners.eq([farm.choose(key).index]), "{policy:?}");
+        }
+    }
+}

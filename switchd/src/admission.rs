@@ -11,7 +11,6 @@ pub struct Admission {
     slots: Arc<Semaphore>,
     /// Accept loops that have a client and no slot for it.
     waiting: AtomicUsize,
-    per_client: Option<usize>,
     clients: Arc<DashMap<IpAddr, usize>>,
 }
 
@@ -40,9 +39,9 @@ impl Drop for Share {
 pub struct OverShare;
 
 impl Admission {
-    pub fn new(connections: usize, per_client: Option<usize>) -> Self {
+    pub fn new(connections: usize) -> Self {
         let slots = Arc::new(Semaphore::new(connections));
-        Self { slots, waiting: AtomicUsize::new(0), per_client, clients: Arc::default() }
+        Self { slots, waiting: AtomicUsize::new(0), clients: Arc::default() }
     }
 
     pub fn try_slot(&self) -> Option<OwnedSemaphorePermit> {
@@ -63,8 +62,8 @@ impl Admission {
     }
 
     /// Nothing is counted if there is no limit for one client.
-    pub fn share(&self, client: IpAddr) -> Result<Option<Share>, OverShare> {
-        let Some(limit) = self.per_client else { return Ok(None) };
+    pub fn share(&self, client: IpAddr, limit: Option<usize>) -> Result<Option<Share>, OverShare> {
+        let Some(limit) = limit else { return Ok(None) };
         let mut count = self.clients.entry(client).or_default();
         if *count >= limit {
             return Err(OverShare);

@@ -1,20 +1,27 @@
 use std::error::Error;
 use std::io::Write;
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 use clap::Parser;
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
+use crate::switch::Predecessor;
 use crate::{Config, Switch};
 
-/// A content-aware HTTP switch for a farm of web caches.
-///
-/// SIGTERM or SIGINT lets the requests in flight finish, and then exits.
+const SIGNALS: &str = "\
+Signals:
+  SIGHUP           reload the config; a bad file leaves the old one in force
+  SIGUSR1          reopen the access log
+  SIGUSR2          start the binary anew, and let it take over with no request lost
+  SIGTERM, SIGINT  finish the requests in flight, and exit";
+
+/// A content-aware HTTP switch for a farm of web caches
 #[derive(Parser)]
-#[command(name = "switchd", version)]
-struct Arguments {
+#[command(name = "switchd", version, after_help = SIGNALS)]
+pub struct Arguments {
     /// The TOML config file
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
@@ -22,6 +29,14 @@ struct Arguments {
     /// Check the config and exit
     #[arg(long)]
     check: bool,
+
+    /// Write the id of the process that serves to this file
+    #[arg(long, value_name = "FILE")]
+    pid_file: Option<PathBuf>,
+
+    /// The old process passes this.
+    #[arg(long, hide = true)]
+    take_over: bool,
 }
 
 pub fn main() -> ExitCode {
@@ -49,28 +64,81 @@ fn run(arguments: &Arguments) -> Result<(), Box<dyn Error>> {
         return Ok(());
     }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(serve(config));
+    let outcome = runtime.block_on(serve(arguments, config));
     // A name look-up may still be blocking a thread.
     runtime.shutdown_background();
     outcome
 }
 
-async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
+async fn serve(arguments: &Arguments, config: Config) -> Result<(), Box<dyn Error>> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut hangup = signal(SignalKind::hangup())?;
-    let switch = Switch::start(config).await?;
-    loop {
+    let mut reload = signal(SignalKind::hangup())?;
+    let mut reopen = signal(SignalKind::user_defined1())?;
+    let mut hand_over = signal(SignalKind::user_defined2())?;
+    let mut switch = match arguments.take_over {
+        true => Predecessor::on_standard_input()?.take_over(config).await?,
+        false => Switch::start(config).await?,
+    };
+    arguments.record_pid();
+    notify(&[NotifyState::Ready]);
+    let successor = loop {
         tokio::select! {
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
-            _ = hangup.recv() => warn!("SIGHUP ignored: restart to apply a new config"),
+            _ = terminate.recv() => break None,
+            _ = interrupt.recv() => break None,
+            _ = reload.recv() => {
+                notify(&NotifyState::monotonic_usec_now().into_iter().chain([NotifyState::Reloading]).collect::<Vec<_>>());
+                switch.reload(Config::load(&arguments.config)).await;
+                notify(&[NotifyState::Ready]);
+            }
+            _ = reopen.recv() => switch.reopen_log(),
+            _ = hand_over.recv() => match switch.start_successor(arguments.successor()).await {
+                Ok(successor) => break Some(successor),
+                Err(error) => warn!("this process goes on, for no new one took over: {error}"),
+            },
+            members = switch.await_new_members() => switch.set_members(members).await,
         }
-    }
-    info!("finishing the requests in flight");
+    };
+    let ending = async {
+        let Some(successor) = successor else {
+            notify(&[NotifyState::Stopping]);
+            info!("finishing the requests in flight");
+            return switch.drain().await;
+        };
+        notify(&[NotifyState::MainPid(successor.id())]);
+        info!("process {} has taken over; finishing the requests in flight", successor.id());
+        switch.retire(successor).await;
+    };
     tokio::select! {
-        () = switch.drain() => {}
+        () = ending => {}
         _ = interrupt.recv() => warn!("interrupted: leaving at once"),
     }
     Ok(())
+}
+
+impl Arguments {
+    /// By the name that this process was started with, which may now lead to a newer file.
+    fn successor(&self) -> Command {
+        let mut command = Command::new(std::env::args_os().next().unwrap_or("switchd".into()));
+        command.arg("--take-over").arg("--config").arg(&self.config);
+        if let Some(path) = &self.pid_file {
+            command.arg("--pid-file").arg(path);
+        }
+        command
+    }
+
+    fn record_pid(&self) {
+        if let Some(path) = &self.pid_file
+            && let Err(error) = std::fs::write(path, format!("{}\n", std::process::id()))
+        {
+            warn!("cannot write {}: {error}", path.display());
+        }
+    }
+}
+
+/// Does nothing unless systemd has asked to be told.
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        warn!("cannot notify systemd: {error}");
+    }
 }

@@ -6,8 +6,6 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
-
 /// One round closes no more than this share of the connections, so that a look at all of them
 /// pays for itself and one new client does not cost many their place.
 const SHED_DIVISOR: usize = 16;
@@ -39,6 +37,8 @@ pub struct Seat {
     pub phase: Cell<Phase>,
     /// When the phase began, or a body last moved in it.
     pub progress: Cell<Instant>,
+    /// Its place among the [`Seats`].
+    number: Cell<u32>,
     shed: Cell<bool>,
     waker: OnceCell<Waker>,
 }
@@ -57,23 +57,36 @@ impl Seat {
 }
 
 #[derive(Default)]
-pub struct Seats(RefCell<HashMap<*const Seat, Rc<Seat>>>);
+pub struct Seats(RefCell<Vec<Rc<Seat>>>);
 
 impl Seats {
     pub fn take(&self, now: Instant) -> Rc<Seat> {
         let (phase, progress) = (Cell::new(Phase::Idle), Cell::new(now));
-        let seat =
-            Rc::new(Seat { phase, progress, shed: Cell::new(false), waker: OnceCell::new() });
-        self.0.borrow_mut().insert(Rc::as_ptr(&seat), seat.clone());
+        let mut seats = self.0.borrow_mut();
+        let number = Cell::new(seats.len() as u32);
+        let seat = Rc::new(Seat {
+            phase,
+            progress,
+            number,
+            shed: Cell::new(false),
+            waker: OnceCell::new(),
+        });
+        seats.push(seat.clone());
         seat
     }
 
-    pub fn leave(&self, seat: &Rc<Seat>) {
-        self.0.borrow_mut().remove(&Rc::as_ptr(seat));
+    pub fn leave(&self, seat: &Seat) {
+        let (mut seats, number) = (self.0.borrow_mut(), seat.number.get());
+        seats.swap_remove(number as usize);
+        seats.get(number as usize).inspect(|moved| moved.number.set(number));
     }
 
-    pub fn all_idle(&self) -> bool {
-        self.0.borrow().values().all(|seat| seat.phase.get() == Phase::Idle)
+    pub fn all_idle_for(&self, time: Duration) -> bool {
+        let now = Instant::now();
+        self.0
+            .borrow()
+            .iter()
+            .all(|seat| seat.phase.get() == Phase::Idle && seat.progress.get() + time <= now)
     }
 
     /// Closes those that are furthest past their grace, and says how many.
@@ -83,7 +96,7 @@ impl Seats {
             Some(seat.progress.get() + seat.phase.get().grace()?).filter(|due| *due <= now)
         };
         let mut overdue: Vec<_> =
-            seats.values().filter_map(|seat| Some((due(seat)?, seat))).collect();
+            seats.iter().filter_map(|seat| Some((due(seat)?, seat))).collect();
         overdue.sort_unstable_by_key(|(due, _)| *due);
         overdue.truncate(seats.len().div_ceil(SHED_DIVISOR));
         overdue.iter().for_each(|(_, seat)| seat.close());
@@ -91,7 +104,7 @@ impl Seats {
     }
 
     pub fn shed_all(&self) {
-        self.0.borrow().values().for_each(|seat| seat.close());
+        self.0.borrow().iter().for_each(|seat| seat.close());
     }
 }
 

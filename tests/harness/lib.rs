@@ -10,12 +10,13 @@ mod stock;
 mod wire;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub use load::{Load, Outcomes};
 pub use mock::Mock;
-pub use network::{Host, Lab, Visit, address};
+pub use network::{Host, Lab, Names, Visit, address};
 pub use process::{Process, binary, raise_descriptor_limit};
 pub use product::{Cache, Switch, SwitchConfig, metric};
 pub use stock::{Kind, Stock};
@@ -43,6 +44,11 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// A file of the repository, by its path from the top.
+pub fn in_repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
 /// Bytes in which no slip of position or owner can hide.

@@ -52,9 +52,11 @@ impl Load {
                     (fastrand::Rng::with_seed(seed), Wire::connect(switch), Instant::now());
                 while !stop.load(Relaxed) && start.elapsed() < LONGEST_RUN {
                     match fetch(&mut wire, random.u64(..OBJECTS)) {
-                        Ok(()) => {
+                        Ok(head) => {
                             whole.fetch_add(1, Relaxed);
-                            continue;
+                            if head.field("connection") != "close" {
+                                continue;
+                            }
                         }
                         Err(None) => outcomes.lock().unwrap().cut += 1,
                         Err(Some(wrong)) => outcomes.lock().unwrap().wrong.push(wrong),
@@ -70,6 +72,12 @@ impl Load {
     pub fn await_more(&self, responses: usize) {
         let goal = self.whole.load(Relaxed) + responses;
         eventually("the load went on", || self.whole.load(Relaxed) >= goal);
+    }
+
+    #[track_caller]
+    pub fn finish_with_none_lost(self) {
+        let Outcomes { cut, wrong, .. } = self.finish();
+        assert_eq!((cut, wrong), (0, vec![]));
     }
 
     pub fn finish(mut self) -> Outcomes {
@@ -88,7 +96,7 @@ impl Drop for Load {
     }
 }
 
-fn fetch(wire: &mut Wire, number: u64) -> Result<(), Option<String>> {
+fn fetch(wire: &mut Wire, number: u64) -> Result<Message, Option<String>> {
     let head = wire
         .ask(&format!("GET /{number}"), "")
         .try_read_head()
@@ -108,6 +116,6 @@ fn fetch(wire: &mut Wire, number: u64) -> Result<(), Option<String>> {
             Err(Some(format!("object {number} hangs")))
         }
         _ if body.len() < expected.len() => Err(None),
-        _ => Ok(()),
+        _ => Ok(head),
     }
 }

@@ -48,6 +48,11 @@ impl Host {
         visit
     }
 
+    /// What `ip link ... netns` knows it by.
+    pub fn id(&self) -> u32 {
+        self.keeper.id()
+    }
+
     pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
         let _visit = self.enter();
         work()
@@ -72,6 +77,35 @@ impl Drop for Host {
     }
 }
 
+/// A hosts file in place of a name server. It needs root.
+pub struct Names(TempDir);
+
+impl Names {
+    pub fn new(hosts: &str) -> Self {
+        let files = TempDir::new().unwrap();
+        let folder = files.path().display();
+        let wrapper = format!(
+            "#!/bin/sh\nexec unshare --mount sh -ec 'for file in hosts nsswitch.conf; do \
+             mount --bind {folder}/$file /etc/$file; done; exec \"$@\"' sh \"$@\"\n"
+        );
+        for (name, text) in
+            [("hosts", hosts), ("nsswitch.conf", "hosts: files\n"), ("with-names", &wrapper)]
+        {
+            std::fs::write(files.path().join(name), text).unwrap();
+        }
+        Self(files)
+    }
+
+    pub fn set(&self, hosts: &str) {
+        std::fs::write(self.0.path().join("hosts"), hosts).unwrap();
+    }
+
+    /// A command that runs another with these names.
+    pub fn wrapper(&self) -> String {
+        format!("/bin/sh {}/with-names", self.0.path().display())
+    }
+}
+
 /// A gateway between three networks. On network `n` it is 10.n.0.1 and fd0n::1, and the host there
 /// has the addresses that end in 2, 3 and 4.
 pub struct Lab {
@@ -82,7 +116,7 @@ pub struct Lab {
     pub origin: Host,
     /// Network 3, on `farm`.
     pub farm: Host,
-    files: TempDir,
+    names: Names,
 }
 
 impl Default for Lab {
@@ -110,26 +144,15 @@ impl Default for Lab {
             });
         }
 
-        let files = TempDir::new().unwrap();
-        let folder = files.path().display();
-        let wrapper = format!(
-            "#!/bin/sh\nexec unshare --mount sh -ec 'for file in hosts nsswitch.conf; do \
-             mount --bind {folder}/$file /etc/$file; done; exec \"$@\"' sh \"$@\"\n"
-        );
-        let hosts = "127.0.0.1 localhost\n10.2.0.2 site.test\nfd02::2 site.test\n";
-        for (name, text) in
-            [("hosts", hosts), ("nsswitch.conf", "hosts: files\n"), ("with-names", &wrapper)]
-        {
-            std::fs::write(files.path().join(name), text).unwrap();
-        }
-        Self { gateway, client, origin, farm, files }
+        let names = Names::new("127.0.0.1 localhost\n10.2.0.2 site.test\nfd02::2 site.test\n");
+        Self { gateway, client, origin, farm, names }
     }
 }
 
 impl Lab {
     /// A command that runs another with the lab's names, and no name server.
     pub fn with_names(&self) -> String {
-        format!("/bin/sh {}/with-names", self.files.path().display())
+        self.names.wrapper()
     }
 
     /// What curl prints on the client.

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::process::Command;
 
+use rustix::process::Signal;
 use tempfile::NamedTempFile;
 
 use crate::{Message, Process, Wire, binary, eventually, free_address, get};
@@ -101,14 +102,17 @@ impl SwitchConfig {
             .collect()
     }
 
-    pub fn file(&self) -> NamedTempFile {
+    pub fn text(&self) -> String {
         let Self { address, admin, icp, workers, top, listener, tables, .. } = self;
-        let file = NamedTempFile::new().unwrap();
-        let text = format!(
+        format!(
             "workers = {workers}\nadmin.listen = '{admin}'\nicp.listen = '{icp}'\n{top}\
              [[listener]]\nlisten = '{address}'\n{listener}{tables}"
-        );
-        std::fs::write(&file, text).unwrap();
+        )
+    }
+
+    pub fn file(&self) -> NamedTempFile {
+        let file = NamedTempFile::new().unwrap();
+        std::fs::write(&file, self.text()).unwrap();
         file
     }
 
@@ -144,6 +148,34 @@ impl Switch {
     #[track_caller]
     pub fn metric(&self, query: &str) -> f64 {
         metric(self.admin, query)
+    }
+
+    /// Returns when the switch has taken the config, or refused it.
+    #[track_caller]
+    pub fn reload(&self, config: &SwitchConfig) {
+        let reloads = self.metric("l5_config_reloads_total");
+        std::fs::write(&self.file, config.text()).unwrap();
+        self.process.signal(Signal::HUP);
+        self.await_metric("l5_config_reloads_total", reloads + 1.0);
+    }
+
+    /// Starts an `l5` command on the admin port.
+    pub fn command(&self, arguments: &[&str]) -> Process {
+        Process::spawn(
+            Command::new(binary("l5")).args(arguments).args(["--admin", &self.admin.to_string()]),
+        )
+    }
+
+    /// What such a command prints if it succeeds, or else if it fails.
+    #[track_caller]
+    pub fn l5(&self, arguments: &[&str]) -> Result<String, String> {
+        let mut process = self.command(arguments);
+        if process.wait().success() { Ok(process.output()) } else { Err(process.output()) }
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &[&str]) -> serde_json::Value {
+        serde_json::from_str(&self.l5(&[arguments, &["--json"]].concat()).unwrap()).unwrap()
     }
 
     #[track_caller]

@@ -20,7 +20,7 @@ fn a_bad_config_gets_the_line_and_the_remedy() {
     assert_eq!(code, Some(1));
     assert_eq!(
         message,
-        "switchd: FILE, line 2: unknown key `lisen`; the nearest is `listen`, out of: listen\n  \
+        "switchd: FILE, line 2: unknown key `lisen`; the nearest is `listen`, out of: listen, token_file\n  \
          2 | lisen = \"127.0.0.1:9180\"\n"
     );
     assert_eq!(check(noise(1, 5000)).0, Some(1));

@@ -1,5 +1,7 @@
 //! Black-box tests. Those under `debian` need the packages that `tests/run` installs.
 
+mod access_log;
+mod admin;
 mod cache;
 mod commands;
 mod debian;
@@ -9,7 +11,9 @@ mod http1;
 mod limits;
 mod proxying;
 mod purging;
+mod reloading;
 mod reports;
 mod sim;
 mod splicing;
+mod takeover;
 mod tunnels;

@@ -1,21 +1,19 @@
 //! From the config as written to one that makes sense.
 
-use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use lbl5::cacheability::{Action, PairPattern, Pattern, Rule};
 use lbl5::endpoint::Endpoint;
-use lbl5::icp::{MonitorSettings, SharedKey};
+use lbl5::icp::MonitorSettings;
 use lbl5::route::RouterSettings;
 use toml::Spanned;
 
-use super::{Cache, Config, ConfigError, Listener, Reports, file};
+use super::{Cache, Config, ConfigError, Listener, Reports, Token, file, read_key};
 
 const ADMIN_PORT: u16 = 9180;
 const ICP_PORT: u16 = 3131;
 const MAX_NAME_LEN: usize = 64;
-const MAX_KEY_FILE_BYTES: u64 = 4096;
 
 pub(super) type Checked<T> = Result<T, ConfigError>;
 
@@ -36,7 +34,8 @@ pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
     let mut monitor = MonitorSettings::default();
     monitor.poll_interval = file.routing.poll_interval;
     monitor.max_digest_bytes = file.limits.digest_size;
-    monitor.key = file.icp.key_file.map(|path| key(&path, folder)).transpose()?;
+    let folder = folder.unwrap_or(Path::new(""));
+    monitor.key = secret(file.icp.key_file, folder, read_key)?;
     let mut router = RouterSettings::default();
     router.policy = file.routing.policy.0;
     router.min_miss_cost = file.routing.min_miss_cost;
@@ -49,6 +48,11 @@ pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
     Ok(Config {
         workers: file.workers.map_or_else(cores, |workers| workers.0),
         admin: or_loopback(file.admin.listen, ADMIN_PORT),
+        admin_token: secret(file.admin.token_file, folder, Token::read)?,
+        access_log: file.access_log.map(|log| match log.path == Path::new("-") {
+            true => log,
+            false => file::AccessLog { path: folder.join(log.path), ..log },
+        }),
         icp: or_loopback(file.icp.listen, ICP_PORT),
         monitor,
         router,
@@ -155,7 +159,17 @@ fn cache(cache: &file::Cache) -> Checked<Cache> {
             return Err(ConfigError::at(&cache.name, message));
         }
     };
+    let each_address = cache.each_address.as_ref().filter(|it| *it.get_ref());
+    if let Some(key) = each_address {
+        let http = endpoint(&cache.http);
+        let is_elsewhere = |icp| endpoint(icp).authority().host() != http.authority().host();
+        if http.literal().is_some() || cache.icp.as_ref().is_some_and(is_elsewhere) {
+            let message = "this needs a host name in `http`, and the same name in any `icp`";
+            return Err(ConfigError::at(key, message));
+        }
+    }
     Ok(Cache {
+        each_address: each_address.is_some(),
         name: name.clone(),
         http: endpoint(&cache.http).clone(),
         reports,
@@ -175,16 +189,15 @@ fn check_path(path: &Spanned<String>) -> Checked<String> {
         .ok_or_else(|| ConfigError::at(path, "write a path, like \"/health\""))
 }
 
-fn key(path: &Spanned<PathBuf>, folder: Option<&Path>) -> Checked<SharedKey> {
-    let full_path = folder.unwrap_or(Path::new("")).join(path.get_ref());
-    let mut contents = Vec::new();
-    std::fs::File::open(&full_path)
-        .and_then(|file| file.take(MAX_KEY_FILE_BYTES).read_to_end(&mut contents))
-        .map_err(|error| {
-            ConfigError::at(path, format!("cannot read {}: {error}", full_path.display()))
-        })?;
-    SharedKey::from_file_contents(&contents)
-        .map_err(|error| ConfigError::at(path, error.to_string()))
+fn secret<T>(
+    path: Option<Spanned<PathBuf>>,
+    folder: &Path,
+    read: fn(&Path) -> Result<T, String>,
+) -> Checked<Option<T>> {
+    let read = |path: Spanned<PathBuf>| {
+        read(&folder.join(path.get_ref())).map_err(|problem| ConfigError::at(&path, problem))
+    };
+    path.map(read).transpose()
 }
 
 fn rule(written: file::Rule) -> Checked<Rule> {

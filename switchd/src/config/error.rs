@@ -73,7 +73,7 @@ fn reword(message: &str) -> String {
     }
 }
 
-pub(super) fn unknown(what: &str, given: &str, known: &[&str]) -> String {
+pub fn unknown(what: &str, given: &str, known: &[&str]) -> String {
     let likeness = |word: &&&str| (strsim::jaro_winkler(&given.to_lowercase(), word) * 1e6) as u32;
     let Some(nearest) = known.iter().max_by_key(likeness) else {
         return format!("unknown {what} `{given}`; there are none to choose from");

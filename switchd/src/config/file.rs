@@ -28,6 +28,7 @@ pub struct File {
     pub routing: Routing,
     pub health: Health,
     pub limits: Limits,
+    pub access_log: Option<AccessLog>,
     pub listener: Vec<Spanned<Listener>>,
     pub cache: Vec<Spanned<Cache>>,
     pub rule: Vec<Rule>,
@@ -37,6 +38,23 @@ pub struct File {
 #[serde(deny_unknown_fields, expecting = "a table in single brackets")]
 pub struct Admin {
     pub listen: Option<Address>,
+    pub token_file: Option<Spanned<PathBuf>>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table in single brackets")]
+pub struct AccessLog {
+    pub path: PathBuf,
+    #[serde(default)]
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum LogFormat {
+    #[default]
+    Json,
+    Squid,
 }
 
 #[derive(Default, Deserialize)]
@@ -76,7 +94,7 @@ impl Default for Routing {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table in single brackets")]
 pub struct Health {
     #[serde(deserialize_with = "time")]
@@ -86,6 +104,8 @@ pub struct Health {
     #[serde(deserialize_with = "time")]
     pub ejection_time: Duration,
     pub retry_budget: Share,
+    #[serde(deserialize_with = "time")]
+    pub resolve_interval: Duration,
 }
 
 impl Default for Health {
@@ -95,6 +115,7 @@ impl Default for Health {
             check_timeout: Duration::from_secs(1),
             ejection_time: Duration::from_secs(5),
             retry_budget: Share(0.1),
+            resolve_interval: Duration::from_secs(5),
         }
     }
 }
@@ -142,6 +163,7 @@ pub struct Cache {
     pub target_form: Option<TargetForm>,
     pub check: Option<Spanned<String>>,
     pub purge: Option<bool>,
+    pub each_address: Option<Spanned<bool>>,
     pub hit_mark: Option<Named<HitMark>>,
 }
 

@@ -68,6 +68,20 @@ impl Listener {
         if let Mode::Intercept(interception) = &self.mode { Some(interception) } else { None }
     }
 
+    pub fn diversion(&self) -> Option<Diversion> {
+        self.interception().map(|interception| interception.diversion)
+    }
+
+    pub fn mode_name(&self) -> &'static str {
+        match (&self.mode, self.diversion()) {
+            (Mode::Reverse { .. }, _) => file::Mode::Reverse,
+            (Mode::Forward { .. }, _) => file::Mode::Forward,
+            (_, Some(Diversion::Tproxy)) => file::Mode::Tproxy,
+            (Mode::Intercept(_), _) => file::Mode::Redirect,
+        }
+        .into()
+    }
+
     pub(super) fn check(table: Spanned<file::Listener>, caches: &[Cache]) -> Checked<Self> {
         let no_origin =
             ConfigError::at(&table, "a reverse listener needs `origin = \"host:port\"`");

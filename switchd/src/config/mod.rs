@@ -1,10 +1,12 @@
 //! The config file. docs/config.md is its reference.
 
+mod change;
 mod check;
 mod error;
 mod file;
 mod limits;
 mod listener;
+mod secret;
 mod values;
 
 use std::fmt;
@@ -12,7 +14,9 @@ use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
-pub use error::ConfigError;
+pub use change::Members;
+pub use error::{ConfigError, unknown};
+pub use file::{AccessLog, LogFormat};
 use lbl5::cacheability::Rule;
 use lbl5::endpoint::Endpoint;
 use lbl5::http::HitMark;
@@ -20,14 +24,17 @@ use lbl5::icp::MonitorSettings;
 use lbl5::route::RouterSettings;
 pub use limits::Limits;
 pub use listener::{Diversion, Interception, Listener, Mode};
+pub use secret::{Token, read_key};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// A config that has been read and checked.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) workers: usize,
     pub(crate) admin: Endpoint,
+    pub(crate) admin_token: Option<Token>,
+    pub(crate) access_log: Option<AccessLog>,
     pub(crate) icp: Endpoint,
     pub(crate) monitor: MonitorSettings,
     pub(crate) router: RouterSettings,
@@ -52,9 +59,19 @@ pub struct Cache {
     pub check: Option<String>,
     pub purge: bool,
     pub hit_mark: HitMark,
+    /// It stands for one cache at each address of its host. See [`Config::with_members`].
+    pub each_address: bool,
 }
 
-#[derive(Clone, Debug)]
+impl Cache {
+    /// Whether this is its name, or the name in the config that it is one address of.
+    pub fn answers_to(&self, name: &str) -> bool {
+        self.name == name || self.name.split('@').next() == Some(name)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
 pub enum Reports {
     None,
     LbL5 { icp: Endpoint },
@@ -76,16 +93,17 @@ impl Config {
         self.caches.iter().map(|cache| &cache.http)
     }
 
+    pub(crate) fn any_reports(&self) -> bool {
+        self.caches.iter().any(|cache| matches!(cache.reports, Reports::LbL5 { .. }))
+    }
+
+    pub(crate) fn any_queries(&self) -> bool {
+        self.caches.iter().any(|cache| matches!(cache.reports, Reports::IcpQuery { .. }))
+    }
+
     /// Reads a file in UTF-8, or in UTF-16 with a byte-order mark.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let read = || {
-            let file = std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1);
-            let mut decoder = encoding_rs_io::DecodeReaderBytesBuilder::new();
-            let mut bytes = Vec::new();
-            decoder.utf8_passthru(true).strip_bom(true).build(file).read_to_end(&mut bytes)?;
-            std::io::Result::Ok(bytes)
-        };
-        let config = match read() {
+        let config = match read_text(path, MAX_FILE_BYTES + 1) {
             Err(error) => Err(ConfigError::new(format!("cannot be read: {error}"))),
             Ok(bytes) if bytes.len() as u64 > MAX_FILE_BYTES => {
                 Err(ConfigError::new("is over 4 MiB, which is too large for a config"))
@@ -106,6 +124,14 @@ impl Config {
         let file = toml::from_str(&text).map_err(|error| ConfigError::from_toml(&error));
         file.and_then(|file| check::check(file, folder)).map_err(|error| error.locate(&text))
     }
+}
+
+/// Up to `limit` bytes of a file, as UTF-8 if a byte-order mark says that they are UTF-16.
+fn read_text(path: &Path, limit: u64) -> std::io::Result<Vec<u8>> {
+    let (file, mut bytes) = (std::fs::File::open(path)?.take(limit), Vec::new());
+    let mut decoder = encoding_rs_io::DecodeReaderBytesBuilder::new();
+    decoder.utf8_passthru(true).strip_bom(true).build(file).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 impl fmt::Display for Config {

@@ -1,18 +1,18 @@
 //! Active checks: whether each cache answers HTTP, and how far away a cache with no reporter is.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::switch::Shared;
+use super::Post;
+use crate::shared::Shared;
 use crate::upstream::Fault;
 
 /// Every cache answers this by itself, if only to complain that it has no Host. So an origin
 /// that fails cannot fail the check.
 const DEFAULT_REQUEST: &str = "OPTIONS * HTTP/1.1\r\nMax-Forwards: 0\r\nConnection: close\r\n\r\n";
 
-pub async fn keep_checking(shared: Arc<Shared>, index: usize) {
-    let farm = &shared.farm;
-    loop {
+pub async fn keep_checking(post: Post) {
+    while let Some((shared, index)) = post.look() {
+        let farm = &shared.farm;
         match check(&shared, index).await {
             Ok(handshake) => {
                 farm.note_check(index, Ok(()));
@@ -27,7 +27,9 @@ pub async fn keep_checking(shared: Arc<Shared>, index: usize) {
             Err(fault @ Fault::Unreachable) => farm.note_unreachable(index, fault),
             Err(fault) => farm.note_check(index, Err(fault)),
         }
-        tokio::time::sleep(shared.config.health.check_interval).await;
+        let pause = shared.config.health.check_interval;
+        drop(shared);
+        tokio::time::sleep(pause).await;
     }
 }
 

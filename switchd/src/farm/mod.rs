@@ -1,121 +1,117 @@
-//! What the switch knows of its caches. Changes are rare and take a lock; each one publishes a
-//! snapshot, which the workers and the metrics read without one.
+//! What the switch knows of its caches. Changes are rare and take a lock; each one makes a new
+//! snapshot, which the workers read without one.
 
+mod cache;
 mod checks;
+mod membership;
 mod queries;
 mod reports;
 mod squid_digests;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, Guard};
+pub use cache::Cache;
 pub use checks::keep_checking;
 use lbl5::digest::Digest;
-use lbl5::health::{Health, RetryBudget, Standing, Strike};
+use lbl5::health::{RetryBudget, Strike};
 use lbl5::icp::Workload;
-use lbl5::route::{CacheSet, Candidate, Choice, Costs, Dispatch, Member, Router};
+use lbl5::route::{CacheSet, Candidate, Choice, Costs, Dispatch, Explanation, Member, Router};
 use lbl5::url::Key;
+pub use membership::{Post, find_members};
 use parking_lot::Mutex;
-use prometheus::IntCounter;
 pub use queries::Queries;
-pub use reports::{Reports, any_reports};
+pub use reports::Reports;
 pub use squid_digests::keep_fetching;
-use tracing::{info, warn};
 
-use crate::config::Config;
-use crate::metrics::{MarkCounters, Metrics};
+use self::cache::State;
+use crate::api::Condition;
+use crate::config::{self, Config};
 use crate::moment::Moment;
 use crate::upstream::Fault;
 
 /// So long after an origin has failed, it takes more to blame a cache.
 const DOUBT_TIME: Duration = Duration::from_secs(10);
 
+/// The caches of one config, in its order.
 pub struct Farm {
-    pub retries: RetryBudget,
+    pub retries: Arc<RetryBudget>,
     router: Router,
-    caches: Vec<Cache>,
-    states: Mutex<Vec<State>>,
-    snapshot: ArcSwap<Vec<Candidate>>,
+    caches: Vec<Arc<Cache>>,
+    snapshot: ArcSwap<Snapshot>,
+    common: Arc<Common>,
+}
+
+/// What the farms of all configs share.
+struct Common {
+    /// Counts the changes to any cache. A request under an older config may make one, or need one.
+    changes: AtomicU64,
     origins_in_doubt_until: Moment,
+    drained: Mutex<BTreeSet<String>>,
 }
 
-struct Cache {
-    member: Arc<Member>,
-    requests: IntCounter,
-    ejections: IntCounter,
-    marks: MarkCounters,
-    has_reporter: bool,
-    last_answer: Moment,
-    /// Mirrors its health, so that the usual success needs no lock.
-    has_strikes: AtomicBool,
+impl Common {
+    fn new() -> Self {
+        Self {
+            changes: AtomicU64::new(0),
+            origins_in_doubt_until: Moment::new(Instant::now()),
+            drained: Mutex::default(),
+        }
+    }
 }
 
-struct State {
-    health: Health,
-    last_fault: Fault,
-    /// `None` while its reporter is silent.
-    workload: Option<Workload>,
-    digest: Option<Arc<Digest>>,
+struct Snapshot {
+    changes: u64,
+    candidates: Vec<Candidate>,
 }
 
-/// One cache as the router sees it.
+impl Snapshot {
+    fn of(caches: &[Arc<Cache>], common: &Common) -> Self {
+        let changes = common.changes.load(Acquire);
+        Self {
+            changes,
+            candidates: caches.iter().map(|it| it.candidate(&it.state.lock())).collect(),
+        }
+    }
+}
+
+/// One cache as the router sees it. The metrics and the status both come from this.
 pub struct CacheStatus {
     pub name: String,
-    pub live: bool,
+    pub condition: Condition,
+    /// Why it is down or ejected.
+    pub fault: Option<Fault>,
     pub workload: Option<Workload>,
-    pub digest: Option<Arc<Digest>>,
+    /// And its age.
+    pub digest: Option<(Arc<Digest>, Duration)>,
     pub in_flight: u32,
     pub costs: Costs,
 }
 
-impl Farm {
-    pub fn new(config: &Config, metrics: &Metrics) -> Self {
-        let now = Instant::now();
-        let router = Router::new(now, config.router.clone());
-        let caches: Vec<Cache> = (config.caches.iter())
-            .map(|cache| Cache {
-                member: router.add_member(&cache.name, cache.weight),
-                requests: metrics.cache_requests.with_label_values(&[&cache.name]),
-                ejections: metrics.ejections.with_label_values(&[&cache.name]),
-                marks: metrics.marks_of(&cache.name),
-                has_reporter: matches!(cache.reports, crate::config::Reports::LbL5 { .. }),
-                last_answer: Moment::new(now),
-                has_strikes: AtomicBool::new(false),
-            })
-            .collect();
-        let health = Health::new(config.health.ejection_time);
-        let state = |_| State {
-            health: health.clone(),
-            last_fault: Fault::Unreachable,
-            workload: None,
-            digest: None,
-        };
-        Self {
-            retries: RetryBudget::new(config.health.retry_budget.0),
-            router,
-            states: Mutex::new(caches.iter().map(state).collect()),
-            snapshot: ArcSwap::from_pointee(
-                caches.iter().map(|it| Candidate::new(it.member.clone())).collect(),
-            ),
-            caches,
-            origins_in_doubt_until: Moment::new(now),
-        }
+impl CacheStatus {
+    /// All its requests in flight over its capacity.
+    pub fn load(&self) -> Option<f64> {
+        self.workload.map(|load| f64::from(load.in_flight) / f64::from(load.capacity.max(1)))
     }
+}
 
+impl Farm {
     /// Chooses a cache and counts the request as sent there.
     pub fn route(&self, now: Instant, key: Key, excluded: &CacheSet) -> Option<(Choice, Dispatch)> {
-        let choice = self.router.choose(now, key, &self.snapshot.load(), excluded)?;
+        let choice = self.router.choose(now, key, &self.snapshot().candidates, excluded)?;
         let cache = &self.caches[choice.index];
-        cache.requests.inc();
+        cache.counters.requests.inc();
         Some((choice, self.router.dispatch(now, key, &cache.member, choice)))
     }
 
     /// Whether some cache is already thought to hold the object.
     pub fn expects_hit(&self, now: Instant, key: Key, excluded: &CacheSet) -> bool {
         self.router
-            .choose(now, key, &self.snapshot.load(), excluded)
+            .choose(now, key, &self.snapshot().candidates, excluded)
             .is_some_and(|choice| choice.expects_hit)
     }
 
@@ -123,16 +119,21 @@ impl Farm {
         self.router.note_holder(now, key, self.member(index));
     }
 
-    pub fn note_mark(&self, choice: Choice, was_hit: Option<bool>) {
-        self.caches[choice.index].marks.count(choice, was_hit);
+    pub fn explain(&self, now: Instant, key: Key, excluded: &CacheSet) -> Explanation {
+        self.router.explain(now, key, &self.snapshot().candidates, excluded)
     }
 
     pub fn possible_holders(&self, now: Instant, key: Key) -> CacheSet {
-        self.router.possible_holders(now, key, &self.snapshot.load())
+        self.router.possible_holders(now, key, &self.snapshot().candidates)
     }
 
+    /// A drained cache is live, and finishes what it has been sent.
     pub fn is_live(&self, index: usize) -> bool {
-        self.snapshot.load()[index].live
+        self.caches[index].is_healthy.load(Relaxed)
+    }
+
+    fn takes_requests(&self, index: usize) -> bool {
+        self.snapshot().candidates[index].live
     }
 
     /// When the cache last began a good response to any request.
@@ -162,7 +163,7 @@ impl Farm {
 
     /// Notes that a request which the cache failed was then answered elsewhere.
     pub fn blame(&self, now: Instant, index: usize, sent: Instant, fault: Fault) {
-        let origin_in_doubt = now < self.origins_in_doubt_until.get();
+        let origin_in_doubt = now < self.common.origins_in_doubt_until.get();
         self.change(index, |state| {
             state.last_fault = fault;
             state.health.handle_strike(
@@ -174,25 +175,39 @@ impl Farm {
 
     /// Notes that a request which a cache failed fared no better at its origin.
     pub fn doubt_origins(&self, now: Instant) {
-        self.origins_in_doubt_until.advance(now + DOUBT_TIME);
+        self.common.origins_in_doubt_until.advance(now + DOUBT_TIME);
     }
 
     pub fn status(&self) -> Vec<CacheStatus> {
-        let states = self.states.lock();
-        let status = |(cache, state): (&Candidate, &State)| CacheStatus {
-            name: cache.member.name().to_owned(),
-            live: cache.live,
-            workload: state.workload,
-            digest: cache.digest.clone(),
-            in_flight: cache.member.in_flight(),
-            costs: cache.member.costs(),
+        let status = |cache: &Arc<Cache>| {
+            let state = cache.state.lock();
+            let age = state.digest.as_ref().map(|(_, came)| came.elapsed());
+            CacheStatus {
+                name: cache.member.name().to_owned(),
+                condition: state.condition(),
+                fault: (!cache.is_healthy.load(Relaxed)).then_some(state.last_fault),
+                workload: state.workload,
+                digest: cache.candidate(&state).digest.zip(age),
+                in_flight: cache.member.in_flight(),
+                costs: cache.member.costs(),
+            }
         };
-        self.snapshot.load().iter().zip(&*states).map(status).collect()
+        self.caches.iter().map(status).collect()
+    }
+
+    /// Whether every digest that is going to come has come.
+    pub fn is_known(&self, config: &Config) -> bool {
+        self.caches.iter().zip(&config.caches).all(|(cache, settings)| {
+            let state = cache.state.lock();
+            let gives_digests =
+                cache.has_reporter || settings.reports == config::Reports::SquidDigest;
+            !gives_digests || state.digest.is_some() || state.has_none_to_give
+        })
     }
 
     /// To be called once a second, with that second's requests.
     pub fn tick(&self, requests: u64) {
-        self.router.tick(&self.snapshot.load());
+        self.router.tick(&self.snapshot().candidates);
         self.retries.tick(requests);
     }
 
@@ -204,47 +219,44 @@ impl Farm {
         });
     }
 
+    /// Lets go of the digests, which a long tunnel under an old config would otherwise keep.
+    pub fn retire(&self) {
+        self.snapshot.store(Arc::new(Snapshot { changes: u64::MAX, candidates: Vec::new() }));
+    }
+
+    pub fn cache(&self, index: usize) -> &Cache {
+        &self.caches[index]
+    }
+
+    pub fn caches(&self) -> impl Iterator<Item = &Cache> + Clone {
+        self.caches.iter().map(|cache| &**cache)
+    }
+
+    fn position(&self, cache: &Arc<Cache>) -> Option<usize> {
+        self.caches.iter().position(|own| Arc::ptr_eq(own, cache))
+    }
+
     fn member(&self, index: usize) -> &Member {
         &self.caches[index].member
     }
 
-    fn change<T>(&self, index: usize, edit: impl FnOnce(&mut State) -> T) -> T {
-        let (cache, state) = (&self.caches[index], &mut self.states.lock()[index]);
-        let outcome = edit(state);
-        cache.has_strikes.store(state.health.has_strikes(), Relaxed);
-
-        let (snapshot, standing) = (self.snapshot.load(), state.health.standing(Instant::now()));
-        let (shown, live) = (&snapshot[index], standing == Standing::Up);
-        if shown.live != live {
-            cache.announce(standing, state.last_fault);
+    fn snapshot(&self) -> Guard<Arc<Snapshot>> {
+        let snapshot = self.snapshot.load();
+        if snapshot.changes == self.common.changes.load(Relaxed) {
+            return snapshot;
         }
-        // A silent reporter's digest is kept for its return, but not used.
-        let digest =
-            state.digest.as_ref().filter(|_| state.workload.is_some() || !cache.has_reporter);
-        if shown.live != live || shown.digest.as_ref().map(Arc::as_ptr) != digest.map(Arc::as_ptr) {
-            let mut next = Vec::clone(&snapshot);
-            (next[index].live, next[index].digest) = (live, digest.cloned());
-            self.snapshot.store(Arc::new(next));
+        let renewed = Arc::new(Snapshot::of(&self.caches, &self.common));
+        self.snapshot.store(renewed.clone());
+        Guard::from_inner(renewed)
+    }
+
+    fn change<T>(&self, index: usize, edit: impl FnOnce(&mut State) -> T) -> T {
+        let (outcome, shows) = self.caches[index].change(edit);
+        if shows {
+            self.common.changes.fetch_add(1, Release);
+            // Here, so that no worker has to make it, or to free a digest.
+            self.snapshot();
         }
         outcome
-    }
-}
-
-impl Cache {
-    fn announce(&self, standing: Standing, fault: Fault) {
-        let name = self.member.name();
-        match standing {
-            Standing::Up => {
-                self.member.start_slowly();
-                info!("cache {name} is up");
-            }
-            Standing::Ejected => {
-                self.ejections.inc();
-                warn!(
-                    "cache {name} is ejected for a time: {fault}, for requests that succeed elsewhere"
-                );
-            }
-            _ => warn!("cache {name} is down: {fault}"),
-        }
     }
 }

@@ -4,6 +4,8 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use foldhash::HashMap;
@@ -16,7 +18,7 @@ use tracing::warn;
 
 use crate::config::Reports;
 use crate::metrics::Limit;
-use crate::switch::Shared;
+use crate::shared::Shared;
 use crate::sys;
 
 /// A cache that has missed so many deadlines in a row is still asked, but not waited for.
@@ -28,8 +30,6 @@ pub struct Queries {
     local: SocketAddr,
     next_number: Cell<u32>,
     open: RefCell<HashMap<u32, Query>>,
-    /// For each cache.
-    missed_deadlines: RefCell<Vec<u32>>,
 }
 
 struct Query {
@@ -54,15 +54,10 @@ impl Drop for Open<'_> {
 }
 
 impl Queries {
-    pub fn new(socket: UdpSocket, caches: usize) -> io::Result<Self> {
+    pub fn new(socket: std::net::UdpSocket) -> io::Result<Self> {
+        let socket = UdpSocket::from_std(socket)?;
         let (local, next_number) = (socket.local_addr()?, Cell::new(sys::random()? as u32));
-        Ok(Self {
-            socket,
-            local,
-            next_number,
-            open: RefCell::default(),
-            missed_deadlines: vec![0; caches].into(),
-        })
+        Ok(Self { socket, local, next_number, open: RefCell::default() })
     }
 
     /// The first cache to say that it has the URL, if one does in time.
@@ -78,7 +73,7 @@ impl Queries {
         let mut asked = Vec::new();
         for (index, cache) in shared.config.caches.iter().enumerate() {
             if let Reports::IcpQuery { icp } = &cache.reports
-                && shared.farm.is_live(index)
+                && shared.farm.takes_requests(index)
                 && !excluded.contains(index)
                 && let Some(address) = shared
                     .resolver
@@ -93,7 +88,8 @@ impl Queries {
                 asked.push(Asked {
                     index,
                     address,
-                    awaited: self.missed_deadlines.borrow()[index] < PATIENCE_IN_QUERIES,
+                    awaited: shared.farm.cache(index).missed_queries.load(Relaxed)
+                        < PATIENCE_IN_QUERIES,
                 });
             }
         }
@@ -109,12 +105,13 @@ impl Queries {
         outcome.ok()?.ok()
     }
 
-    pub async fn receive(&self, shared: &Shared) {
+    pub async fn receive(&self, current: impl Fn() -> Arc<Shared>) {
         let mut datagram = vec![0; MAX_ANSWER_LEN];
         loop {
             let Ok((len, source)) = self.socket.recv_from(&mut datagram).await else { continue };
+            let shared = current();
             if let Err(rejection) =
-                self.handle_answer(shared, &datagram[..len], sys::canonical(source))
+                self.handle_answer(&shared, &datagram[..len], sys::canonical(source))
             {
                 shared.metrics.icp_rejections[rejection].inc();
             }
@@ -141,7 +138,7 @@ impl Queries {
             .position(|cache| is_source(&cache.reports))
             .ok_or(Rejection::UnknownSource)?;
         let Packet { opcode, request_number, .. } = Packet::parse(datagram)?;
-        self.missed_deadlines.borrow_mut()[index] = 0;
+        shared.farm.cache(index).missed_queries.store(0, Relaxed);
         if opcode == Opcode::Denied && shared.logs.queries.allows() {
             warn!(
                 "cache {} denies ICP queries; let the switch in by `icp_access`",
@@ -151,7 +148,8 @@ impl Queries {
         // Once one cache has said yes, the others' answers are late and of no concern.
         let mut open = self.open.borrow_mut();
         let Some(query) = open.get_mut(&request_number) else { return Ok(()) };
-        query
+        // The config that the request is under may have the cache at another position.
+        let Asked { index, .. } = query
             .asked
             .extract_if(.., |asked| asked.address == source)
             .next()
@@ -166,11 +164,11 @@ impl Queries {
 
     fn note_deadline(&self, shared: &Shared, number: u32) {
         shared.metrics.limits[Limit::QueryTimeout].inc();
-        let (open, mut missed) = (self.open.borrow(), self.missed_deadlines.borrow_mut());
+        let open = self.open.borrow();
         for &Asked { index, address, .. } in open.get(&number).iter().flat_map(|query| &query.asked)
         {
-            missed[index] = missed[index].saturating_add(1);
-            if missed[index] == PATIENCE_IN_QUERIES && shared.logs.queries.allows() {
+            let missed = shared.farm.cache(index).missed_queries.fetch_add(1, Relaxed);
+            if missed == PATIENCE_IN_QUERIES - 1 && shared.logs.queries.allows() {
                 warn!(
                     "cache {} does not answer ICP queries on {address}; check its `icp_port`, and that its \
                      `udp_incoming_address` is not the switch's own, from which Squid drops everything",

@@ -3,29 +3,29 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use lbl5::endpoint::Endpoint;
 use lbl5::icp::{Event, MAX_DATAGRAM, Monitor, Rejection};
-use prometheus::IntCounter;
 use tokio::net::UdpSocket;
 use tracing::{info, warn};
 
-use crate::config::{self, Config};
+use crate::config;
 use crate::metrics::Limit;
-use crate::switch::Shared;
+use crate::shared::{Current, Shared};
 use crate::sys;
 use crate::throttle::Throttle;
 
-pub fn any_reports(config: &Config) -> bool {
-    config.caches.iter().any(|cache| matches!(cache.reports, config::Reports::LbL5 { .. }))
-}
+/// How long to sleep when no cache reports. A new config ends it.
+const IDLE_SLEEP: Duration = Duration::from_secs(3600);
 
 pub struct Reports {
     socket: UdpSocket,
     local: SocketAddr,
+    current: Current,
     shared: Arc<Shared>,
     peers: Vec<Peer>,
+    seeds: fastrand::Rng,
     log: Throttle,
 }
 
@@ -37,34 +37,18 @@ struct Peer {
     monitor: Monitor,
     /// Our requests at the cache when we last wrote to it.
     ours_at_poll: u32,
-    digest_updates: IntCounter,
 }
 
 impl Reports {
-    pub fn new(socket: std::net::UdpSocket, shared: Arc<Shared>) -> io::Result<Self> {
-        let mut peers = Vec::new();
-        for (index, cache) in shared.config.caches.iter().enumerate() {
-            if let config::Reports::LbL5 { icp } = &cache.reports {
-                peers.push(Peer {
-                    index,
-                    icp: icp.clone(),
-                    address: None,
-                    monitor: Monitor::new(
-                        Instant::now(),
-                        shared.config.monitor.clone(),
-                        sys::random()?,
-                    ),
-                    ours_at_poll: 0,
-                    digest_updates: shared.metrics.digest_updates.with_label_values(&[&cache.name]),
-                });
-            }
-        }
-        let local = socket.local_addr()?;
+    pub fn new(socket: std::net::UdpSocket, mut current: Current) -> io::Result<Self> {
+        let shared = current.borrow_and_update().clone();
         Ok(Self {
+            local: socket.local_addr()?,
             socket: UdpSocket::from_std(socket)?,
-            local,
+            current,
             shared,
-            peers,
+            peers: Vec::new(),
+            seeds: fastrand::Rng::with_seed(sys::random()?),
             log: Throttle::default(),
         })
     }
@@ -74,18 +58,53 @@ impl Reports {
         let mut datagram = [0; MAX_DATAGRAM + 1];
         // Sends never wait, and would fail until the runtime has seen the socket.
         let _ = self.socket.writable().await;
-        while let Some(wakeup) = self.peers.iter().map(|peer| peer.monitor.next_wakeup()).min() {
+        self.follow_config();
+        loop {
+            let wakeup = self.peers.iter().map(|peer| peer.monitor.next_wakeup()).min();
+            let wakeup = wakeup.unwrap_or_else(|| Instant::now() + IDLE_SLEEP);
             tokio::select! {
                 Ok((len, source)) = self.socket.recv_from(&mut datagram) => self.receive(&datagram[..len], source),
-                () = tokio::time::sleep_until(wakeup.into()) => {
-                    let now = Instant::now();
-                    for position in 0..self.peers.len() {
-                        if self.peers[position].monitor.next_wakeup() <= now {
-                            self.locate(now, position);
-                            self.drive(now, position);
-                        }
-                    }
-                }
+                Ok(()) = self.current.changed() => self.follow_config(),
+                () = tokio::time::sleep_until(wakeup.into()) => self.drive_those_due(Instant::now()),
+            }
+        }
+    }
+
+    /// A cache that stays keeps its link, and so is not asked for its digest again.
+    fn follow_config(&mut self) {
+        let former = std::mem::replace(&mut self.shared, self.current.borrow_and_update().clone());
+        let Shared { config, farm, .. } = &*self.shared;
+        let stays = |peer: Peer| {
+            Some(Peer { index: farm.position(&former.farm.caches[peer.index])?, ..peer })
+        };
+        self.peers = self
+            .peers
+            .drain(..)
+            .filter(|_| former.config.monitor == config.monitor)
+            .filter_map(stays)
+            .collect();
+        for (index, cache) in config.caches.iter().enumerate() {
+            if let config::Reports::LbL5 { icp } = &cache.reports
+                && self.peers.iter().all(|peer| peer.index != index)
+            {
+                let monitor =
+                    Monitor::new(Instant::now(), config.monitor.clone(), self.seeds.u64(..));
+                self.peers.push(Peer {
+                    index,
+                    icp: icp.clone(),
+                    address: None,
+                    monitor,
+                    ours_at_poll: 0,
+                });
+            }
+        }
+    }
+
+    fn drive_those_due(&mut self, now: Instant) {
+        for position in 0..self.peers.len() {
+            if self.peers[position].monitor.next_wakeup() <= now {
+                self.locate(now, position);
+                self.drive(now, position);
             }
         }
     }
@@ -150,6 +169,7 @@ impl Peer {
                 }
                 Event::Silent => {
                     member.set_workload(0, 0);
+                    farm.change(self.index, |state| state.has_none_to_give = true);
                     if farm.change(self.index, |state| state.workload.take()).is_some() {
                         warn!("cache {name} has stopped reporting; routing without its digest");
                     } else {
@@ -167,11 +187,13 @@ impl Peer {
                     info!("cache {name} has restarted; its digest is dropped");
                 }
                 Event::Digest(digest) => {
-                    farm.change(self.index, |state| state.digest = Some(digest));
-                    self.digest_updates.inc();
+                    farm.change(self.index, |state| state.set_digest(Some(digest)));
+                    farm.cache(self.index).counters.digest_updates.inc();
                 }
                 Event::DigestTooLarge => {
-                    farm.change(self.index, |state| state.digest = None);
+                    farm.change(self.index, |state| {
+                        (state.digest, state.has_none_to_give) = (None, true)
+                    });
                     metrics.limits[Limit::DigestSize].inc();
                     warn!(
                         "cache {name} has a digest past `digest_size` under [limits]; routing without it"

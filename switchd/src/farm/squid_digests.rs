@@ -7,8 +7,9 @@ use lbl5::digest::Digest;
 use lbl5::http::{HeadLimits, ResponseHead};
 use tracing::{info, warn};
 
+use super::Post;
 use crate::metrics::Limit;
-use crate::switch::Shared;
+use crate::shared::Shared;
 use crate::upstream::Fault;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -19,11 +20,10 @@ const MIN_BITS_PER_OBJECT: u8 = 8;
 const BITS_PER_OBJECT_AT: usize = 20;
 const MAX_PERIOD: Duration = Duration::from_secs(120);
 
-pub async fn keep_fetching(shared: Arc<Shared>, index: usize) {
-    let (name, interval) = (&shared.config.caches[index].name, shared.config.digest_interval);
-    let updates = shared.metrics.digest_updates.with_label_values(&[name]);
-    let mut last_said = None;
-    loop {
+pub async fn keep_fetching(post: Post) {
+    let (name, mut last_said) = (post.cache.member.name(), None);
+    while let Some((shared, index)) = post.look() {
+        let interval = shared.config.digest_interval;
         let (digest, problem) = match fetch(&shared, index).await {
             Ok((digest, weakness)) => (Some(Arc::new(digest)), weakness.map(str::to_owned)),
             Err(problem) => (None, Some(format!("has no digest to use: {problem}"))),
@@ -36,8 +36,12 @@ pub async fn keep_fetching(shared: Arc<Shared>, index: usize) {
             last_said = Some(problem);
         }
         let pause = if digest.is_some() { interval } else { interval.min(RETRY_INTERVAL) };
-        updates.inc_by(digest.is_some().into());
-        shared.farm.change(index, |state| state.digest = digest);
+        post.cache.counters.digest_updates.inc_by(digest.is_some().into());
+        shared.farm.change(index, |state| {
+            state.has_none_to_give = digest.is_none();
+            state.set_digest(digest);
+        });
+        drop(shared);
         tokio::time::sleep(pause).await;
     }
 }

@@ -38,6 +38,8 @@ pub struct Relay<'a> {
     pub progress: &'a Cell<Instant>,
     /// Whether the sink is closed as soon as the body has been sent.
     pub closes_after: bool,
+    /// Counts the body's bytes for the access log.
+    pub sent: Option<&'a Cell<u64>>,
 }
 
 impl Relay<'_> {
@@ -79,9 +81,7 @@ impl Relay<'_> {
             sink.send_before(&head, verbatim, then).await.map_err(|_| RelayError::Sink)?;
             head = Buffer::default();
             inbox.consume(len);
-            if len > 0 {
-                self.metrics.body_bytes[Path::Copied].inc_by(len as u64);
-            }
+            self.count(Path::Copied, len);
             let arrived = match piped {
                 Some(piped) => self.drain(piped).await?,
                 None if body.is_done() => return Ok(()),
@@ -128,7 +128,14 @@ impl Relay<'_> {
                 Err(_) => return Err(RelayError::Sink),
             }
         }
-        Ok(piped.filled.inspect(|&len| self.metrics.body_bytes[Path::Spliced].inc_by(len as u64)))
+        Ok(piped.filled.inspect(|&len| self.count(Path::Spliced, len)))
+    }
+
+    fn count(&self, path: Path, len: usize) {
+        if len > 0 {
+            self.metrics.body_bytes[path].inc_by(len as u64);
+            self.sent.inspect(|sent| sent.update(|sum| sum + len as u64));
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Bound;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use lbl5::url::{Key, Url};
@@ -11,8 +11,9 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
+use crate::farm::Post;
 use crate::metrics::PurgeOutcome;
-use crate::switch::Shared;
+use crate::shared::Shared;
 use crate::throttle::Throttle;
 use crate::upstream::{Fault, Upstream};
 
@@ -24,9 +25,10 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
 
 /// The objects that one cache is owed a PURGE for, each once.
 #[derive(Default)]
-pub(super) struct Queue {
+pub struct Queue {
     /// They are taken in turn from the last one taken, so that one which always fails blocks none.
     keys_and_last: Mutex<(BTreeSet<Key>, Option<Key>)>,
+    being_sent: AtomicUsize,
     arrival: Notify,
     log: Throttle,
 }
@@ -39,6 +41,10 @@ impl Queue {
 
     pub fn remove(&self, key: Key) {
         self.keys_and_last.lock().0.remove(&key);
+    }
+
+    pub fn is_busy(&self) -> bool {
+        !self.keys_and_last.lock().0.is_empty() || self.being_sent.load(Relaxed) > 0
     }
 
     async fn next(&self) -> Key {
@@ -58,21 +64,27 @@ impl Queue {
     }
 }
 
-pub async fn deliver_purges(shared: Arc<Shared>, index: usize) {
-    let Shared { purges, metrics, config, .. } = &*shared;
-    let Some(queue) = &purges.queues[index] else { return };
-    let mut connection = None;
+pub async fn deliver_purges(post: Post) {
+    let account = &post.cache.account;
+    let Some(queue) = &account.queue else { return };
+    let (mut connection, mut idle_time) = (None, Duration::ZERO);
     loop {
-        let key = match timeout(config.limits.upstream_idle, queue.next()).await {
+        let key = match timeout(idle_time, queue.next()).await {
             Ok(key) => key,
             Err(_) => {
                 connection = None;
                 queue.next().await
             }
         };
-        let Some(url) = purges.owed(key, index) else { continue };
+        let Some((shared, index)) = post.look() else { return };
+        let Shared { purges, metrics, config, .. } = &*shared;
+        idle_time = config.limits.upstream_idle;
+        let Some(url) = purges.owed(key, account) else { continue };
         let sent = Instant::now();
-        let outcome = match send(&shared, index, &url, &mut connection).await {
+        queue.being_sent.fetch_add(1, Relaxed);
+        let status = send(&shared, index, &url, &mut connection).await;
+        queue.being_sent.fetch_sub(1, Relaxed);
+        let outcome = match status {
             // Caches say 404 or 412 when they had no copy.
             Ok(200..300 | 404 | 412) => PurgeOutcome::Purged,
             Ok(502..=504) | Err(_) => PurgeOutcome::Failed,
@@ -91,7 +103,7 @@ pub async fn deliver_purges(shared: Arc<Shared>, index: usize) {
             sleep(PAUSE_AFTER_FAILURE).await;
             queue.push(key);
         } else {
-            purges.note_answer(key, index, sent, outcome == PurgeOutcome::Purged);
+            purges.note_answer(key, account, sent, outcome == PurgeOutcome::Purged);
         }
     }
 }

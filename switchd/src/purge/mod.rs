@@ -4,7 +4,9 @@
 //! A written URL is kept off every cache at once. Each cache is let back when it has answered a
 //! PURGE, or when a later digest still shows that it has no copy.
 
+mod accounts;
 mod courier;
+mod orders;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -12,23 +14,25 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+pub use accounts::Account;
 pub use courier::{COURIERS_PER_CACHE, deliver_purges};
 use dashmap::DashMap;
 use lbl5::route::CacheSet;
 use lbl5::url::{Key, Url};
+pub use orders::{any_under_way, invalidate, invalidate_everywhere, purge_everywhere};
 use parking_lot::Mutex;
 
-use self::courier::Queue;
+use self::accounts::{Accounts, accounts_of, positions_of};
 use crate::config::Config;
-use crate::farm::Farm;
-use crate::metrics::{Limit, Metrics};
+use crate::metrics::Limit;
+use crate::shared::Shared;
 
 const SLOTS: usize = 1 << 16;
 
 /// What a debt takes beside its URL, its places in the queues included.
 const DEBT_OVERHEAD: usize = 320;
 
-/// One written URL, and how it stands with each cache.
+/// One written URL, and how it stands with each cache. Its sets are of accounts.
 struct Debt {
     url: Arc<[u8]>,
     written: Instant,
@@ -61,50 +65,60 @@ pub struct Purges {
     slots: Box<[Slot]>,
     /// When to look at each debt again.
     reviews: Mutex<BinaryHeap<Reverse<(Instant, Key)>>>,
-    /// `None` for a cache that cannot purge.
-    queues: Vec<Option<Queue>>,
+    accounts: Accounts,
     bytes: AtomicUsize,
-    max_bytes: usize,
-    /// Time for digests to show what was stored just before a write.
-    digest_lag: Duration,
-    hold: Duration,
     started: Instant,
 }
 
 impl Purges {
-    pub fn new(config: &Config) -> Self {
+    pub fn new() -> Self {
         Self {
             debts: DashMap::new(),
             slots: (0..SLOTS).map(|_| Slot::default()).collect(),
             reviews: Mutex::default(),
-            queues: config.caches.iter().map(|cache| cache.purge.then(Queue::default)).collect(),
+            accounts: Accounts::default(),
             bytes: AtomicUsize::new(0),
-            max_bytes: config.limits.purge_memory as usize,
-            digest_lag: config.digest_interval.min(config.purge_hold),
-            hold: config.purge_hold,
             started: Instant::now(),
         }
     }
 
+    /// A cache that joins may have an old copy of anything that was written before.
+    pub fn open_account(&self, can_purge: bool) -> Account {
+        let account = self.accounts.open(can_purge);
+        for mut debt in self.debts.iter_mut() {
+            let Debt { cleared, asked, unable, .. } = &mut *debt;
+            [cleared, asked, unable].into_iter().for_each(|set| set.remove(account.number));
+        }
+        account
+    }
+
+    pub fn close_account(&self, account: &Account) {
+        self.accounts.close(account);
+    }
+
     /// The caches that must not be asked for this object, if there are any.
-    pub fn barred(&self, now: Instant, key: Key) -> Option<CacheSet> {
+    pub fn barred(&self, now: Instant, key: Key, shared: &Shared) -> Option<CacheSet> {
         let slot = self.slot(key);
         if slot.closed_until.load(Relaxed) > self.second(now) {
             return Some(CacheSet::default().complement());
         }
-        (slot.debts.load(Relaxed) > 0).then(|| Some(self.debts.get(&key)?.cleared.complement()))?
+        let cleared = (slot.debts.load(Relaxed) > 0).then(|| self.debts.get(&key))??.cleared;
+        Some(positions_of(cleared, &shared.farm).complement())
     }
 
     /// Bars the URL from all caches, and purges it from the `holders`.
     /// False if the table is full: then it is barred for the hold time, and not purged.
-    pub fn invalidate(&self, now: Instant, url: Url<'_>, holders: CacheSet) -> bool {
+    fn invalidate(&self, now: Instant, url: Url<'_>, holders: CacheSet, shared: &Shared) -> bool {
+        let (config, holders) = (&shared.config, accounts_of(holders, &shared.farm));
         let (key, mut text) = (url.key(), Vec::new());
         url.write_to(&mut text);
         let size = text.len() + DEBT_OVERHEAD;
         let none = CacheSet::default();
         let mut is_new = false;
         let debt = self.debts.entry(key).or_try_insert_with(|| {
-            let add = |bytes| Some(bytes + size).filter(|&total| total <= self.max_bytes);
+            let add = |bytes| {
+                Some(bytes + size).filter(|&total| total <= config.limits.purge_memory as usize)
+            };
             self.bytes.fetch_update(Relaxed, Relaxed, add)?;
             self.slot(key).debts.fetch_add(1, Relaxed);
             is_new = true;
@@ -118,7 +132,9 @@ impl Purges {
             })
         });
         let Ok(mut debt) = debt else {
-            self.slot(key).closed_until.fetch_max(self.second(now + self.hold) + 1, Relaxed);
+            self.slot(key)
+                .closed_until
+                .fetch_max(self.second(now + config.purge_hold) + 1, Relaxed);
             return false;
         };
         // Whatever was owed before is still owed.
@@ -128,18 +144,18 @@ impl Purges {
         self.ask(key, &mut debt, owed);
         drop(debt);
         if is_new {
-            self.reviews.lock().push(Reverse((now + self.digest_lag, key)));
+            self.reviews.lock().push(Reverse((now + digest_lag(config), key)));
         }
         true
     }
 
     /// Notes that a cache has finished a request. If that began before a write, the cache may have
     /// stored the old page after its PURGE, and is owed another.
-    pub fn note_read(&self, key: Key, index: usize, sent: Instant) {
+    pub fn note_read(&self, key: Key, account: &Account, sent: Instant) {
         if self.slot(key).debts.load(Relaxed) > 0
             && let Some(mut debt) = self.debts.get_mut(&key).filter(|debt| sent < debt.written)
         {
-            let reader = CacheSet::from_iter([index]);
+            let reader = CacheSet::from_iter([account.number]);
             (debt.purge_from, debt.cleared) =
                 (Instant::now(), debt.cleared.intersection(reader.complement()));
             let owed = debt.asked.union(reader);
@@ -147,10 +163,10 @@ impl Purges {
         }
     }
 
-    pub fn progress(&self, key: Key, index: usize) -> Progress {
+    fn progress(&self, key: Key, &Account { number, .. }: &Account) -> Progress {
         match self.debts.get(&key) {
-            Some(debt) if debt.cleared.contains(index) => Progress::Cleared,
-            Some(debt) if debt.unable.contains(index) => Progress::Unable,
+            Some(debt) if debt.cleared.contains(number) => Progress::Cleared,
+            Some(debt) if debt.unable.contains(number) => Progress::Unable,
             Some(_) => Progress::Awaited,
             None => Progress::Cleared,
         }
@@ -160,8 +176,14 @@ impl Purges {
         self.debts.len()
     }
 
+    /// The URLs that are not yet settled.
+    pub fn written_since(&self, since: Option<Instant>) -> Vec<Arc<[u8]>> {
+        let recent = self.debts.iter().filter(|debt| Some(debt.purge_from) >= since);
+        recent.map(|debt| debt.url.clone()).collect()
+    }
+
     /// Moves on the debts whose time has come.
-    pub fn review(&self, now: Instant, farm: &Farm, metrics: &Metrics) {
+    pub fn review(&self, now: Instant, shared: &Shared) {
         let next_due = || {
             let mut reviews = self.reviews.lock();
             reviews.peek().filter(|Reverse((due, _))| *due <= now)?;
@@ -170,7 +192,7 @@ impl Purges {
         while let Some(key) = next_due() {
             let mut again = None;
             let settled = self.debts.remove_if_mut(&key, |_, debt| {
-                again = self.review_one(now, key, debt, farm, metrics);
+                again = self.review_one(now, key, debt, shared);
                 again.is_none()
             });
             self.reviews.lock().extend(again.map(|due| Reverse((due, key))));
@@ -187,32 +209,32 @@ impl Purges {
         now: Instant,
         key: Key,
         debt: &mut Debt,
-        farm: &Farm,
-        metrics: &Metrics,
+        Shared { config, farm, metrics, .. }: &Shared,
     ) -> Option<Instant> {
-        if now < debt.written + self.digest_lag {
-            return Some(debt.written + self.digest_lag);
+        let lag = digest_lag(config);
+        if now < debt.written + lag {
+            return Some(debt.written + lag);
         }
         let unasked = debt.asked.complement();
-        let late_holders = farm.possible_holders(now, key).intersection(unasked);
+        let late_holders = accounts_of(farm.possible_holders(now, key), farm).intersection(unasked);
         self.ask(key, debt, late_holders);
         debt.cleared = debt.cleared.union(debt.asked.complement());
 
-        let hold_ends = debt.written + self.hold;
+        let hold_ends = debt.written + config.purge_hold;
         if now >= hold_ends {
             debt.cleared = debt.cleared.union(debt.unable);
         }
         let mut open =
-            (0..self.queues.len()).filter(|&index| !debt.cleared.contains(index)).peekable();
+            farm.caches().filter(|it| !debt.cleared.contains(it.account.number)).peekable();
         open.peek()?;
         if now < hold_ends {
-            return Some(hold_ends.min(now + self.digest_lag));
+            return Some(hold_ends.min(now + lag));
         }
         // A cache that stays away must not use up the room that new writes need.
-        if self.bytes.load(Relaxed) <= self.max_bytes / 2 {
-            return Some(now + self.digest_lag);
+        if self.bytes.load(Relaxed) <= config.limits.purge_memory as usize / 2 {
+            return Some(now + lag);
         }
-        open.flat_map(|index| &self.queues[index]).for_each(|queue| queue.remove(key));
+        open.flat_map(|cache| &cache.account.queue).for_each(|queue| queue.remove(key));
         metrics.limits[Limit::PurgeMemory].inc();
         None
     }
@@ -220,27 +242,24 @@ impl Purges {
     fn ask(&self, key: Key, debt: &mut Debt, holders: CacheSet) {
         let owed = holders.intersection(debt.cleared.complement());
         debt.asked = debt.asked.union(owed);
-        for (index, queue) in
-            self.queues.iter().enumerate().filter(|(index, _)| owed.contains(*index))
-        {
-            match queue {
-                Some(queue) => queue.push(key),
-                None => debt.unable.insert(index),
-            }
-        }
+        self.accounts.for_each_of(owed, |account| match &account.queue {
+            Some(queue) => queue.push(key),
+            None => debt.unable.insert(account.number),
+        });
     }
 
     /// The URL that the cache is still owed a PURGE for.
-    fn owed(&self, key: Key, index: usize) -> Option<Arc<[u8]>> {
+    fn owed(&self, key: Key, account: &Account) -> Option<Arc<[u8]>> {
         self.debts
             .get(&key)
-            .filter(|debt| !debt.cleared.contains(index))
+            .filter(|debt| !debt.cleared.contains(account.number))
             .map(|debt| debt.url.clone())
     }
 
-    fn note_answer(&self, key: Key, index: usize, sent: Instant, purged: bool) {
+    fn note_answer(&self, key: Key, account: &Account, sent: Instant, purged: bool) {
         if let Some(mut debt) = self.debts.get_mut(&key).filter(|debt| debt.purge_from <= sent) {
-            if purged { debt.cleared.insert(index) } else { debt.unable.insert(index) }
+            let outcome = if purged { &mut debt.cleared } else { &mut debt.unable };
+            outcome.insert(account.number);
         }
     }
 
@@ -252,4 +271,9 @@ impl Purges {
     fn second(&self, time: Instant) -> u32 {
         time.saturating_duration_since(self.started).as_secs() as u32
     }
+}
+
+/// Time for digests to show what was stored just before a write.
+fn digest_lag(config: &Config) -> Duration {
+    config.digest_interval.min(config.purge_hold)
 }

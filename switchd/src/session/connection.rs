@@ -19,14 +19,14 @@ use crate::io::{Buffer, Transport, Watchdog};
 use crate::metrics::Limit;
 use crate::seats::{Phase, Seat};
 use crate::upstream::Upstream;
-use crate::worker::Worker;
+use crate::worker::{Door, Worker};
 
 const MAX_IP_LEN: usize = "ffff:ffff:ffff:ffff:ffff:ffff:255.255.255.255".len();
 
 pub struct Connection<C> {
     worker: Rc<Worker>,
     seat: Rc<Seat>,
-    listener: usize,
+    door: Rc<Door>,
     intercepted: Option<Box<Intercepted>>,
     client: Client<C>,
     _slot: Option<OwnedSemaphorePermit>,
@@ -56,16 +56,16 @@ pub(super) struct Client<C> {
 impl<C: Transport + 'static> Connection<C> {
     pub fn new(
         worker: Rc<Worker>,
-        listener: usize,
+        door: Rc<Door>,
         (stream, peer): (C, SocketAddr),
         dialled: Option<SocketAddr>,
         slot: Option<OwnedSemaphorePermit>,
     ) -> Self {
-        worker.shared.metrics.connections.inc();
+        door.terms().shared.metrics.connections.inc();
         Self {
             seat: worker.seats.take(Instant::now()),
             worker,
-            listener,
+            door,
             intercepted: dialled.map(|dialled| {
                 Box::new(Intercepted { peer, dialled, dialled_host: dialled.into() })
             }),
@@ -84,7 +84,7 @@ impl<C: Transport + 'static> Connection<C> {
     /// Serves it in a task of its own.
     pub fn spawn(mut self) {
         tokio::task::spawn_local(async move {
-            let head_timeout = self.worker.shared.config.limits.head_timeout;
+            let head_timeout = self.door.terms().shared.config.limits.head_timeout;
             let mut timer = pin!(sleep_until((self.seat.progress.get() + head_timeout).into()));
             let mut next = boxed(|| self.step(timer.as_mut(), async |it| it.open().await)).await;
             let mut limit = Limit::HeadTimeout;
@@ -109,15 +109,17 @@ impl<C: Transport + 'static> Connection<C> {
         timer: Pin<&mut Sleep>,
         work: impl AsyncFnOnce(&mut Session<'_, C>) -> Next,
     ) -> Next {
-        let (worker, seat) = (&*self.worker, &*self.seat);
+        let (terms, seat) = (self.door.terms(), &*self.seat);
         let mut session = Session {
-            worker,
-            shared: &worker.shared,
-            listener: &worker.shared.config.listeners[self.listener],
+            worker: &self.worker,
+            shared: &terms.shared,
+            listener: terms.listener(),
+            door: &self.door,
             seat,
             intercepted: self.intercepted.as_deref(),
             client: &mut self.client,
             watchdog: Watchdog(timer),
+            entry: None,
         };
         let mut work = pin!(work(&mut session));
         poll_fn(|cx| {
@@ -138,7 +140,7 @@ impl<C: Transport + 'static> Connection<C> {
         timer: Pin<&mut Sleep>,
         limit: Limit,
     ) -> Poll<bool> {
-        let (Client { stream, inbox, .. }, shared) = (&mut self.client, &self.worker.shared);
+        let Client { stream, inbox, .. } = &mut self.client;
         // Some clients end a POST with a stray line break, which begins nothing.
         let follows_a_request = matches!(limit, Limit::ClientIdle);
         while inbox.is_empty()
@@ -150,6 +152,7 @@ impl<C: Transport + 'static> Connection<C> {
                 Poll::Pending if self.seat.poll_shed(cx).is_ready() => return Poll::Ready(false),
                 Poll::Pending => {}
             }
+            let shared = &self.door.terms().shared;
             let limits = &shared.config.limits;
             let patience = if follows_a_request { limits.client_idle } else { limits.head_timeout };
             ready!(Watchdog(timer).poll_until(cx, self.seat.progress.get() + patience));
@@ -168,7 +171,7 @@ fn boxed<F>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
 
 impl<C> Drop for Connection<C> {
     fn drop(&mut self) {
-        self.worker.shared.metrics.connections.dec();
+        self.door.terms().shared.metrics.connections.dec();
         self.worker.seats.leave(&self.seat);
     }
 }

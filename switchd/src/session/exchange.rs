@@ -13,12 +13,14 @@ use lbl5::route::{Choice, Dispatch};
 use super::forward::History;
 use super::plan::Plan;
 use super::{Next, Refusal, Session, TunnelReason};
+use crate::access_log::Entry;
 use crate::config::Listener;
 use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
 use crate::metrics::{Limit, Side};
 use crate::seats::{Phase, Seat};
-use crate::switch::Shared;
+use crate::shared::Shared;
 use crate::upstream::{Fault, Upstream};
+use crate::worker::Door;
 
 /// How often a request that waits on a cache looks whether the cache has been found dead.
 const LIVENESS_RECHECK: Duration = Duration::from_millis(250);
@@ -41,6 +43,7 @@ impl Peer {
     }
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Attempt<'a, 'h> {
     pub head: &'a RequestHead<'h>,
     pub plan: &'a Plan<'a>,
@@ -87,7 +90,9 @@ pub(super) struct Ending {
 pub(super) struct Exchange<'a, 'h, C> {
     pub shared: &'a Shared,
     pub listener: &'a Listener,
+    pub door: &'a Door,
     pub seat: &'a Seat,
+    pub entry: Option<&'a Entry>,
     pub attempt: &'a Attempt<'a, 'h>,
     pub client: &'a C,
     pub upstream: &'a Upstream,
@@ -118,7 +123,9 @@ impl<C: Transport> Session<'_, C> {
         let exchange = Exchange {
             shared: self.shared,
             listener: self.listener,
+            door: self.door,
             seat: self.seat,
+            entry: self.entry.as_deref(),
             attempt,
             client: &self.client.stream,
             upstream: &upstream,
@@ -149,7 +156,7 @@ impl<C: Transport> Session<'_, C> {
         let uploaded = exchange.upload.get() == Upload::Done;
         match outcome {
             Ok(Ending { tunnel: Some(reason), .. }) => {
-                Ok(Next::tunnel(upstream, from_upstream, reason))
+                Ok(self.open_tunnel(upstream, from_upstream, reason))
             }
             Ok(Ending { client, upstream_reusable, .. }) => {
                 upstream.reused = true;
@@ -178,10 +185,14 @@ impl<C: Transport> Session<'_, C> {
             }
             Err(Failure::Upstream(fault)) => {
                 self.shared.metrics.faults[attempt.peer.side()][fault].inc();
+                self.log(|it| it.error = Some(fault.into()));
                 // Where the framing shows the cut, the client may keep all that did arrive.
                 Ok(if ends_by_close { Next::Abort } else { Next::Close })
             }
-            Err(_) => Ok(Next::Abort),
+            Err(_) => {
+                self.log(|it| it.error = Some("client_gone"));
+                Ok(Next::Abort)
+            }
         }
     }
 
@@ -261,6 +272,7 @@ impl<C: Transport> Exchange<'_, '_, C> {
             metrics: &self.shared.metrics,
             progress: &self.seat.progress,
             closes_after: false,
+            sent: None,
         }
     }
 

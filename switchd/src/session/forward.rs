@@ -13,14 +13,15 @@ use super::exchange::{Attempt, Peer, Setback};
 use super::plan::Plan;
 use super::{Next, Refusal, Session};
 use crate::io::Transport;
+use crate::metrics::Side;
 use crate::upstream::Fault;
 
 /// A request that two caches have taken and failed may be what fails them.
 const MAX_CACHES_REACHED: usize = 2;
 
 /// What has become of one request so far.
-#[derive(Default)]
 pub(super) struct History {
+    pub received: Instant,
     /// Each cache that took the request and failed it: when, and how.
     failures: Vec<(usize, Instant, Fault)>,
     retries_spent: u64,
@@ -36,16 +37,15 @@ impl<C: Transport> Session<'_, C> {
         plan: &Plan<'_>,
     ) -> Result<Next, Refusal> {
         let farm = &self.shared.farm;
-        let (mut history, mut reason) =
-            (History::default(), plan.bypass.unwrap_or(Reason::NoCache));
+        let (mut history, mut reason) = (History::new(now), plan.bypass.unwrap_or(Reason::NoCache));
         if plan.bypass.is_none() {
             let (key, mut excluded) = (plan.url.key(), self.listener.excluded);
-            if let Some(barred) = self.shared.purges.barred(now, key) {
+            if let Some(barred) = self.shared.purges.barred(now, key, self.shared) {
                 (excluded, reason) = (excluded.union(barred), Reason::Purging);
             }
             let mut holder = None;
             if let Some(queries) =
-                self.worker.queries.as_ref().filter(|_| !farm.expects_hit(now, key, &excluded))
+                self.worker.queries.get().filter(|_| !farm.expects_hit(now, key, &excluded))
             {
                 holder = Box::pin(queries.find_holder(self.shared, now, plan.url, &excluded)).await;
                 now = Instant::now();
@@ -55,12 +55,13 @@ impl<C: Transport> Session<'_, C> {
                 self.count_attempt(
                     &mut history,
                     if holder == Some(choice.index) { Reason::Queried } else { choice.reason },
+                    Some(choice.index),
                 );
                 let attempt =
                     Attempt { head, plan, history: &history, peer: Peer::Cache(choice), sent: now };
                 let place = Place::Named(&self.shared.config.caches[choice.index].http);
                 let outcome = self.try_at(&place, &attempt, Some(&mut dispatch)).await;
-                self.shared.purges.note_read(key, choice.index, now);
+                self.shared.purges.note_read(key, &farm.cache(choice.index).account, now);
                 let Setback { fault, spent_retry } = match outcome {
                     Ok(next) => return Ok(next),
                     Err(setback) => setback,
@@ -76,7 +77,7 @@ impl<C: Transport> Session<'_, C> {
                 }
             }
         }
-        self.count_attempt(&mut history, reason);
+        self.count_attempt(&mut history, reason, None);
         let attempt = Attempt { head, plan, history: &history, peer: Peer::Origin, sent: now };
         self.try_at(&plan.origin, &attempt, None).await.map_err(|Setback { fault, .. }| {
             if !history.failures.is_empty() {
@@ -90,7 +91,7 @@ impl<C: Transport> Session<'_, C> {
         })
     }
 
-    fn count_attempt(&self, history: &mut History, reason: Reason) {
+    fn count_attempt(&self, history: &mut History, reason: Reason, cache: Option<usize>) {
         let metrics = &self.shared.metrics;
         if history.attempts == 0 {
             metrics.requests[reason].inc()
@@ -98,6 +99,11 @@ impl<C: Transport> Session<'_, C> {
             metrics.retries.inc()
         }
         history.attempts += 1;
+        self.log(|it| {
+            (it.route, it.reason, it.attempts) =
+                (Side::of(reason).into(), reason.into(), history.attempts);
+            it.cache = cache.map(|index| self.shared.config.caches[index].name.clone());
+        });
     }
 
     /// Records a cache's failure. The origin is tried last in any case.
@@ -129,10 +135,14 @@ impl<C: Transport> Session<'_, C> {
 }
 
 impl History {
+    fn new(received: Instant) -> Self {
+        Self { received, failures: Vec::new(), retries_spent: 0, attempts: 0, caches_reached: 0 }
+    }
+
     /// Draws the conclusion, now that the request has a response that will reach the client.
     pub fn conclude(
         &self,
-        shared: &crate::switch::Shared,
+        shared: &crate::shared::Shared,
         now: Instant,
         sent: Instant,
         status: u16,

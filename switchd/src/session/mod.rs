@@ -12,6 +12,7 @@ mod forward;
 mod invalidate;
 mod opening;
 mod plan;
+mod record;
 mod refusal;
 mod response;
 mod tunnel;
@@ -22,18 +23,20 @@ use std::time::{Duration, Instant};
 pub use connection::Connection;
 use lbl5::http::{HeadError, RequestHead};
 use lbl5::proxy_protocol::ProxyHeader;
+pub use plan::came_through_a_proxy;
 pub use refusal::Refusal;
 pub use tunnel::TunnelReason;
 
 use self::connection::{Client, Intercepted};
 use self::plan::Task;
 use self::tunnel::Tunnel;
+use crate::access_log::Entry;
 use crate::config::Listener;
 use crate::io::{Buffer, Transport, Watchdog};
 use crate::metrics::Limit;
 use crate::seats::{Phase, Seat};
-use crate::switch::Shared;
-use crate::worker::Worker;
+use crate::shared::Shared;
+use crate::worker::{Door, Worker};
 
 /// Closing with unread bytes resets the connection, and can take the last response with it. So
 /// the client gets this long to stop sending.
@@ -56,10 +59,13 @@ struct Session<'w, C> {
     worker: &'w Worker,
     shared: &'w Shared,
     listener: &'w Listener,
+    door: &'w Door,
     seat: &'w Seat,
     intercepted: Option<&'w Intercepted>,
     client: &'w mut Client<C>,
     watchdog: Watchdog<'w>,
+    /// `None` unless there is an access log.
+    entry: Option<Box<Entry>>,
 }
 
 impl<C: Transport> Session<'_, C> {
@@ -92,6 +98,8 @@ impl<C: Transport> Session<'_, C> {
         };
         self.seat.enter(Phase::AwaitingUpstream, now);
         self.client.inbox = Buffer::copy_of(&bytes[head.len..]);
+        self.begin_entry(now);
+        self.log(|it| it.note_request(&head));
         let task = self.plan(now, &head).await;
         let outcome = match task {
             Ok(Task::Forward(plan)) => self.forward(now, &head, &plan).await,
@@ -135,6 +143,11 @@ impl<C: Transport> Session<'_, C> {
 
     async fn refuse(&mut self, refusal: Refusal, head: Option<&RequestHead<'_>>) -> Next {
         self.shared.metrics.refusals[refusal].inc();
+        self.begin_entry(Instant::now());
+        self.log(|it| match it.attempts {
+            0 => it.reason = refusal.into(),
+            _ => it.error = Some(refusal.into()),
+        });
         let (status, text) = refusal.status_and_text();
         self.answer(status, &format!("lbl5: {text}\n"), head).await
     }
@@ -152,6 +165,7 @@ impl<C: Transport> Session<'_, C> {
             body.len()
         );
         let body = if request.is_some_and(|request| request.method == "HEAD") { "" } else { body };
+        self.record_own_answer(status, body.len());
         let deadline = Instant::now() + LINGER;
         match self
             .watchdog

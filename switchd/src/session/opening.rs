@@ -37,7 +37,8 @@ impl<C: Transport> Session<'_, C> {
         }
         // It has room for any address.
         let _ = write!(self.client.ip_text, "{}", self.client.ip);
-        let share = self.shared.admission.share(self.client.ip).map_err(|OverShare| {
+        let limit = self.shared.config.limits.connections_per_client.map(|it| it.0);
+        let share = self.shared.admission.share(self.client.ip, limit).map_err(|OverShare| {
             self.shared.metrics.limits[Limit::ConnectionsPerClient].inc();
             Refusal::TooManyConnections
         })?;
@@ -116,7 +117,7 @@ impl<C: Transport> Session<'_, C> {
                 self.worker.pool.put(Instant::now(), upstream);
                 Next::Request
             }
-            Some(Ok(false)) => Next::tunnel(upstream, greeting, TunnelReason::ServerFirst),
+            Some(Ok(false)) => self.open_tunnel(upstream, greeting, TunnelReason::ServerFirst),
             Some(Err(_)) | None => Next::Abort,
         }
     }

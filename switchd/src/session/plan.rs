@@ -43,6 +43,10 @@ impl<'w, C: Transport> Session<'w, C> {
     where
         'w: 'a,
     {
+        // A reload may have narrowed the list since the client connected.
+        if !self.listener.serves(self.client.ip) {
+            return Err(Refusal::ClientDenied);
+        }
         let been_here =
             head.fields.list("via").any(|hop| hop.ends_with(self.shared.via.as_bytes()));
         let mut plan = match (&self.listener.mode, head.target_form()) {
@@ -73,6 +77,7 @@ impl<'w, C: Transport> Session<'w, C> {
                 self.plan_for(head, url, Place::Known(addresses), true)
             }
         };
+        self.log(|it| it.note_url(plan.url));
         if head.method == "PURGE" {
             match self.may_purge(head) {
                 true => return Ok(Task::Purge(plan.url)),
@@ -199,12 +204,12 @@ impl<'w, C: Transport> Session<'w, C> {
         match &self.listener.purge_from {
             Some(networks) => is_within(self.client.ip, networks),
             // Behind a terminator on this host, the whole world comes from loopback.
-            None => {
-                let marks_of_a_proxy =
-                    ["forwarded", "via", "x-forwarded-for", "x-forwarded-proto", "x-real-ip"];
-                self.client.ip.is_loopback()
-                    && marks_of_a_proxy.iter().all(|name| head.fields.get(name).is_none())
-            }
+            None => self.client.ip.is_loopback() && !came_through_a_proxy(head),
         }
     }
+}
+
+pub fn came_through_a_proxy(head: &RequestHead<'_>) -> bool {
+    let marks = ["forwarded", "via", "x-forwarded-for", "x-forwarded-proto", "x-real-ip"];
+    marks.iter().any(|name| head.fields.get(name).is_some())
 }

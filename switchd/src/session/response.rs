@@ -63,7 +63,7 @@ impl<C: Transport> Exchange<'_, '_, C> {
         let closes_after = ending.client == Persistence::Close
             && ending.tunnel.is_none()
             && self.upload.get() == Upload::Done;
-        let relay = Relay { closes_after, ..self.relay() };
+        let relay = Relay { closes_after, sent: self.entry.map(|it| &it.bytes), ..self.relay() };
         match relay.run(head, source, self.client, BodyTracker::new(framing), chunks).await {
             Ok(()) => Ok(ending),
             Err(RelayError::Cut) => Err(Failure::Upstream(Fault::Cut)),
@@ -157,12 +157,7 @@ impl<C: Transport> Exchange<'_, '_, C> {
         dispatch: Option<&mut Dispatch>,
     ) {
         let Attempt { head: request, plan, history, peer, sent } = *self.attempt;
-        if let Peer::Cache(choice) = peer {
-            self.shared.farm.note_mark(
-                choice,
-                self.shared.config.caches[choice.index].hit_mark.read(&response.fields),
-            );
-        }
+        self.record_response(now, response);
         history.conclude(self.shared, now, sent, response.status);
         match (peer, dispatch) {
             (Peer::Cache(Choice { index, .. }), Some(dispatch)) if response.status < 500 => {
@@ -195,7 +190,7 @@ impl<C: Transport> Exchange<'_, '_, C> {
         let keep_client = request.keep_alive()
             && !self.ends_by_close.get()
             && (upstream_reusable || !needs_upstream)
-            && !self.shared.is_draining();
+            && !self.door.is_closed();
         let client = if keep_client { Persistence::KeepAlive } else { Persistence::Close };
         Ending {
             client,

@@ -6,10 +6,11 @@ use std::time::Instant;
 use lbl5::http::{BodyTracker, Framing};
 
 use super::{Next, Refusal, Session};
+use crate::access_log::Entry;
 use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
 use crate::metrics::{Limit, Side};
 use crate::seats::Phase;
-use crate::switch::Shared;
+use crate::shared::Shared;
 use crate::upstream::{Addresses, Upstream};
 
 #[derive(Clone, Copy, enum_map::Enum, strum::IntoStaticStr)]
@@ -29,21 +30,31 @@ pub(super) struct Tunnel {
     /// What the client is sent first.
     early: Buffer,
     reason: TunnelReason,
-}
-
-impl Next {
-    pub(super) fn tunnel(upstream: Upstream, early: Buffer, reason: TunnelReason) -> Self {
-        Self::Tunnel(Box::new(Tunnel { upstream, early, reason }))
-    }
+    entry: Option<Box<Entry>>,
 }
 
 impl<C: Transport> Session<'_, C> {
+    pub(super) fn open_tunnel(
+        &mut self,
+        upstream: Upstream,
+        early: Buffer,
+        reason: TunnelReason,
+    ) -> Next {
+        self.begin_entry(Instant::now());
+        self.log(|it| {
+            (it.route, it.reason) = ("tunnel", reason.into());
+            it.note_destination(upstream.address);
+        });
+        Next::Tunnel(Box::new(Tunnel { upstream, early, reason, entry: self.entry.take() }))
+    }
+
     pub(super) async fn connect_tunnel(&mut self, addresses: Addresses) -> Result<Next, Refusal> {
         let upstream = Box::pin(self.connect(&addresses, Side::Origin, None))
             .await
             .map_err(Refusal::of_origin)?;
         let established = Buffer::copy_of(b"HTTP/1.1 200 Connection established\r\n\r\n");
-        Ok(Next::tunnel(upstream, established, TunnelReason::Connect))
+        self.record_own_answer("200", 0);
+        Ok(self.open_tunnel(upstream, established, TunnelReason::Connect))
     }
 
     /// Lets an intercepted connection go where it was going, starting with the bytes `read`.
@@ -55,7 +66,8 @@ impl<C: Transport> Session<'_, C> {
             None => self.dial_original_destination().await,
         };
         // The client would not understand an HTTP error. A reset is the nearest to a refusal.
-        upstream.map_or(Next::Abort, |upstream| Next::tunnel(upstream, Buffer::default(), reason))
+        upstream
+            .map_or(Next::Abort, |upstream| self.open_tunnel(upstream, Buffer::default(), reason))
     }
 
     pub(super) async fn dial_original_destination(&self) -> Result<Upstream, Refusal> {
@@ -68,16 +80,17 @@ impl<C: Transport> Session<'_, C> {
     }
 
     /// Relays both ways until both have ended. What either end sent early goes first.
-    pub(super) async fn tunnel(&mut self, Tunnel { upstream, mut early, reason }: Tunnel) {
+    pub(super) async fn tunnel(&mut self, Tunnel { upstream, mut early, reason, entry }: Tunnel) {
         let Shared { pipes, metrics, config, .. } = self.shared;
         metrics.tunnels[reason].inc();
         self.seat.enter(Phase::Tunnelling, Instant::now());
         let progress = &self.seat.progress;
-        let relay = Relay { pipes, metrics, progress, closes_after: false };
+        let relay = Relay { pipes, metrics, progress, closes_after: false, sent: None };
+        let back = Relay { sent: entry.as_ref().map(|it| &it.bytes), ..relay };
         let both_ways = pin!(async {
             tokio::try_join!(
                 one_way(&relay, &self.client.stream, &mut self.client.inbox, &upstream.stream),
-                one_way(&relay, &upstream.stream, &mut early, &self.client.stream),
+                one_way(&back, &upstream.stream, &mut early, &self.client.stream),
             )
         });
         let outcome =

@@ -6,6 +6,7 @@ use dashmap::DashSet;
 use tokio::net::TcpSocket;
 
 use super::{Fault, Upstream};
+use crate::config::Config;
 use crate::sys;
 
 /// While other addresses remain, one that swallows packets is given only this long.
@@ -15,6 +16,7 @@ const PATIENCE_WITH_ONE: Duration = Duration::from_secs(2);
 type Ends = (SocketAddr, SocketAddr);
 
 /// Opens upstream connections.
+#[derive(Default)]
 pub struct Dialer {
     /// The open ones, if the switch intercepts and so could be handed one of them back.
     open: Option<Arc<DashSet<Ends>>>,
@@ -30,8 +32,9 @@ impl Drop for Listing {
 }
 
 impl Dialer {
-    pub fn new(intercepts: bool) -> Self {
-        Self { open: intercepts.then(Arc::default) }
+    pub fn for_config(&self, config: &Config) -> Self {
+        let intercepts = config.listeners.iter().any(|listener| listener.interception().is_some());
+        Self { open: intercepts.then(|| self.open.clone().unwrap_or_default()) }
     }
 
     /// Whether this switch made the connection from `source` to `destination`.

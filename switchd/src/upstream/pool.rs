@@ -14,12 +14,16 @@ pub struct Pool {
     idle: RefCell<HashMap<Way, Vec<(Upstream, Instant)>>>,
     len: Cell<usize>,
     capacity: usize,
-    lifetime: Duration,
+    lifetime: Cell<Duration>,
 }
 
 impl Pool {
-    pub fn new(capacity: usize, lifetime: Duration) -> Self {
-        Self { idle: RefCell::default(), len: Cell::new(0), capacity, lifetime }
+    pub fn new(capacity: usize) -> Self {
+        Self { idle: RefCell::default(), len: Cell::new(0), capacity, lifetime: Cell::default() }
+    }
+
+    pub fn set_lifetime(&self, lifetime: Duration) {
+        self.lifetime.set(lifetime);
     }
 
     /// A connection that has been idle for less than `max_idle`.
@@ -30,7 +34,7 @@ impl Pool {
         source: Option<IpAddr>,
         max_idle: Duration,
     ) -> Option<Upstream> {
-        let (mut idle, max_idle) = (self.idle.borrow_mut(), max_idle.min(self.lifetime));
+        let (mut idle, max_idle) = (self.idle.borrow_mut(), max_idle.min(self.lifetime.get()));
         addresses.iter().find_map(|&address| {
             let upstreams = idle.get_mut(&(address, source))?;
             while let Some((upstream, _)) = upstreams.pop_if(|(_, since)| now < *since + max_idle) {
@@ -59,7 +63,8 @@ impl Pool {
     pub fn sweep(&self, now: Instant) -> usize {
         let (mut idle, mut expired) = (self.idle.borrow_mut(), 0);
         idle.retain(|_, upstreams| {
-            expired += upstreams.extract_if(.., |(_, since)| now >= *since + self.lifetime).count();
+            expired +=
+                upstreams.extract_if(.., |(_, since)| now >= *since + self.lifetime.get()).count();
             upstreams.retain(|(upstream, _)| upstream.is_quiet());
             !upstreams.is_empty()
         });

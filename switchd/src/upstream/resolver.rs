@@ -59,15 +59,25 @@ type Lookup = JoinHandle<Arc<[SocketAddr]>>;
 pub struct Resolver {
     answers: Arc<DashMap<Endpoint, Answer>>,
     lookups: Arc<Semaphore>,
+    lifetime: Duration,
 }
 
 impl Default for Resolver {
     fn default() -> Self {
-        Self { answers: Arc::default(), lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)) }
+        Self {
+            answers: Arc::default(),
+            lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)),
+            lifetime: LIFETIME,
+        }
     }
 }
 
 impl Resolver {
+    /// The same memory, with new answers kept for this long.
+    pub fn with_lifetime(&self, lifetime: Duration) -> Self {
+        Self { lifetime, ..self.clone() }
+    }
+
     pub async fn resolve(&self, now: Instant, endpoint: &Endpoint) -> Result<Addresses, Fault> {
         let addresses = match self.recall(now, endpoint) {
             Some(addresses) => addresses,
@@ -152,7 +162,7 @@ impl Resolver {
                 .collect();
             drop(permit);
             let now = Instant::now();
-            resolver.entry(now, &endpoint).update(now, found)
+            resolver.entry(now, &endpoint).update(now, found, resolver.lifetime)
         })
     }
 
@@ -175,7 +185,12 @@ impl Resolver {
 }
 
 impl Answer {
-    fn update(&mut self, now: Instant, found: Arc<[SocketAddr]>) -> Arc<[SocketAddr]> {
+    fn update(
+        &mut self,
+        now: Instant,
+        found: Arc<[SocketAddr]>,
+        lifetime: Duration,
+    ) -> Arc<[SocketAddr]> {
         self.history.retain(|(address, _)| !found.contains(address));
         self.history.splice(..0, found.iter().map(|&address| (address, now)));
         self.history.truncate(MAX_HISTORY);
@@ -184,7 +199,7 @@ impl Answer {
             // While the name servers fail, the last answer is the best there is.
             self.expires = now + LIFETIME_OF_FAILURE;
         } else {
-            (self.addresses, self.expires) = (found, now + LIFETIME);
+            (self.addresses, self.expires) = (found, now + lifetime);
         }
         self.addresses.clone()
     }
@@ -201,8 +216,8 @@ mod tests {
         let [old, new, other] =
             ["192.0.2.1:80", "192.0.2.2:80", "192.0.2.3:80"].map(|it| it.parse().unwrap());
         let later = now + HISTORY_TIME;
-        resolver.entry(now, &name).update(now, [old].into());
-        resolver.entry(now, &name).update(later, [new].into());
+        resolver.entry(now, &name).update(now, [old].into(), LIFETIME);
+        resolver.entry(now, &name).update(later, [new].into(), LIFETIME);
         for (when, address, expected) in
             [(now, old, true), (now, other, false), (later, old, false), (later, new, true)]
         {

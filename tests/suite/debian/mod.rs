@@ -1,11 +1,17 @@
 //! Tests with real programs from Debian.
 
 mod agents;
+mod decoding;
+mod failover;
 mod gateway;
 mod interception;
+mod monitoring;
+mod names;
 mod outages;
+mod package;
 mod rules;
 mod shortages;
+mod status_page;
 mod stock_farms;
 mod terminator;
 

@@ -1,8 +1,11 @@
 //! The `l5` command. Each large subcommand is a crate of its own.
 
+mod admin;
+mod decode;
+mod manual;
 mod up;
 
-use std::io::Write;
+use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -14,11 +17,18 @@ use tracing::Level;
 #[command(name = "l5", version)]
 enum Command {
     Up(up::Options),
+    Status(admin::status::Options),
+    Explain(admin::explain::Options),
+    Drain(admin::drain::Options),
+    Purge(admin::purge::Options),
     Cache(Box<l5_cache::Options>),
     Agent(Box<l5_agent::Options>),
     Replay(l5_replay::Options),
     Rules(l5_rules::Options),
     Sim(l5_sim::Options),
+    Decode(decode::Options),
+    Completions(manual::Completions),
+    Man(manual::ManPages),
 }
 
 fn main() -> ExitCode {
@@ -28,6 +38,10 @@ fn main() -> ExitCode {
     } else {
         Level::INFO
     });
+    let only_prints = matches!(
+        command,
+        Command::Status(_) | Command::Explain(_) | Command::Decode(_) | Command::Completions(_)
+    );
     let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(command));
         // A name look-up may still be blocking a thread.
@@ -36,8 +50,17 @@ fn main() -> ExitCode {
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
+        // Whoever reads the output has had enough, as `head` does.
+        Err(error)
+            if only_prints
+                && error
+                    .downcast_ref()
+                    .is_some_and(|it: &io::Error| it.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
         Err(error) => {
-            let _ = writeln!(std::io::stderr(), "l5: {error:#}");
+            let _ = writeln!(io::stderr(), "l5: {error:#}");
             ExitCode::FAILURE
         }
     }
@@ -48,17 +71,26 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Up(options) => up::run(options, stop_signal()?).await,
         Command::Cache(options) => {
             let stop = stop_signal()?;
-            l5_cache::Cache::bind(*options).await?.run(stop).await
+            let cache = l5_cache::Cache::bind(*options).await?;
+            sd_notify::notify(&[sd_notify::NotifyState::Ready])?;
+            cache.run(stop).await
         }
         Command::Agent(options) => l5_agent::run(*options, stop_signal()?).await,
         Command::Rules(options) => l5_rules::run(options, stop_signal()?).await,
         Command::Replay(options) => l5_replay::run(options).await,
         Command::Sim(options) => l5_sim::run(options),
+        Command::Status(options) => admin::status::run(options).await,
+        Command::Explain(options) => admin::explain::run(options).await,
+        Command::Drain(options) => admin::drain::run(options).await,
+        Command::Purge(options) => admin::purge::run(options).await,
+        Command::Decode(options) => decode::run(options),
+        Command::Completions(completions) => completions.print(),
+        Command::Man(pages) => pages.write(),
     }
 }
 
 /// Ends at SIGTERM or SIGINT.
-fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     Ok(async move {

@@ -2,18 +2,19 @@
 //! is how clients and servers write; so bodies need no reassembly, and a lost packet loses little.
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::ensure;
-use etherparse::{LaxNetSlice, LaxSlicedPacket, TcpSlice, TransportSlice};
+use etherparse::{LaxSlicedPacket, TcpSlice, TransportSlice};
 use lbl5::http::{Framing, HeadLimits, RequestHead, ResponseHead, Target};
 use lbl5::url::{Authority, Url};
 use lru::LruCache;
 
 use crate::Reading;
 use crate::capture::{Capture, Next};
+use crate::datagrams::addresses;
 
 /// The senders that are followed at once.
 const MAX_STREAMS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
@@ -147,11 +148,7 @@ impl Conversations<'_> {
 
 fn tcp(packet: LaxSlicedPacket<'_>) -> Option<(Direction, TcpSlice<'_>)> {
     let TransportSlice::Tcp(segment) = packet.transport? else { return None };
-    let (from, to): (IpAddr, IpAddr) = match packet.net? {
-        LaxNetSlice::Ipv4(ip) => (ip.header().source().into(), ip.header().destination().into()),
-        LaxNetSlice::Ipv6(ip) => (ip.header().source().into(), ip.header().destination().into()),
-        LaxNetSlice::Arp(_) => return None,
-    };
+    let (from, to) = addresses(&packet.net?)?;
     Some((((from, segment.source_port()).into(), (to, segment.destination_port()).into()), segment))
 }
 

@@ -7,6 +7,7 @@ use anyhow::{bail, ensure};
 
 use crate::capture::{Capture, is_capture};
 
+const MAGIC_LEN: u64 = 4;
 const SAMPLE_LEN: u64 = 4096;
 
 const TAR_MAGIC_AT: usize = 257;
@@ -76,7 +77,11 @@ impl Input {
 
 fn peek(mut source: impl Read) -> io::Result<(Vec<u8>, impl Read)> {
     let mut start = Vec::new();
-    (&mut source).take(SAMPLE_LEN).read_to_end(&mut start)?;
+    (&mut source).take(MAGIC_LEN).read_to_end(&mut start)?;
+    // A capture may be a live one, in which no more comes for a while.
+    if !is_capture(&start) {
+        (&mut source).take(SAMPLE_LEN - MAGIC_LEN).read_to_end(&mut start)?;
+    }
     Ok((start.clone(), Cursor::new(start).chain(source)))
 }
 

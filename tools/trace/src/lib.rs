@@ -3,6 +3,7 @@
 
 mod capture;
 mod conversations;
+mod datagrams;
 mod input;
 mod lines;
 mod log;
@@ -14,11 +15,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
+pub use datagrams::{Datagram, Datagrams};
 
 use crate::input::Input;
 
-const FORMATS: &str = "Squid's native log, the common or combined log, a table with a `url` column, \
-                       a packet capture, or 32-bit ids";
+const FORMATS: &str = "the switch's access log, Squid's native log, the common or combined log, \
+                       a table with a `url` column, a packet capture, or 32-bit ids";
 
 /// The GET and HEAD requests of a file, in its order. There is at least one.
 #[derive(Default)]

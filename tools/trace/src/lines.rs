@@ -43,6 +43,27 @@ impl<'a> Logged<'a> {
     }
 }
 
+/// A line of the switch's own log, as JSON.
+#[derive(serde::Deserialize)]
+pub struct JsonLine {
+    time: Option<String>,
+    method: Option<String>,
+    url: Option<String>,
+    bytes: u64,
+}
+
+impl JsonLine {
+    pub fn parse(line: &[u8]) -> Option<Self> {
+        line.starts_with(b"{").then(|| serde_json::from_slice(line).ok())?
+    }
+
+    pub fn logged(&self) -> Logged<'_> {
+        let [time, method, url] =
+            [&self.time, &self.method, &self.url].map(|it| it.as_deref().unwrap_or("-").as_bytes());
+        Logged { method, url, size: self.bytes, time: times::parse(time) }
+    }
+}
+
 /// Where a table keeps what.
 pub struct Columns {
     separator: u8,

@@ -4,7 +4,7 @@ use std::io::{BufRead, Read};
 
 use anyhow::ensure;
 
-use crate::lines::{Columns, Logged};
+use crate::lines::{Columns, JsonLine, Logged};
 use crate::{FORMATS, Reading};
 
 const MAX_LINE_LEN: u64 = 1 << 20;
@@ -26,11 +26,17 @@ pub fn read(mut text: impl BufRead, reading: &mut Reading) -> anyhow::Result<boo
         if line.iter().all(|byte| b" \t\r\n,;".contains(byte)) || line.starts_with(b"#") {
             continue;
         }
-        if let Some(header) = Columns::of_header(line) {
+        let json = JsonLine::parse(line);
+        if let Some(header) = Columns::of_header(line).filter(|_| json.is_none()) {
             columns = Some(header);
             continue;
         }
-        match columns.as_ref().map_or_else(|| Logged::parse(line), |columns| columns.row(line)) {
+        let logged = match (&json, &columns) {
+            (Some(json), _) => Some(json.logged()),
+            (None, Some(columns)) => columns.row(line),
+            (None, None) => Logged::parse(line),
+        };
+        match logged {
             Some(Logged { method, url, size, time }) => {
                 let object = reading.add(method, url, time);
                 reading.note_size(object, size);

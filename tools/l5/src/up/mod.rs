@@ -32,7 +32,7 @@ pub struct Options {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
     listen: Endpoint,
 
-    /// Where metrics are served
+    /// Where the status page and the metrics are served
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9180")]
     admin: Endpoint,
 
@@ -88,7 +88,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Re
     } else if !accepts_connections(&origin).await {
         tracing::warn!("nothing answers at {origin} yet; requests get 502 until something does");
     }
-    welcome(&options, site, reachable(switch.admin_address()))?;
+    welcome(&options, site, reachable(switch.admin_address()?))?;
     tokio::select! {
         () = stop => switch.drain().await,
         Some(ended) = tasks.join_next() => ended??,
@@ -152,6 +152,7 @@ fn welcome(options: &Options, site: SocketAddr, admin: SocketAddr) -> std::io::R
         std::io::stdout(),
         "A switch and three caches are running before {before}.\n\n  \
          Site     http://{site}/\n  \
+         Status   http://{admin}/\n  \
          Metrics  http://{admin}/metrics\n\n\
          Run this twice. The second time, Cache-Status shows {promise}:\n\n  \
          curl -s -D - -o /dev/null http://{site}{path}\n\n\

@@ -1,16 +1,31 @@
 //! What the switch counts. Labels are resolved here, once, so that counting is one addition.
 //! docs/metrics.md lists them all.
 
+mod caches;
+
+use std::time::SystemTime;
+
+pub use caches::CacheCounters;
 use enum_map::{Enum, EnumArray, EnumMap};
 use lbl5::icp::Rejection;
-use lbl5::route::{Choice, Reason};
+use lbl5::route::Reason;
 use prometheus::core::Collector;
-use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    TextEncoder,
+};
 use strum::IntoStaticStr;
 
+use self::caches::CacheFamilies;
 use crate::farm::CacheStatus;
 use crate::session::{Refusal, TunnelReason};
 use crate::upstream::Fault;
+
+/// In seconds.
+pub const FIRST_BYTE_BOUNDS: [f64; 16] = [
+    0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0,
+    30.0,
+];
 
 type Counters<Label> = EnumMap<Label, IntCounter>;
 
@@ -62,50 +77,53 @@ pub enum PurgeOutcome {
     Failed,
 }
 
-/// A gauge that each cache has: its name, its help, and how to read it.
-type CacheGauge = (&'static str, &'static str, fn(&CacheStatus) -> f64);
-
-const CACHE_GAUGES: [CacheGauge; 9] = [
-    ("l5_cache_up", "Whether the cache is sent requests.", |it| it.live.into()),
-    ("l5_cache_reporting", "Whether its reporter answers polls.", |it| {
-        it.workload.is_some().into()
-    }),
-    ("l5_cache_in_flight_requests", "This switch's requests there.", |it| it.in_flight.into()),
-    ("l5_cache_workload_ratio", "All its requests in flight over its capacity.", |it| {
-        it.workload.map_or(0.0, |load| f64::from(load.in_flight) / f64::from(load.capacity.max(1)))
-    }),
-    ("l5_cache_rtt_seconds", "The round trip to it.", |it| it.costs.rtt.as_secs_f64()),
-    ("l5_cache_hit_cost_seconds", "The learned time of a hit.", |it| it.costs.hit.as_secs_f64()),
-    ("l5_cache_miss_cost_seconds", "The learned time that a miss adds.", |it| {
-        it.costs.miss.as_secs_f64()
-    }),
-    ("l5_cache_digest_objects", "The objects in its digest.", |it| {
-        it.digest.as_ref().map_or(0.0, |digest| digest.objects().into())
-    }),
-    ("l5_cache_digest_bytes", "The size of its digest.", |it| {
-        it.digest.as_ref().map_or(0.0, |digest| digest.size_in_bytes() as f64)
-    }),
-];
-
-/// What one cache's responses said of themselves.
-pub struct MarkCounters {
-    hits: IntCounter,
-    misses: IntCounter,
-    unmarked: IntCounter,
-    false_hits: IntCounter,
-    false_misses: IntCounter,
+impl Side {
+    pub fn of(reason: Reason) -> Self {
+        if reason.is_cache() { Self::Cache } else { Self::Origin }
+    }
 }
 
-impl MarkCounters {
-    pub fn count(&self, choice: Choice, was_hit: Option<bool>) {
-        was_hit.map_or(&self.unmarked, |hit| if hit { &self.hits } else { &self.misses }).inc();
-        match (choice.listed, was_hit) {
-            (Some(true), Some(false)) => self.false_hits.inc(),
-            // No digest could yet show what this switch has only just placed.
-            (Some(false), Some(true)) if !choice.expects_hit => self.false_misses.inc(),
-            _ => {}
+/// Who answered a request: a cache, by its own mark, or the origin.
+#[derive(Clone, Copy, Enum, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Source {
+    Hit,
+    Miss,
+    Unmarked,
+    Origin,
+}
+
+#[derive(Clone, Copy, Enum, IntoStaticStr)]
+pub enum Class {
+    #[strum(serialize = "1xx")]
+    Informational,
+    #[strum(serialize = "2xx")]
+    Success,
+    #[strum(serialize = "3xx")]
+    Redirection,
+    #[strum(serialize = "4xx")]
+    ClientError,
+    #[strum(serialize = "5xx")]
+    ServerError,
+}
+
+impl Class {
+    pub fn of(status: u16) -> Self {
+        match status {
+            ..200 => Self::Informational,
+            200..300 => Self::Success,
+            300..400 => Self::Redirection,
+            400..500 => Self::ClientError,
+            500.. => Self::ServerError,
         }
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Enum, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum ReloadOutcome {
+    Applied,
+    Refused,
 }
 
 pub struct Metrics {
@@ -121,14 +139,14 @@ pub struct Metrics {
     pub purges: Counters<PurgeOutcome>,
     pub invalidated: IntGauge,
     pub shed_connections: IntCounter,
-    pub ejections: IntCounterVec,
-    cache_responses: IntCounterVec,
-    digest_errors: IntCounterVec,
     pub connections: IntGauge,
     pub upstream_connections: IntCounter,
-    pub cache_requests: IntCounterVec,
-    pub digest_updates: IntCounterVec,
-    cache_gauges: Vec<GaugeVec>,
+    pub responses: Counters<Class>,
+    pub first_byte: EnumMap<Source, Histogram>,
+    pub dropped_log_lines: IntCounter,
+    pub caches: CacheFamilies,
+    reloads: Counters<ReloadOutcome>,
+    config_is_current: IntGauge,
 }
 
 impl Metrics {
@@ -138,9 +156,23 @@ impl Metrics {
             register(&registry, IntCounterVec::new(Opts::new(name, help), labels))
         };
         let counter = |name: &str, help: &str| register(&registry, IntCounter::new(name, help));
-        let cache_gauge = |&(name, help, _): &CacheGauge| {
-            register(&registry, GaugeVec::new(Opts::new(name, help), &["cache"]))
+        let gauge = |opts: Opts, value| {
+            register(&registry, IntGauge::with_opts(opts)).inspect(|it| it.set(value))
         };
+        let version = Opts::new("l5_build_info", "Always 1.")
+            .const_label("version", env!("CARGO_PKG_VERSION"));
+        gauge(version, 1)?;
+        let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
+        gauge(
+            Opts::new("l5_start_time_seconds", "When this process started, since 1970."),
+            started,
+        )?;
+        let first_byte = first_byte_times(
+            &registry,
+            "l5_first_byte_seconds",
+            "The time from a request's head to its response's, retries included.",
+            "source",
+        )?;
         let requests = family(
             "l5_requests_total",
             "Requests, by where they were first sent and why.",
@@ -153,8 +185,7 @@ impl Metrics {
         )?;
         Ok(Self {
             requests: EnumMap::from_fn(|reason: Reason| {
-                let side = if reason.is_cache() { Side::Cache } else { Side::Origin };
-                requests.with_label_values::<&str>(&[side.into(), reason.into()])
+                requests.with_label_values::<&str>(&[Side::of(reason).into(), reason.into()])
             }),
             faults: EnumMap::from_fn(|side: Side| {
                 EnumMap::from_fn(|fault: Fault| {
@@ -182,23 +213,10 @@ impl Metrics {
                 "ICP datagrams dropped.",
                 &["reason"],
             )?),
-            connections: register(
-                &registry,
-                IntGauge::new("l5_client_connections", "Open client connections."),
-            )?,
+            connections: gauge(Opts::new("l5_client_connections", "Open client connections."), 0)?,
             upstream_connections: counter(
                 "l5_upstream_connections_total",
                 "Connections opened for requests.",
-            )?,
-            cache_requests: family(
-                "l5_cache_requests_total",
-                "Requests sent to the cache.",
-                &["cache"],
-            )?,
-            digest_updates: family(
-                "l5_cache_digest_updates_total",
-                "Digests taken from the cache.",
-                &["cache"],
             )?,
             tunnels: each(family(
                 "l5_tunnels_total",
@@ -210,53 +228,52 @@ impl Metrics {
                 "PURGE requests sent to caches.",
                 &["outcome"],
             )?),
-            invalidated: register(
-                &registry,
-                IntGauge::new(
+            invalidated: gauge(
+                Opts::new(
                     "l5_invalidated_urls",
                     "Written URLs that are not yet settled with every cache.",
                 ),
+                0,
             )?,
             shed_connections: counter(
                 "l5_shed_connections_total",
                 "Idle or stalled clients closed to make room.",
             )?,
-            ejections: family(
-                "l5_cache_ejections_total",
-                "Times that the cache was ejected.",
-                &["cache"],
+            responses: each(family(
+                "l5_responses_total",
+                "Responses to clients, by their status.",
+                &["class"],
+            )?),
+            first_byte: EnumMap::from_fn(|source: Source| {
+                first_byte.with_label_values::<&str>(&[source.into()])
+            }),
+            dropped_log_lines: counter(
+                "l5_access_log_dropped_total",
+                "Lines that the access log could not take.",
             )?,
-            cache_responses: family(
-                "l5_cache_responses_total",
-                "Its responses, by its own mark.",
-                &["cache", "result"],
+            caches: CacheFamilies::new(&registry)?,
+            reloads: each(family(
+                "l5_config_reloads_total",
+                "Reloads of the config.",
+                &["outcome"],
+            )?),
+            config_is_current: gauge(
+                Opts::new("l5_config_last_reload_successful", "0 if the last reload was refused."),
+                1,
             )?,
-            digest_errors: family(
-                "l5_cache_digest_errors_total",
-                "Responses that belied its digest.",
-                &["cache", "kind"],
-            )?,
-            cache_gauges: CACHE_GAUGES.iter().map(cache_gauge).collect::<Result<_, _>>()?,
             registry,
         })
     }
 
-    pub fn marks_of(&self, cache: &str) -> MarkCounters {
-        let [hits, misses, unmarked] = ["hit", "miss", "unmarked"]
-            .map(|it| self.cache_responses.with_label_values(&[cache, it]));
-        let [false_hits, false_misses] = ["false_hit", "false_miss"]
-            .map(|it| self.digest_errors.with_label_values(&[cache, it]));
-        MarkCounters { hits, misses, unmarked, false_hits, false_misses }
+    pub fn note_reload(&self, outcome: ReloadOutcome) {
+        self.reloads[outcome].inc();
+        self.config_is_current.set((outcome == ReloadOutcome::Applied).into());
     }
 
     /// Everything, in Prometheus's text format.
     pub fn render(&self, caches: &[CacheStatus]) -> prometheus::Result<String> {
-        for (gauge, (_, _, read)) in self.cache_gauges.iter().zip(CACHE_GAUGES) {
-            caches
-                .iter()
-                .for_each(|cache| gauge.with_label_values(&[&cache.name]).set(read(cache)));
-        }
-        TextEncoder::new().encode_to_string(&self.registry.gather())
+        TextEncoder::new()
+            .encode_to_string(&[self.registry.gather(), caches::gauges(caches)?].concat())
     }
 }
 
@@ -267,6 +284,21 @@ fn register<C: Collector + Clone + 'static>(
     let collector = made?;
     registry.register(Box::new(collector.clone()))?;
     Ok(collector)
+}
+
+fn first_byte_times(
+    registry: &Registry,
+    name: &str,
+    help: &str,
+    label: &str,
+) -> prometheus::Result<HistogramVec> {
+    register(
+        registry,
+        HistogramVec::new(
+            HistogramOpts::new(name, help).buckets(FIRST_BYTE_BOUNDS.into()),
+            &[label],
+        ),
+    )
 }
 
 fn each<Label: EnumArray<IntCounter> + Into<&'static str>>(

@@ -1,18 +1,24 @@
 //! Every system call that tokio does not make for us.
 
+mod messages;
+
+use std::fs::File;
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
 use std::time::Duration;
 
+pub use messages::{message_pair, receive_message, send_message};
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::net::SendFlags;
 use rustix::pipe::{PipeFlags, SpliceFlags};
 use rustix::process::{Resource, Rlimit};
 use socket2::{Domain, SockRef, Socket, Type};
 
-const BACKLOG: i32 = 4096;
+pub const BACKLOG: i32 = 4096;
 const KEEPALIVE_AFTER: Duration = Duration::from_secs(75);
 const MAX_DESCRIPTORS: u64 = 1 << 20;
 
@@ -36,36 +42,37 @@ fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// One listening socket for each worker. The kernel spreads connections over them.
+/// Makes sure that nothing listens at `address`, and gives the port that the kernel chose for 0.
+/// Without this, a second switch on the same port would silently take half of the clients.
+pub fn claim_port(address: SocketAddr, transparent: bool) -> io::Result<SocketAddr> {
+    TcpListener::from(bound(without_missing_ipv6(address), false, transparent)?).local_addr()
+}
+
+/// One worker's listening socket. The kernel spreads connections over all that share a port.
 /// A `transparent` one takes connections for any address that TPROXY hands it.
-pub fn listen(
-    address: SocketAddr,
-    copies: usize,
-    transparent: bool,
-) -> io::Result<Vec<TcpListener>> {
-    let address = without_missing_ipv6(address);
-    let bind = |address: SocketAddr, shared| {
-        let socket = socket(address, Type::STREAM)?;
-        socket.set_reuse_address(true)?;
-        socket.set_reuse_port(shared)?;
-        if transparent {
-            make_transparent(&socket, address)?;
-        }
-        socket.bind(&address.into())?;
-        io::Result::Ok(socket)
-    };
-    // Without this, a second switch on the same port would silently take half of the clients.
-    let address = TcpListener::from(bind(address, false)?).local_addr()?;
-    let listen = |_| {
-        let socket = bind(address, true)?;
-        // Accepted sockets inherit these. Only a probe tells a client that has left from one that
-        // has half-closed.
-        socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE_AFTER))?;
-        socket.set_tcp_nodelay(true)?;
-        socket.listen(BACKLOG)?;
-        Ok(socket.into())
-    };
-    (0..copies).map(listen).collect()
+pub fn listen(address: SocketAddr, transparent: bool) -> io::Result<TcpListener> {
+    let socket = bound(address, true, transparent)?;
+    // Accepted sockets inherit these. Only a probe tells a client that has left from one that has
+    // half-closed.
+    socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE_AFTER))?;
+    socket.set_tcp_nodelay(true)?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+fn bound(address: SocketAddr, shared: bool, transparent: bool) -> io::Result<Socket> {
+    let socket = socket(address, Type::STREAM)?;
+    socket.set_reuse_address(true)?;
+    socket.set_reuse_port(shared)?;
+    if transparent {
+        make_transparent(&socket, address)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+pub fn accept_any_address(listener: &TcpListener) -> io::Result<()> {
+    make_transparent(&SockRef::from(listener), listener.local_addr()?)
 }
 
 /// `[::]` asks for every family that the kernel has.
@@ -219,6 +226,14 @@ pub fn pipe(wanted: usize) -> io::Result<(OwnedFd, OwnedFd, usize)> {
 
 pub fn splice(from: impl AsFd, to: impl AsFd, len: usize) -> io::Result<usize> {
     Ok(rustix::pipe::splice(from, None, to, None, len, SpliceFlags::MOVE | SpliceFlags::NONBLOCK)?)
+}
+
+/// Opens a log. A FIFO with no reader is an error, and not a wait.
+pub fn open_to_append(path: &Path) -> io::Result<File> {
+    let flags = OFlags::WRONLY | OFlags::APPEND | OFlags::CREATE | OFlags::CLOEXEC;
+    let file = rustix::fs::open(path, flags | OFlags::NONBLOCK, Mode::from_raw_mode(0o640))?;
+    rustix::fs::fcntl_setfl(&file, OFlags::APPEND)?;
+    Ok(file.into())
 }
 
 pub fn random() -> io::Result<u64> {

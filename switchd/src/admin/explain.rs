@@ -1,0 +1,147 @@
+//! Where a request would go, and why. Nothing is sent or counted.
+
+use std::time::Instant;
+
+use lbl5::cacheability::bypass_reason;
+use lbl5::http::RequestHead;
+use lbl5::route::{Assessment, CacheSet, Criterion, Reason};
+use lbl5::url::Url;
+
+use super::routes::parse_url;
+use super::{Call, Reply};
+use crate::api::{Condition, Cost, Explanation, Standing};
+use crate::config::{Listener, Mode};
+use crate::farm::CacheStatus;
+use crate::metrics::Side;
+use crate::shared::Shared;
+
+pub(super) fn explain(call: &Call<'_>) -> Result<Explanation, Reply> {
+    let Shared { config, farm, purges, listening, .. } = call.shared;
+    let (text, listener, now) = (call.url()?, call.listener()?, Instant::now());
+    let url = as_caches_know(parse_url(&text)?, listener);
+    let method = call.parameters("method").next().unwrap_or("GET".into());
+    let fields: String = call.parameters("header").map(|line| line + "\r\n").collect();
+    let request = format!("{method} / HTTP/1.1\r\n{fields}\r\n");
+    let head = RequestHead::parse(request.as_bytes(), config.limits.head());
+    let head = head.ok().flatten().filter(|head| head.len == request.len());
+    let head = head.ok_or_else(|| {
+        Reply::bad_request("write a method like GET, and each header like \"Name: value\"")
+    })?;
+
+    let bypass = bypass_reason(&head, &url, &config.rules);
+    let barred = purges.barred(now, url.key(), call.shared);
+    let found = farm.explain(now, url.key(), &listener.excluded.union(barred.unwrap_or_default()));
+    let choice = found.choice.filter(|_| bypass.is_none());
+    let reason = bypass.or(choice.map(|it| it.reason)).unwrap_or(if barred.is_some() {
+        Reason::Purging
+    } else {
+        Reason::NoCache
+    });
+    let standing = |(index, (status, assessment))| {
+        standing(status, assessment, absence(index, listener, barred))
+    };
+    let caches = farm.status().into_iter().zip(found.caches).enumerate().map(standing);
+    let caches: Vec<Standing> = caches.filter(|_| bypass.is_none()).collect();
+
+    let cache = choice.map(|it| config.caches[it.index].name.clone());
+    let mut why = match &cache {
+        Some(name) => format!("It goes to cache {name}: {}.", in_words(reason)),
+        None => format!("It goes straight to the origin: {}.", in_words(reason)),
+    };
+    if config.any_queries() && choice.is_some_and(|it| !it.expects_hit) {
+        why += " First the caches are asked by plain ICP, and one that has it would win.";
+    }
+    if listener.interception().is_some() && choice.is_some() {
+        why += " That is, if the client has dialled an address of this host name.";
+    }
+    let mut canonical = Vec::new();
+    url.write_to(&mut canonical);
+    Ok(Explanation {
+        url: String::from_utf8_lossy(&canonical).into_owned(),
+        key: format!("{:?}", url.key()),
+        listener: listening[call.listener_index()?].to_string(),
+        policy: <&str>::from(config.router.policy).into(),
+        route: <&str>::from(Side::of(reason)).into(),
+        reason: <&str>::from(reason).into(),
+        cache,
+        why,
+        caches,
+    })
+}
+
+pub(super) fn as_caches_know<'a>(url: Url<'a>, listener: &'a Listener) -> Url<'a> {
+    match &listener.mode {
+        Mode::Reverse { host: Some(host), .. } => url.at(host.authority()),
+        _ => url,
+    }
+}
+
+fn absence(index: usize, listener: &Listener, barred: Option<CacheSet>) -> Option<&'static str> {
+    match barred {
+        _ if listener.excluded.contains(index) => Some("is not for this listener"),
+        Some(barred) if barred.contains(index) => Some("may have a copy from before a write"),
+        _ => None,
+    }
+}
+
+fn standing(
+    status: CacheStatus,
+    assessment: Assessment,
+    absence: Option<&'static str>,
+) -> Standing {
+    let Assessment { rank, placed, cost, lost_on, .. } = assessment;
+    let verdict = match (lost_on, status.condition) {
+        (None, _) => "wins",
+        (Some(Criterion::Availability), Condition::Down) => "is down",
+        (Some(Criterion::Availability), Condition::Ejected) => "is ejected",
+        (Some(Criterion::Availability), Condition::Drained) => "is drained",
+        (Some(Criterion::SlowStart), _) => "has just come back, and has its fill of misses",
+        (Some(Criterion::Cost), _) => "would answer later",
+        (Some(Criterion::Distance), _) => "is farther away",
+        (Some(Criterion::Rank), _) => "is as quick, but ranks the object lower or lacks it",
+        (Some(Criterion::Hash), _) => "is as good, but the hash prefers another",
+        (Some(_), _) => absence.unwrap_or("is not available"),
+    };
+    Standing {
+        name: status.name,
+        state: status.condition,
+        has_digest: status.digest.is_some(),
+        rank: rank.map(|rank| rank.level()),
+        placed,
+        rtt_seconds: status.costs.rtt.as_secs_f64(),
+        hit_cost_seconds: status.costs.hit.as_secs_f64(),
+        queue: status.costs.queue,
+        cost: cost.map(|cost| Cost {
+            wait_seconds: cost.wait.as_secs_f64(),
+            fetch_seconds: cost.fetch.as_secs_f64(),
+            total_seconds: (cost.wait + cost.fetch).as_secs_f64(),
+        }),
+        lost_on: lost_on.map(|criterion| <&str>::from(criterion).into()),
+        verdict: verdict.into(),
+    }
+}
+
+fn in_words(reason: Reason) -> &'static str {
+    match reason {
+        Reason::Digest => "its digest has the object, and no other should answer clearly sooner",
+        Reason::Placed => {
+            "this switch lately sent the object there, and no other should answer clearly sooner"
+        }
+        Reason::Home => "it is the object's home by the hash",
+        Reason::Cheaper => {
+            "even with a miss, it should answer sooner than the object's home or holders"
+        }
+        Reason::Nearest => "it is the nearest",
+        Reason::Method => "only GET and HEAD can be cached",
+        Reason::Authorization => "it has credentials",
+        Reason::Upgrade => "it offers another protocol",
+        Reason::NoStore => "it says no-store",
+        Reason::Body => "it has a body",
+        Reason::OddTarget => "its URL has bytes, or a length, that caches refuse",
+        Reason::EventStream => "it asks for a stream of events",
+        Reason::Purging => "it was lately written, and no live cache is yet rid of its old copy",
+        Reason::Rule => "a [[rule]] says to bypass",
+        Reason::NoCache => "no cache can take it",
+        other => other.into(),
+    }
+}

@@ -1,0 +1,115 @@
+//! The admin port: one request a connection, off the workers' threads. docs/admin.md lists the routes.
+
+mod chronicle;
+mod explain;
+mod guard;
+mod routes;
+mod status;
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use chronicle::Chronicle;
+use lbl5::http::{HeadLimits, RequestHead};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use crate::api::VERSION_FIELD;
+use crate::io::{Buffer, Transport};
+use crate::shared::{Current, Shared};
+
+/// Browsers open connections ahead of need, and must not crowd out a health check.
+const MAX_CONNECTIONS: usize = 64;
+const TIMEOUT: Duration = Duration::from_secs(5);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+const TEXT: &str = "text/plain; charset=utf-8";
+
+/// The page runs no script but its own, whatever text comes to be in it.
+const FIELDS: &str = "Content-Security-Policy: default-src 'self'; img-src 'self' data:\r\n\
+                      X-Content-Type-Options: nosniff\r\nCache-Control: no-store\r\nConnection: close";
+
+struct Call<'a> {
+    head: &'a RequestHead<'a>,
+    peer: IpAddr,
+    shared: &'a Shared,
+    chronicle: &'a Chronicle,
+}
+
+struct Reply {
+    status: &'static str,
+    media_type: &'static str,
+    /// Whole lines.
+    fields: String,
+    body: Cow<'static, str>,
+}
+
+impl Reply {
+    fn ok(media_type: &'static str, body: impl Into<Cow<'static, str>>) -> Self {
+        Self { status: "200 OK", media_type, fields: String::new(), body: body.into() }
+    }
+
+    fn text(status: &'static str, line: impl std::fmt::Display) -> Self {
+        Self { status, ..Self::ok(TEXT, format!("{line}\n")) }
+    }
+
+    fn json(value: &impl serde::Serialize) -> Self {
+        match serde_json::to_string(value) {
+            Ok(json) => Self::ok("application/json", json + "\n"),
+            Err(error) => Self::text("500 Internal Server Error", error),
+        }
+    }
+
+    fn bad_request(problem: impl std::fmt::Display) -> Self {
+        Self::text("400 Bad Request", problem)
+    }
+}
+
+pub async fn serve(listener: TcpListener, current: Current, chronicle: Arc<Chronicle>) {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(slot) = slots.clone().acquire_owned().await {
+        let Ok((stream, peer)) = listener.accept().await else {
+            sleep(PAUSE_AFTER_ERROR).await;
+            continue;
+        };
+        let (current, chronicle) = (current.clone(), chronicle.clone());
+        tokio::spawn(async move {
+            let _ =
+                timeout(TIMEOUT, converse(&stream, peer.ip().to_canonical(), &current, &chronicle))
+                    .await;
+            drop(slot);
+        });
+    }
+}
+
+async fn converse(
+    stream: &TcpStream,
+    peer: IpAddr,
+    current: &Current,
+    chronicle: &Chronicle,
+) -> std::io::Result<()> {
+    let mut inbox = Buffer::default();
+    while stream.receive(&mut inbox).await? > 0 {
+        let shared = &current.borrow().clone();
+        let (head_only, Reply { status, media_type, fields, body }) =
+            match RequestHead::parse(&inbox, HeadLimits::default()) {
+                Ok(None) => continue,
+                Ok(Some(head)) => (
+                    head.method == "HEAD",
+                    routes::answer(&Call { head: &head, peer, shared, chronicle }).await,
+                ),
+                Err(error) => (false, Reply::bad_request(error)),
+            };
+        let head = format!(
+            "HTTP/1.1 {status}\r\nContent-Type: {media_type}\r\nContent-Length: {}\r\n\
+             {VERSION_FIELD}: {}\r\n{fields}{FIELDS}\r\n\r\n",
+            body.len(),
+            env!("CARGO_PKG_VERSION")
+        );
+        return stream.send(head.as_bytes(), if head_only { b"" } else { body.as_bytes() }).await;
+    }
+    Ok(())
+}

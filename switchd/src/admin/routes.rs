@@ -1,0 +1,130 @@
+use std::time::Instant;
+
+use lbl5::url::Url;
+
+use super::guard::may_change;
+use super::{Call, Reply, TEXT, explain, status};
+use crate::api::Drain;
+use crate::purge::purge_everywhere;
+use crate::shared::Shared;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const READING: &[&str] = &["GET", "HEAD"];
+
+pub(super) async fn answer(call: &Call<'_>) -> Reply {
+    let Call { head, shared, chronicle, .. } = *call;
+    let path = head.target.split(|&byte| byte == b'?').next().unwrap_or_default();
+    let outcome = match path {
+        b"/api/drain" => call.allow(&["PUT", "DELETE"]).and_then(|()| drain(call)),
+        b"/api/purge" => purge(call).await,
+        _ => call.allow(READING).and_then(|()| {
+            Ok(match path {
+                b"/" => Reply::ok("text/html; charset=utf-8", include_str!("page/index.html")),
+                b"/page.css" => Reply::ok("text/css; charset=utf-8", include_str!("page/page.css")),
+                b"/page.js" => Reply::ok(SCRIPT, include_str!("page/page.js")),
+                b"/draw.js" => Reply::ok(SCRIPT, include_str!("page/draw.js")),
+                b"/metrics" => metrics(shared),
+                b"/health" if shared.is_draining() => {
+                    Reply::text("503 Service Unavailable", "draining")
+                }
+                b"/health" => Reply::text("200 OK", "ok"),
+                b"/api/status" => Reply::json(&status::status(shared, chronicle)),
+                b"/api/history" => Reply::json(&chronicle.history()),
+                b"/api/explain" => Reply::json(&explain::explain(call)?),
+                _ => Reply::text("404 Not Found", "try /, /metrics or /health"),
+            })
+        }),
+    };
+    outcome.unwrap_or_else(|refusal| refusal)
+}
+
+fn metrics(shared: &Shared) -> Reply {
+    match shared.metrics.render(&shared.farm.status()) {
+        Ok(text) => Reply::ok("text/plain; version=0.0.4; charset=utf-8", text),
+        Err(error) => Reply::text("500 Internal Server Error", error),
+    }
+}
+
+fn drain(call: &Call<'_>) -> Result<Reply, Reply> {
+    may_change(call)?;
+    let Shared { farm, config, .. } = call.shared;
+    let positions = farm.set_drained(config, &call.required("cache")?, call.head.method == "PUT");
+    let names =
+        positions.map_err(Reply::bad_request)?.into_iter().map(|it| config.caches[it].name.clone());
+    Ok(Reply::json(&Drain { caches: names.collect() }))
+}
+
+async fn purge(call: &Call<'_>) -> Result<Reply, Reply> {
+    call.allow(&["POST"])?;
+    may_change(call)?;
+    let text = call.url()?;
+    let url = explain::as_caches_know(parse_url(&text)?, call.listener()?);
+    if url.is_odd() {
+        return Err(Reply::bad_request(
+            "no cache is asked for a URL with such bytes, or of this length; percent-encode it",
+        ));
+    }
+    let outcome = purge_everywhere(call.shared, Instant::now(), url).await;
+    let (status, lines) = outcome
+        .ok_or_else(|| Reply::text("503 Service Unavailable", "too many purges are outstanding"))?;
+    Ok(Reply { status, ..Reply::ok(TEXT, lines) })
+}
+
+pub(super) fn parse_url(text: &str) -> Result<Url<'_>, Reply> {
+    let url = Url::parse(text.as_bytes())
+        .filter(|_| !text.contains(|it: char| it <= ' ' || it == '\x7f'));
+    url.ok_or_else(|| {
+        Reply::bad_request(
+            "that is no URL; write it like http://example.com/page, with any space as %20",
+        )
+    })
+}
+
+impl<'a> Call<'a> {
+    pub(super) fn parameters(&self, name: &'static str) -> impl Iterator<Item = String> {
+        let query = self.head.target.splitn(2, |&byte| byte == b'?').nth(1).unwrap_or_default();
+        form_urlencoded::parse(query)
+            .filter(move |(it, _)| it == name)
+            .map(|(_, value)| value.into_owned())
+    }
+
+    /// The `url` parameter, as a request would have it. Behind a terminator, `https` is the same page.
+    pub(super) fn url(&self) -> Result<String, Reply> {
+        let given = self.required("url")?;
+        let given = given.trim().split('#').next().unwrap_or_default();
+        Ok(match given.split_once("://").filter(|(scheme, _)| !scheme.contains('/')) {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => {
+                format!("http://{rest}")
+            }
+            Some(_) => given.to_owned(),
+            None => format!("http://{given}"),
+        })
+    }
+
+    /// The position of the listener that the `listener` parameter names, or of the first.
+    pub(super) fn listener_index(&self) -> Result<usize, Reply> {
+        let Some(wanted) = self.parameters("listener").next() else { return Ok(0) };
+        let addresses: Vec<String> =
+            self.shared.listening.iter().map(ToString::to_string).collect();
+        let index =
+            addresses.iter().position(|it| *it == wanted || it.ends_with(&format!(":{wanted}")));
+        index.ok_or_else(|| {
+            Reply::bad_request(format!("no such listener; there are: {}", addresses.join(", ")))
+        })
+    }
+
+    pub(super) fn listener(&self) -> Result<&'a crate::Listener, Reply> {
+        Ok(&self.shared.config.listeners[self.listener_index()?])
+    }
+
+    fn required(&self, name: &'static str) -> Result<String, Reply> {
+        self.parameters(name).next().ok_or_else(|| Reply::bad_request(format!("add ?{name}=")))
+    }
+
+    fn allow(&self, methods: &[&str]) -> Result<(), Reply> {
+        methods.contains(&self.head.method).then_some(()).ok_or_else(|| Reply {
+            fields: format!("Allow: {}\r\n", methods.join(", ")),
+            ..Reply::text("405 Method Not Allowed", format!("only {}", methods.join(" and ")))
+        })
+    }
+}

@@ -1,0 +1,139 @@
+//! The JSON of the admin port, which `l5` reads too. docs/admin.md describes it.
+
+use serde::{Deserialize, Serialize};
+
+/// Every answer of the admin port gives the switch's version in this field.
+pub const VERSION_FIELD: &str = "lbl5-version";
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Status {
+    pub version: String,
+    pub draining: bool,
+    pub uptime_seconds: u64,
+    pub policy: String,
+    /// Why the last reload was refused, if it was.
+    pub reload_error: Option<String>,
+    pub listeners: Vec<ListenerStatus>,
+    pub connections: i64,
+    /// Over the last ten seconds, as are the rates of the reasons and the caches.
+    pub recent: Traffic,
+    pub reasons: Vec<ReasonStatus>,
+    pub caches: Vec<CacheStatus>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct ListenerStatus {
+    pub address: String,
+    pub mode: String,
+}
+
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Traffic {
+    /// When the stretch ended.
+    pub seconds_ago: f64,
+    pub to_caches_per_second: f64,
+    pub to_origin_per_second: f64,
+    /// Responses with a status from 500.
+    pub errors_per_second: f64,
+    pub bytes_per_second: f64,
+    pub hit_ratio: Option<f64>,
+    pub median_seconds: Option<f64>,
+    pub p99_seconds: Option<f64>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct ReasonStatus {
+    pub route: String,
+    pub reason: String,
+    pub requests: u64,
+    pub requests_per_second: f64,
+}
+
+#[derive(
+    Clone, Copy, Debug, Deserialize, PartialEq, Serialize, strum::IntoStaticStr, strum::VariantArray,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Condition {
+    Up,
+    Down,
+    Ejected,
+    Drained,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct CacheStatus {
+    pub name: String,
+    pub address: String,
+    pub state: Condition,
+    /// Why it is down or ejected.
+    pub problem: Option<String>,
+    pub weight: f64,
+    /// As in the config.
+    pub reports: String,
+    pub requests: u64,
+    pub requests_per_second: f64,
+    pub hit_ratio: Option<f64>,
+    pub in_flight: u32,
+    /// `None` unless its reporter answers.
+    pub workload: Option<f64>,
+    pub rtt_seconds: f64,
+    pub hit_cost_seconds: f64,
+    pub miss_cost_seconds: f64,
+    pub digest: Option<DigestStatus>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct DigestStatus {
+    pub objects: u32,
+    pub bytes: usize,
+    pub age_seconds: f64,
+    pub accuracy: Option<f64>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Explanation {
+    /// As the caches know it.
+    pub url: String,
+    pub key: String,
+    pub listener: String,
+    pub policy: String,
+    pub route: String,
+    pub reason: String,
+    pub cache: Option<String>,
+    /// The decision in words.
+    pub why: String,
+    pub caches: Vec<Standing>,
+}
+
+/// How one cache fared in a decision.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Standing {
+    pub name: String,
+    pub state: Condition,
+    pub has_digest: bool,
+    /// Where its digest ranks the object, from 0. `None` if it is not there.
+    pub rank: Option<u8>,
+    pub placed: bool,
+    pub rtt_seconds: f64,
+    pub hit_cost_seconds: f64,
+    pub queue: u32,
+    pub cost: Option<Cost>,
+    /// `None` for the winner.
+    pub lost_on: Option<String>,
+    /// The same in words.
+    pub verdict: String,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Cost {
+    pub wait_seconds: f64,
+    pub fetch_seconds: f64,
+    pub total_seconds: f64,
+}
+
+/// The caches that a drain or its undoing applied to.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Drain {
+    pub caches: Vec<String>,
+}

@@ -1,0 +1,108 @@
+//! One config in force, and what the threads share under it.
+//!
+//! A reload makes a new [`Shared`], and a request keeps the one that it began with. What is in an
+//! `Arc` here passes from each to the next.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use tokio::sync::watch;
+
+use crate::access_log::AccessLog;
+use crate::admission::Admission;
+use crate::config::Config;
+use crate::descriptors::Descriptors;
+use crate::farm::Farm;
+use crate::io::PipePool;
+use crate::metrics::{Limit, Metrics};
+use crate::purge::Purges;
+use crate::sys;
+use crate::throttle::Throttles;
+use crate::upstream::{Dialer, Resolver};
+
+/// For tasks that outlive a config.
+pub type Current = watch::Receiver<Arc<Shared>>;
+
+pub struct Shared {
+    pub config: Config,
+    pub farm: Farm,
+    /// Where each listener is bound, in the config's order.
+    pub listening: Vec<SocketAddr>,
+    /// This switch's name in `Via`. No other switch has it, so meeting it means a loop.
+    pub via: String,
+    pub resolver: Resolver,
+    /// For the names that clients give, which must not crowd out those in the config.
+    pub client_resolver: Resolver,
+    pub dialer: Dialer,
+    pub metrics: Arc<Metrics>,
+    pub pipes: Arc<PipePool>,
+    pub purges: Arc<Purges>,
+    pub admission: Arc<Admission>,
+    pub access_log: Arc<AccessLog>,
+    pub logs: Arc<Throttles>,
+    draining: Arc<AtomicBool>,
+}
+
+impl Shared {
+    pub fn new(
+        config: Config,
+        listening: Vec<SocketAddr>,
+        metrics: Metrics,
+        descriptors: &Descriptors,
+    ) -> std::io::Result<Self> {
+        let purges = Arc::new(Purges::new());
+        Ok(Self {
+            farm: Farm::new(&config, &metrics, &purges),
+            listening,
+            via: format!("lbl5-{:08x}", sys::random()? as u32),
+            resolver: Resolver::default().with_lifetime(config.health.resolve_interval),
+            client_resolver: Resolver::default(),
+            dialer: Dialer::default().for_config(&config),
+            access_log: Arc::new(AccessLog::new(metrics.dropped_log_lines.clone())),
+            metrics: Arc::new(metrics),
+            pipes: Arc::new(PipePool::new(descriptors.pipes)),
+            purges,
+            admission: Arc::new(Admission::new(descriptors.connections)),
+            logs: Arc::default(),
+            draining: Arc::default(),
+            config,
+        })
+    }
+
+    pub fn successor(&self, config: Config, listening: Vec<SocketAddr>) -> Self {
+        Self {
+            farm: Farm::successor(self, &config),
+            listening,
+            via: self.via.clone(),
+            resolver: self.resolver.with_lifetime(config.health.resolve_interval),
+            client_resolver: self.client_resolver.clone(),
+            dialer: self.dialer.for_config(&config),
+            metrics: self.metrics.clone(),
+            pipes: self.pipes.clone(),
+            purges: self.purges.clone(),
+            admission: self.admission.clone(),
+            access_log: self.access_log.clone(),
+            logs: self.logs.clone(),
+            draining: self.draining.clone(),
+            config,
+        }
+    }
+
+    /// Whether the budget allows one more retry.
+    pub fn spend_retry(&self) -> bool {
+        let allowed = self.farm.retries.try_spend();
+        if !allowed {
+            self.metrics.limits[Limit::RetryBudget].inc();
+        }
+        allowed
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Relaxed)
+    }
+
+    pub fn begin_draining(&self) {
+        self.draining.store(true, Relaxed);
+    }
+}

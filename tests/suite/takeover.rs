@@ -1,0 +1,134 @@
+//! SIGUSR2: a new process takes over.
+
+use std::os::unix::fs::symlink;
+use std::process::Command;
+
+use harness::*;
+use rustix::process::{Pid, Signal, kill_process};
+
+/// A process that the switch started, and that the test must end.
+struct Heir(Pid);
+
+impl Heir {
+    /// The `number`th to take over, counted from 1.
+    fn await_in(log: &Process, number: usize) -> Self {
+        let ids = || -> Vec<i32> {
+            let id =
+                |line: &str| line.split_once(" has taken over")?.0.rsplit(' ').next()?.parse().ok();
+            log.output().lines().filter_map(id).collect()
+        };
+        eventually("a process took over", || ids().len() == number);
+        Self(Pid::from_raw(ids()[number - 1]).unwrap())
+    }
+}
+
+impl Drop for Heir {
+    fn drop(&mut self) {
+        let _ = kill_process(self.0, Signal::KILL);
+    }
+}
+
+#[test]
+fn processes_with_more_and_fewer_workers_take_over_under_load_with_no_request_lost() {
+    let origin = Mock::serving(Load::respond);
+    let config = SwitchConfig::reverse(origin.address).workers(2);
+    let caches = config.start_caches("a b c", &format!("--origin {}", origin.address));
+    let config = config.reporting(&caches);
+    let mut switch = config.start();
+    let load = Load::start(switch.address, 6);
+    switch.l5(&["drain", "c"]).unwrap();
+    load.await_more(1000);
+
+    std::fs::write(&switch.file, config.clone().workers(3).text()).unwrap();
+    switch.process.signal(Signal::USR2);
+    let first = Heir::await_in(&switch.process, 1);
+    while std::fs::metadata(format!("/proc/{}/task/{0}/fd/1", switch.process.id())).is_ok() {
+        assert_eq!(switch.get("/1").status(), 200, "a new connection");
+    }
+    assert!(switch.process.wait().success());
+
+    std::fs::write(&switch.file, config.workers(1).text()).unwrap();
+    kill_process(first.0, Signal::USR2).unwrap();
+    let _second = Heir::await_in(&switch.process, 2);
+    load.await_more(1000);
+    (0..50).for_each(|_| assert_eq!(switch.get("/1").status(), 200, "every socket has a worker"));
+    load.finish_with_none_lost();
+    assert_eq!(switch.metric("l5_cache_state cache=c state=drained"), 1.0);
+    assert_eq!(switch.metric("l5_cache_requests_total cache=c"), 0.0);
+}
+
+#[test]
+fn the_new_process_knows_the_digests_and_the_writes_from_its_first_request() {
+    let origin = Mock::scripted();
+    let config = SwitchConfig::reverse(origin.address);
+    let site = Mock::named("cached");
+    let caches = config.start_caches("a", &format!("--origin {}", site.address));
+    ["/held", "/before", "/during"].iter().for_each(|path| drop(caches[0].get(path)));
+    let switch = config.reporting(&caches).tables("purge = false").start();
+    switch.await_metric("l5_cache_digest_objects", 3);
+    let written = Message::response("200 OK\r\nConnection: close", "");
+    let [mut early, mut late] = [switch.connect(), switch.connect()];
+    early.ask("POST /before", "");
+    origin.accept().answer(&written);
+    early.read();
+    late.ask("POST /during", "");
+    let mut slow_write = origin.accept();
+
+    switch.process.signal(Signal::USR2);
+    let _heir = Heir::await_in(&switch.process, 1);
+    let reason =
+        |path: &str| switch.json(&["explain", &format!("site.test{path}")])["reason"].clone();
+    assert_eq!(["/held", "/before", "/during"].map(reason), ["digest", "purging", "digest"]);
+    slow_write.answer(&written);
+    assert_eq!(late.read().status(), 200);
+    eventually("the late write was passed on", || reason("/during") == "purging");
+}
+
+#[test]
+fn the_binary_is_found_anew_and_one_that_fails_leaves_the_old_process_serving() {
+    let (origin, folder) = (Mock::named("origin"), tempfile::TempDir::new().unwrap());
+    let config = SwitchConfig::reverse(origin.address);
+    let caches = config.start_caches("a", &format!("--origin {}", origin.address));
+    let config = config.reporting(&caches);
+    let (file, link, pid_file) =
+        (config.file(), folder.path().join("switchd"), folder.path().join("pid"));
+    let install = |target: &std::path::Path| {
+        let _ = std::fs::remove_file(&link);
+        symlink(target, &link).unwrap();
+    };
+    install(&binary("switchd"));
+    let mut old = Process::spawn(
+        Command::new(&link).arg("--config").arg(file.path()).arg("--pid-file").arg(&pid_file),
+    );
+    old.await_output("metrics at");
+
+    // The last fails only after it has been given the sockets.
+    let bad_log = config.clone().set("access_log.path = '/no/such/folder'").text();
+    let attempts = [
+        ("/bin/false".into(), config.text()),
+        (binary("switchd"), "nonsense".into()),
+        (binary("switchd"), bad_log),
+    ];
+    for (failures, (program, text)) in (1..).zip(attempts) {
+        install(&program);
+        std::fs::write(&file, text).unwrap();
+        old.signal(Signal::USR2);
+        eventually("it gave up", || {
+            old.output().matches("no new one took over").count() == failures
+        });
+        assert_eq!(get(config.address, &format!("/{failures}")).text(), "origin");
+        eventually("reports went on", || {
+            metric(config.admin, "l5_cache_digest_objects") == failures as f64
+        });
+    }
+    assert!(old.output().contains("cannot open the access log"));
+
+    std::fs::write(&file, config.text()).unwrap();
+    old.signal(Signal::USR2);
+    let heir = Heir::await_in(&old, 1);
+    assert!(old.wait().success());
+    assert_eq!(
+        std::fs::read_to_string(pid_file).unwrap().trim(),
+        heir.0.as_raw_nonzero().to_string()
+    );
+}

@@ -1,0 +1,64 @@
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use clap::Args;
+use http::Method;
+use switchd::api::{Condition, Drain, Status};
+
+use super::GuardedPort;
+use super::text::print;
+
+const RECHECK: Duration = Duration::from_millis(100);
+
+/// Send a cache no new requests, and wait for those that it has
+#[derive(Debug, Args)]
+pub struct Options {
+    /// The cache's name in the config, or in `l5 status`
+    name: String,
+
+    /// Send it requests again
+    #[arg(long)]
+    undo: bool,
+
+    /// How long to wait; the cache stays drained either way
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = l5_serve::parse_time)]
+    wait: Duration,
+
+    #[command(flatten)]
+    guarded: GuardedPort,
+}
+
+pub async fn run(Options { name, undo, wait, guarded }: Options) -> anyhow::Result<()> {
+    let method = if undo { Method::DELETE } else { Method::PUT };
+    let Drain { caches } =
+        guarded.port.parse(&guarded.change(method, "/api/drain", &[("cache", &name)]).await?)?;
+    if undo {
+        return Ok(print([format!("{name} is no longer drained.")])?);
+    }
+    let (start, mut has_said) = (Instant::now(), false);
+    loop {
+        let status: Status = guarded.port.read("/api/status", &[]).await?;
+        let drained = || status.caches.iter().filter(|cache| caches.contains(&cache.name));
+        ensure!(
+            drained().all(|cache| cache.state == Condition::Drained),
+            "the drain of {name} was undone meanwhile"
+        );
+        let in_flight: u64 = drained().map(|cache| u64::from(cache.in_flight)).sum();
+        if in_flight == 0 {
+            break;
+        }
+        ensure!(
+            start.elapsed() < wait,
+            "{name} is drained, but still has requests in flight: {in_flight}; see --wait"
+        );
+        if !std::mem::replace(&mut has_said, true) {
+            print([format!(
+                "{name} gets no new requests. Waiting for those in flight: {in_flight}"
+            )])?;
+        }
+        tokio::time::sleep(RECHECK).await;
+    }
+    Ok(print([format!(
+        "{name} is drained, and has no request from this switch. Add --undo to bring it back."
+    )])?)
+}

@@ -1,0 +1,73 @@
+use std::io::Write;
+
+use clap::Args;
+use http::Method;
+use switchd::api::{Explanation, Standing};
+
+use super::Port;
+use super::text::{print, time};
+
+/// Show where a request for a URL would go and why, without sending or counting it
+#[derive(Debug, Args)]
+pub struct Options {
+    /// Like http://example.com/page, with the host and port that clients use
+    url: String,
+
+    /// A field of the request, like "Cookie: session=1"; may be repeated
+    #[arg(long, short = 'H', value_name = "FIELD")]
+    header: Vec<String>,
+
+    /// The request's method
+    #[arg(long, short = 'X', default_value = "GET")]
+    method: String,
+
+    /// The address or port of the listener that gets it [default: the first]
+    #[arg(long, value_name = "ADDR")]
+    listener: Option<String>,
+
+    #[command(flatten)]
+    port: Port,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let mut parameters = vec![("url", &*options.url), ("method", &options.method)];
+    parameters.extend(options.header.iter().map(|field| ("header", &**field)));
+    parameters.extend(options.listener.iter().map(|listener| ("listener", &**listener)));
+    let answer = options.port.call(Method::GET, "/api/explain", &parameters, None).await?;
+    let Explanation { url, why, caches, .. } = options.port.parse(&answer)?;
+    if options.json {
+        return Ok(std::io::stdout().write_all(answer.as_bytes())?);
+    }
+    let mut lines = vec![url, why];
+    if !caches.is_empty() {
+        lines.push("\nCACHE\tOBJECT\tRTT\tHIT\tQUEUE\tWAIT\tFETCH\tCOST\tVERDICT".into());
+        lines.extend(caches.iter().map(row));
+    }
+    Ok(print(lines)?)
+}
+
+fn row(cache: &Standing) -> String {
+    let object = match cache.rank {
+        Some(rank) => format!("in digest, rank {rank}"),
+        None if cache.placed => "lately sent".into(),
+        None if cache.has_digest => "not in digest".into(),
+        None => "no digest".into(),
+    };
+    let cost = cache.cost.as_ref();
+    [
+        cache.name.clone(),
+        object,
+        time(cache.rtt_seconds),
+        time(cache.hit_cost_seconds),
+        cache.queue.to_string(),
+        time(cost.map(|it| it.wait_seconds)),
+        time(cost.map(|it| it.fetch_seconds)),
+        time(cost.map(|it| it.total_seconds)),
+        cache.verdict.clone(),
+    ]
+    .join("\t")
+}

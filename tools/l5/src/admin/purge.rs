@@ -1,0 +1,27 @@
+use clap::Args;
+use http::Method;
+
+use super::GuardedPort;
+use super::text::print;
+
+/// Remove a URL from every cache
+#[derive(Debug, Args)]
+pub struct Options {
+    /// Like http://example.com/page, with the host and port that clients use
+    url: String,
+
+    /// The address or port of the listener whose `host` applies [default: the first]
+    #[arg(long, value_name = "ADDR")]
+    listener: Option<String>,
+
+    #[command(flatten)]
+    guarded: GuardedPort,
+}
+
+pub async fn run(Options { url, listener, guarded }: Options) -> anyhow::Result<()> {
+    let mut parameters = vec![("url", &*url)];
+    parameters.extend(listener.iter().map(|listener| ("listener", &**listener)));
+    Ok(print(
+        guarded.change(Method::POST, "/api/purge", &parameters).await?.lines().map(Into::into),
+    )?)
+}
