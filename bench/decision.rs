@@ -41,6 +41,8 @@ fn main() {
         table.add([objects.to_string()].into_iter().chain(times));
     }
     println!("{table}");
+    let hashing = median_pass(&urls, key);
+    println!("Of each, reading and hashing the URL takes {hashing:.0}.");
 }
 
 /// Each URL is held by one cache, unless there are no digests.
@@ -61,13 +63,17 @@ fn nanoseconds(urls: &[String], caches: usize, objects: usize) -> f64 {
         candidate
     };
     let farm: Vec<Candidate> = (0..caches).map(candidate).collect();
+    median_pass(urls, |url| {
+        let key = key(url);
+        let choice = router.choose(now, key, &farm, &CacheSet::default()).unwrap();
+        router.dispatch(now, key, &farm[choice.index].member, choice)
+    })
+}
+
+fn median_pass<T>(urls: &[String], work: impl Fn(&str) -> T) -> f64 {
     let mut passes = [(); PASSES].map(|()| {
         let start = Instant::now();
-        for url in urls {
-            let key = key(url);
-            let choice = router.choose(now, key, &farm, &CacheSet::default()).unwrap();
-            black_box(router.dispatch(now, key, &farm[choice.index].member, choice));
-        }
+        urls.iter().for_each(|url| drop(black_box(work(url))));
         start.elapsed()
     });
     passes.sort();

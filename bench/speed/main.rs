@@ -1,5 +1,5 @@
 //! What a request costs `switchd`, beside HAProxy and nginx. docs/speed.md gives the method.
-//! It takes about ten minutes and two cores, and needs haproxy, nginx, varnish and wrk on the PATH.
+//! It takes twenty minutes or more and two cores, and needs haproxy, nginx, varnish and wrk on the PATH.
 //!
 //!     cargo bench -p l5-bench --bench speed -- [NAME]...
 

@@ -2,6 +2,7 @@
 
 const SVG_TAGS = ["line", "path", "rect", "text"];
 const MOST_CACHES_IN_THE_FLOW = 10;
+const LABEL_WIDTH = 60;
 
 export function element(tag, attributes = {}, ...children) {
   const made = SVG_TAGS.includes(tag)
@@ -76,11 +77,11 @@ function ways({ caches, recent }) {
 }
 
 export function flow(svg, status) {
-  const [all, gap, thickness, nodeWidth] = [ways(status), 22, 130, 8];
+  const [all, gap, thickness, nodeWidth] = [ways(status), 26, 130, 8];
   const sum = (field) => all.reduce((total, way) => total + way[field], 0);
   const size = (rate) => (rate * thickness) / (sum("rate") || 1);
   const height = thickness + gap * (all.length + 1);
-  const [left, middle, right] = [0.12, 0.5, 0.88].map((share) => share * svg.clientWidth);
+  const [left, middle, right] = [LABEL_WIDTH, svg.clientWidth / 2, svg.clientWidth - LABEL_WIDTH - nodeWidth];
   const [bands, nodes] = [[], []];
   const band = (tone, rate, [x1, y1], [x2, y2]) => {
     const [from, to, bend] = [y1 + size(rate) / 2, y2 + size(rate) / 2, (x1 + x2) / 2];
