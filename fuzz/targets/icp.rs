@@ -8,10 +8,13 @@ use std::time::{Duration, Instant};
 use lbl5::digest::Digest;
 use lbl5::icp::*;
 
+fn dissect(datagram: &[u8]) {
+    let text = Dissection::new(datagram, None).map(|it| it.to_string()).unwrap_or_default();
+    assert!(text.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic()));
+}
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Ok(packet) = Packet::parse(bytes) {
-        packet.url();
-    }
+    dissect(bytes);
     let digests = [0, 1].map(|byte| {
         Arc::new(Digest::decode(&[&[0, 0, 0, 1, 1, 4, byte][..], &[7; 3000]].concat()).unwrap())
     });
@@ -38,6 +41,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             5 => reporter = Reporter::new(None, value.into()),
             _ => {}
         }
+        dissect(&datagram);
         let _ = match to_cache {
             true => reporter.handle_datagram(now, &datagram, Workload::default()),
             false => monitor.handle_datagram(now, &datagram),

@@ -67,7 +67,8 @@ mod tests {
             let holding = |number| Holding { key: numbered_key(number), requests: number % 7 };
             let holdings: Vec<_> = (cache..2000).step_by(3).map(holding).collect();
             // The fewest bits give weights below the rounds' probes.
-            (cache % 5 != 0).then(|| DigestBuilder::new(cache as u8 % 20).build(&holdings))
+            (!cache.is_multiple_of(5))
+                .then(|| DigestBuilder::new(cache as u8 % 20).build(&holdings))
         };
         let farm: Vec<_> = (0..130).map(digest).chain([Some(squid)]).collect();
         for key in (0..2500).map(numbered_key) {

@@ -5,10 +5,15 @@ use serde::{Deserialize, Serialize};
 /// Every answer of the admin port gives the switch's version in this field.
 pub const VERSION_FIELD: &str = "lbl5-version";
 
+/// A healthy switch gives the checksum of its config in this one.
+pub const CONFIG_FIELD: &str = "lbl5-config";
+
 #[derive(Debug, Deserialize, Serialize)]
 pub struct Status {
     pub version: String,
     pub draining: bool,
+    /// Whether the process that this one took over from is still finishing its requests.
+    pub has_predecessor: bool,
     pub uptime_seconds: u64,
     pub policy: String,
     /// Why the last reload was refused, if it was.

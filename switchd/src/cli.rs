@@ -2,13 +2,15 @@ use std::error::Error;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
+use std::time::Duration;
 
 use clap::Parser;
+use rustix::process::{Pid, Signal, kill_process};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
 use tracing::{info, warn};
 
-use crate::switch::Predecessor;
 use crate::{Config, Switch};
 
 const SIGNALS: &str = "\
@@ -77,7 +79,7 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), Box<dyn Erro
     let mut reopen = signal(SignalKind::user_defined1())?;
     let mut hand_over = signal(SignalKind::user_defined2())?;
     let mut switch = match arguments.take_over {
-        true => Predecessor::on_standard_input()?.take_over(config).await?,
+        true => Switch::take_over(config).await?,
         false => Switch::start(config).await?,
     };
     arguments.record_pid();
@@ -99,6 +101,17 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), Box<dyn Erro
             members = switch.await_new_members() => switch.set_members(members).await,
         }
     };
+    if let Some(successor) = &successor {
+        // These came during the takeover, and were meant for whichever process serves.
+        let streams = [&mut reload, &mut reopen, &mut terminate, &mut interrupt];
+        for (stream, signal) in
+            streams.into_iter().zip([Signal::HUP, Signal::USR1, Signal::TERM, Signal::INT])
+        {
+            if timeout(Duration::ZERO, stream.recv()).await.is_ok() {
+                let _ = kill_process(Pid::from_child(successor), signal);
+            }
+        }
+    }
     let ending = async {
         let Some(successor) = successor else {
             notify(&[NotifyState::Stopping]);
@@ -107,7 +120,7 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), Box<dyn Erro
         };
         notify(&[NotifyState::MainPid(successor.id())]);
         info!("process {} has taken over; finishing the requests in flight", successor.id());
-        switch.retire(successor).await;
+        switch.retire().await;
     };
     tokio::select! {
         () = ending => {}

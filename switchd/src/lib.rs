@@ -11,6 +11,7 @@ mod config;
 mod descriptors;
 mod farm;
 mod io;
+mod kin;
 mod metrics;
 mod moment;
 mod ports;

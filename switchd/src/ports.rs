@@ -45,6 +45,23 @@ pub struct Bequest {
 impl Ports {
     /// Binds whatever is not `inherited`.
     pub async fn open(config: &Config, mut inherited: Vec<Bequest>) -> Result<Self, StartError> {
+        Self::open_or_claim(config, &mut inherited).await.map_err(|error| match error {
+            StartError::Listen { address, source, .. }
+                if source.kind() == io::ErrorKind::AddrInUse
+                    && inherited.iter().any(|it| {
+                        it.listen.ends_with(&format!(":{}", address.authority().port()))
+                    }) =>
+            {
+                StartError::Overlap(address)
+            }
+            other => other,
+        })
+    }
+
+    async fn open_or_claim(
+        config: &Config,
+        inherited: &mut Vec<Bequest>,
+    ) -> Result<Self, StartError> {
         let mut claim = |purpose, listen: &Endpoint| -> Vec<OwnedFd> {
             let listen = listen.to_string();
             let claimed =

@@ -81,12 +81,14 @@ impl Seats {
         seats.get(number as usize).inspect(|moved| moved.number.set(number));
     }
 
-    pub fn all_idle_for(&self, time: Duration) -> bool {
-        let now = Instant::now();
-        self.0
-            .borrow()
-            .iter()
-            .all(|seat| seat.phase.get() == Phase::Idle && seat.progress.get() + time <= now)
+    pub fn is_empty(&self) -> bool {
+        self.0.borrow().is_empty()
+    }
+
+    pub fn shed_idle_since(&self, since: Instant) {
+        let is_idle =
+            |seat: &&Rc<Seat>| seat.phase.get() == Phase::Idle && seat.progress.get() <= since;
+        self.0.borrow().iter().filter(is_idle).for_each(|seat| seat.close());
     }
 
     /// Closes those that are furthest past their grace, and says how many.

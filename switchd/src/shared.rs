@@ -15,6 +15,7 @@ use crate::config::Config;
 use crate::descriptors::Descriptors;
 use crate::farm::Farm;
 use crate::io::PipePool;
+use crate::kin::Kin;
 use crate::metrics::{Limit, Metrics};
 use crate::purge::Purges;
 use crate::sys;
@@ -40,6 +41,7 @@ pub struct Shared {
     pub purges: Arc<Purges>,
     pub admission: Arc<Admission>,
     pub access_log: Arc<AccessLog>,
+    pub kin: Arc<Kin>,
     pub logs: Arc<Throttles>,
     draining: Arc<AtomicBool>,
 }
@@ -64,6 +66,7 @@ impl Shared {
             pipes: Arc::new(PipePool::new(descriptors.pipes)),
             purges,
             admission: Arc::new(Admission::new(descriptors.connections)),
+            kin: Arc::default(),
             logs: Arc::default(),
             draining: Arc::default(),
             config,
@@ -83,6 +86,7 @@ impl Shared {
             purges: self.purges.clone(),
             admission: self.admission.clone(),
             access_log: self.access_log.clone(),
+            kin: self.kin.clone(),
             logs: self.logs.clone(),
             draining: self.draining.clone(),
             config,

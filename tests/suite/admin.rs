@@ -103,6 +103,10 @@ fn a_purge_reaches_every_cache() {
         "a: purged\nb: purged\nc: purged\n"
     );
     assert!(caches.iter().all(|cache| !cache.get("/page").is_hit()));
+
+    let stubborn = Mock::serving(|_| Message::response("403 Forbidden", ""));
+    let switch = SwitchConfig::reverse(free_address()).cache("s", stubborn.address).start();
+    assert!(switch.l5(&["purge", "site.test/page"]).unwrap_err().starts_with("s: cannot purge"));
 }
 
 #[test]

@@ -104,8 +104,9 @@ fn an_open_connection_comes_under_the_new_config() {
     assert_eq!((kept.get("/").text(), denied.get("/").status()), ("new".into(), 403));
 
     next.address = free_address();
-    switch.reload(&next);
-    assert_eq!(orphan.get("/").field("connection"), "close", "its listener is gone");
+    switch.reload(&next.cache("for-another-site", old.address));
+    let last = orphan.get("/");
+    assert_eq!([last.field("connection"), last.text()], ["close", "new"], "its listener is gone");
 }
 
 #[test]
@@ -173,4 +174,17 @@ fn each_cache_in_turn_is_drained_and_restarted_under_load_with_no_request_lost()
         switch.metric("l5_retries_total"),
         switch.metric("l5_upstream_failures_total reason=closed_idle")
     );
+}
+
+#[test]
+fn a_write_that_began_before_the_first_cache_joined_is_purged_there() {
+    let (origin, cache) = (Mock::scripted(), Mock::named("cache"));
+    let config = SwitchConfig::reverse(origin.address);
+    let switch = config.start();
+    let mut writer = switch.connect();
+    writer.ask("POST /page", "");
+    let mut slow_write = origin.accept();
+    switch.reload(&config.set("routing.digest_interval = '10ms'").cache("a", cache.address));
+    slow_write.answer(&ok("written"));
+    eventually("it was purged", || cache.requests().iter().any(|it| it.method() == "PURGE"));
 }

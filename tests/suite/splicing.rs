@@ -127,3 +127,15 @@ fn a_last_response_is_whole_at_every_size_whatever_the_client_sent_after_its_req
         assert_eq!(client.read_to_close(), b"");
     }
 }
+
+#[test]
+fn a_stray_line_break_does_not_cut_a_last_response_that_is_still_on_its_way() {
+    let origin = Mock::serving(|_| ok(noise(1, 200_000)));
+    let switch = SwitchConfig::reverse(origin.address).start();
+    let mut client = Wire::connect_narrow(switch.address);
+    client.ask("GET /", "Connection: close");
+    eventually("the switch had passed it all on", || {
+        switch.metric("l5_body_bytes_total") == 200_000.0
+    });
+    assert!(client.send("\r\n").read().body == noise(1, 200_000));
+}

@@ -132,3 +132,100 @@ fn the_binary_is_found_anew_and_one_that_fails_leaves_the_old_process_serving() 
         heir.0.as_raw_nonzero().to_string()
     );
 }
+
+/// A switch whose one cache cannot purge, so that a written URL stays barred.
+fn before_a_stubborn_cache(origin: &Mock, cache: &Mock, extra: &str) -> Switch {
+    SwitchConfig::reverse(origin.address)
+        .set(extra)
+        .cache("a", cache.address)
+        .tables("purge = false")
+        .start()
+}
+
+#[test]
+fn a_read_in_the_old_process_that_a_write_in_the_new_one_overtakes_is_purged_again() {
+    let (origin, cache) = (Mock::named("origin"), Mock::scripted());
+    let switch = SwitchConfig::reverse(origin.address).cache("a", cache.address).start();
+    let mut reader = switch.connect();
+    reader.ask("GET /page", "");
+    let mut slow_read = cache.accept();
+    switch.process.signal(Signal::USR2);
+    let _heir = Heir::await_in(&switch.process, 1);
+    assert!(
+        switch.l5(&["drain", "a", "--wait", "200ms"]).is_err(),
+        "the old process has a request there"
+    );
+
+    switch.connect().ask("POST /page", "").read();
+    let purged = Message::response("200 OK\r\nConnection: close", "");
+    (0..2).for_each(|_| {
+        assert_eq!(cache.accept().answer(&purged).method(), "PURGE", "one from each")
+    });
+    slow_read.answer(&ok("the old page"));
+    assert_eq!(cache.accept().answer(&purged).method(), "PURGE");
+}
+
+#[test]
+fn a_write_is_passed_along_a_chain_of_takeovers_and_idle_clients_are_let_go_meanwhile() {
+    let (origin, cache) = (Mock::scripted(), Mock::named("cache"));
+    let switch = before_a_stubborn_cache(&origin, &cache, "");
+    let [mut writer, mut idle] = [switch.connect(), switch.connect()];
+    writer.ask("POST /page", "");
+    let mut slow_write = origin.accept();
+    idle.get("/other");
+    switch.process.signal(Signal::USR2);
+    let second = Heir::await_in(&switch.process, 1);
+    kill_process(second.0, Signal::USR2).unwrap();
+    let _third = Heir::await_in(&switch.process, 2);
+    assert!(idle.is_closed());
+
+    slow_write.answer(&ok("written"));
+    assert_eq!(writer.read().text(), "written");
+    eventually("the third knew", || {
+        switch.json(&["explain", "site.test/page"])["reason"] == "purging"
+    });
+}
+
+#[test]
+fn urls_that_there_was_no_room_to_purge_stay_barred() {
+    let (origin, cache) = (Mock::named("origin"), Mock::named("cache"));
+    let switch = before_a_stubborn_cache(&origin, &cache, "limits.purge_memory = '1 KiB'");
+    (0..9).for_each(|number| drop(switch.connect().ask(&format!("POST /{number}"), "").read()));
+    switch.process.signal(Signal::USR2);
+    let _heir = Heir::await_in(&switch.process, 1);
+    (0..9).for_each(|number| assert_eq!(switch.get(&format!("/{number}")).text(), "origin"));
+    assert_eq!(switch.get("/unwritten").text(), "cache");
+}
+
+#[test]
+fn a_drain_and_a_signal_during_the_warm_up_reach_the_new_process() {
+    let (origin, squid) = (Mock::named("origin"), Mock::scripted());
+    let switch = SwitchConfig::reverse(origin.address)
+        .cache("a", squid.address)
+        .tables("reports = 'squid-digest'")
+        .start();
+    let _old_fetch = squid.accept();
+    switch.process.signal(Signal::USR2);
+    let awaited_fetch = squid.accept();
+    switch.l5(&["drain", "a"]).unwrap();
+    switch.process.signal(Signal::HUP);
+    drop(awaited_fetch);
+    let _heir = Heir::await_in(&switch.process, 1);
+    switch.await_metric("l5_config_reloads_total", 1);
+    assert_eq!(switch.metric("l5_cache_state state=drained"), 1.0);
+}
+
+#[test]
+fn clients_that_wait_for_room_are_served_at_a_stop() {
+    let origin = Mock::scripted();
+    let switch = SwitchConfig::reverse(origin.address).set("limits.connections = 1").start();
+    let mut clients = [(); 4].map(|()| switch.connect());
+    clients.iter_mut().for_each(|client| _ = client.ask("GET /", ""));
+    eventually("one had to wait", || switch.metric("l5_limits_met_total limit=connections") > 0.0);
+    switch.process.signal(Signal::TERM);
+    [(); 4]
+        .map(|()| origin.accept())
+        .iter_mut()
+        .for_each(|upstream| drop(upstream.answer(&ok("served"))));
+    assert!(clients.iter_mut().all(|client| client.read().text() == "served"));
+}

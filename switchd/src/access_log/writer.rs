@@ -1,6 +1,6 @@
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -13,6 +13,10 @@ const MAX_BACKLOG: usize = 8 << 20;
 
 /// The writer looks by itself, so that a line costs a worker no system call.
 const PAUSE: Duration = Duration::from_millis(20);
+
+/// A file that has been replaced is given up when its reader has taken nothing for this long.
+const PATIENCE_WITH_A_READER: Duration = Duration::from_secs(1);
+const PAUSE_FOR_A_READER: Duration = Duration::from_millis(1);
 
 /// A pipe keeps a write of this size in one piece, whoever else writes to it.
 const WHOLE_WRITE: usize = 4096;
@@ -74,7 +78,7 @@ impl Backlog {
             batch.append(&mut lines.waiting);
             lines.writing = !batch.is_empty();
             drop(lines);
-            if let Err((written, error)) = write_lines(&mut file, &batch) {
+            if let Err((written, error)) = self.write_lines(&mut file, &batch) {
                 self.keep_only_the_cut_line(&mut batch, written, is_cut);
                 if self.log.allows() {
                     warn!("lines of the access log are being dropped: {error}");
@@ -97,21 +101,29 @@ impl Backlog {
         self.dropped.inc_by(memchr::memchr_iter(b'\n', &batch[kept..]).count() as u64);
         batch.truncate(kept);
     }
-}
 
-/// An error comes with the number of bytes that were written.
-fn write_lines(file: &mut impl Write, lines: &[u8]) -> Result<(), (usize, io::Error)> {
-    let mut written = 0;
-    while let rest @ [_, ..] = &lines[written..] {
-        let last_break = rest.get(..WHOLE_WRITE).and_then(|start| memchr::memrchr(b'\n', start));
-        match file.write(last_break.map_or(rest, |end| &rest[..=end])) {
-            Ok(0) => return Err((written, ErrorKind::WriteZero.into())),
-            Ok(len) => written += len,
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) => return Err((written, error)),
+    /// An error comes with the number of bytes that were written.
+    fn write_lines(&self, file: &mut impl Write, lines: &[u8]) -> Result<(), (usize, io::Error)> {
+        let (mut written, mut last_moved) = (0, Instant::now());
+        while let rest @ [_, ..] = &lines[written..] {
+            let last_break =
+                rest.get(..WHOLE_WRITE).and_then(|start| memchr::memrchr(b'\n', start));
+            match file.write(last_break.map_or(rest, |end| &rest[..=end])) {
+                Ok(0) => return Err((written, ErrorKind::WriteZero.into())),
+                Ok(len) => (written, last_moved) = (written + len, Instant::now()),
+                Err(error)
+                    if error.kind() == ErrorKind::WouldBlock
+                        && !(self.lines.lock().closed
+                            && last_moved.elapsed() > PATIENCE_WITH_A_READER) =>
+                {
+                    std::thread::sleep(PAUSE_FOR_A_READER);
+                }
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err((written, error)),
+            }
         }
+        Ok(())
     }
-    Ok(())
 }
 
 #[cfg(test)]

@@ -4,7 +4,8 @@ use lbl5::url::Url;
 
 use super::guard::may_change;
 use super::{Call, Reply, TEXT, explain, status};
-use crate::api::Drain;
+use crate::api::{CONFIG_FIELD, Drain};
+use crate::kin::News;
 use crate::purge::purge_everywhere;
 use crate::shared::Shared;
 
@@ -27,7 +28,10 @@ pub(super) async fn answer(call: &Call<'_>) -> Reply {
                 b"/health" if shared.is_draining() => {
                     Reply::text("503 Service Unavailable", "draining")
                 }
-                b"/health" => Reply::text("200 OK", "ok"),
+                b"/health" => Reply {
+                    fields: format!("{CONFIG_FIELD}: {}\r\n", shared.config.checksum()),
+                    ..Reply::text("200 OK", "ok")
+                },
                 b"/api/status" => Reply::json(&status::status(shared, chronicle)),
                 b"/api/history" => Reply::json(&chronicle.history()),
                 b"/api/explain" => Reply::json(&explain::explain(call)?),
@@ -47,10 +51,11 @@ fn metrics(shared: &Shared) -> Reply {
 
 fn drain(call: &Call<'_>) -> Result<Reply, Reply> {
     may_change(call)?;
-    let Shared { farm, config, .. } = call.shared;
-    let positions = farm.set_drained(config, &call.required("cache")?, call.head.method == "PUT");
-    let names =
-        positions.map_err(Reply::bad_request)?.into_iter().map(|it| config.caches[it].name.clone());
+    let Shared { farm, config, kin, .. } = call.shared;
+    let (name, drained) = (call.required("cache")?, call.head.method == "PUT");
+    let positions = farm.set_drained(config, &name, drained).map_err(Reply::bad_request)?;
+    kin.tell(|| if drained { News::Drained(name) } else { News::Undrained(name) });
+    let names = positions.into_iter().map(|it| config.caches[it].name.clone());
     Ok(Reply::json(&Drain { caches: names.collect() }))
 }
 

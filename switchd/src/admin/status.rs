@@ -53,6 +53,7 @@ pub(super) fn status(shared: &Shared, chronicle: &Chronicle) -> Status {
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
         draining: shared.is_draining(),
+        has_predecessor: shared.kin.has_predecessor(),
         uptime_seconds: chronicle.uptime().as_secs(),
         policy: <&str>::from(config.router.policy).into(),
         reload_error: chronicle.reload_error(),

@@ -17,7 +17,7 @@ const MAX_NAME_LEN: usize = 64;
 
 pub(super) type Checked<T> = Result<T, ConfigError>;
 
-pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
+pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<Config> {
     if file.listener.is_empty() {
         return Err(ConfigError::new(
             "has no listener; add a [[listener]] with `listen` and `mode`",
@@ -46,6 +46,7 @@ pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
     };
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
     Ok(Config {
+        checksum,
         workers: file.workers.map_or_else(cores, |workers| workers.0),
         admin: or_loopback(file.admin.listen, ADMIN_PORT),
         admin_token: secret(file.admin.token_file, folder, Token::read)?,
@@ -58,6 +59,7 @@ pub fn check(file: file::File, folder: Option<&Path>) -> Checked<Config> {
         router,
         listeners: listeners.collect::<Checked<_>>()?,
         rules: file.rule.into_iter().map(rule).collect::<Checked<_>>()?,
+        has_groups: caches.iter().any(|cache| cache.each_address),
         caches,
         limits: file.limits,
         health: file.health,

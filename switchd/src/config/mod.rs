@@ -31,6 +31,7 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 /// A config that has been read and checked.
 #[derive(Clone, Debug)]
 pub struct Config {
+    checksum: u32,
     pub(crate) workers: usize,
     pub(crate) admin: Endpoint,
     pub(crate) admin_token: Option<Token>,
@@ -40,6 +41,8 @@ pub struct Config {
     pub(crate) router: RouterSettings,
     pub(crate) listeners: Vec<Listener>,
     pub(crate) caches: Vec<Cache>,
+    /// Whether some name stands for many caches, though it may stand for none just now.
+    pub(crate) has_groups: bool,
     pub(crate) rules: Vec<Rule>,
     pub(crate) limits: Limits,
     pub(crate) health: file::Health,
@@ -84,6 +87,11 @@ impl Config {
         &self.listeners
     }
 
+    /// Of its text. `/health` gives that of the config in force.
+    pub fn checksum(&self) -> u32 {
+        self.checksum
+    }
+
     pub fn admin(&self) -> &Endpoint {
         &self.admin
     }
@@ -122,7 +130,9 @@ impl Config {
     pub fn parse(text: &str, folder: Option<&Path>) -> Result<Self, ConfigError> {
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let file = toml::from_str(&text).map_err(|error| ConfigError::from_toml(&error));
-        file.and_then(|file| check::check(file, folder)).map_err(|error| error.locate(&text))
+        let checksum = crc32fast::hash(text.as_bytes());
+        file.and_then(|file| check::check(file, folder, checksum))
+            .map_err(|error| error.locate(&text))
     }
 }
 

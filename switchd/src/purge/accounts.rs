@@ -33,6 +33,10 @@ impl Accounts {
         self.0.write().retain(|it| it.number != account.number);
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.read().is_empty()
+    }
+
     pub fn for_each_of(&self, numbers: CacheSet, visit: impl FnMut(&Account)) {
         self.0.read().iter().filter(|it| numbers.contains(it.number)).for_each(visit);
     }

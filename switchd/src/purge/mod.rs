@@ -19,7 +19,7 @@ pub use courier::{COURIERS_PER_CACHE, deliver_purges};
 use dashmap::DashMap;
 use lbl5::route::CacheSet;
 use lbl5::url::{Key, Url};
-pub use orders::{any_under_way, invalidate, invalidate_everywhere, purge_everywhere};
+pub use orders::{any_under_way, invalidate, note_foreign_write, purge_everywhere};
 use parking_lot::Mutex;
 
 use self::accounts::{Accounts, accounts_of, positions_of};
@@ -27,7 +27,7 @@ use crate::config::Config;
 use crate::metrics::Limit;
 use crate::shared::Shared;
 
-const SLOTS: usize = 1 << 16;
+const SLOTS: usize = 1 << u16::BITS;
 
 /// What a debt takes beside its URL, its places in the queues included.
 const DEBT_OVERHEAD: usize = 320;
@@ -132,9 +132,7 @@ impl Purges {
             })
         });
         let Ok(mut debt) = debt else {
-            self.slot(key)
-                .closed_until
-                .fetch_max(self.second(now + config.purge_hold) + 1, Relaxed);
+            self.close_slot(slot_number(key), now + config.purge_hold);
             return false;
         };
         // Whatever was owed before is still owed.
@@ -177,9 +175,22 @@ impl Purges {
     }
 
     /// The URLs that are not yet settled.
-    pub fn written_since(&self, since: Option<Instant>) -> Vec<Arc<[u8]>> {
-        let recent = self.debts.iter().filter(|debt| Some(debt.purge_from) >= since);
-        recent.map(|debt| debt.url.clone()).collect()
+    pub fn written_urls(&self) -> Vec<Arc<[u8]>> {
+        self.debts.iter().map(|debt| debt.url.clone()).collect()
+    }
+
+    /// With the time that each has left.
+    pub fn closed_slots(&self, now: Instant) -> Vec<(u16, Duration)> {
+        let left = |slot: &Slot| slot.closed_until.load(Relaxed).saturating_sub(self.second(now));
+        let slots =
+            (0..=u16::MAX).zip(self.slots.iter().map(left)).filter(|(_, seconds)| *seconds > 0);
+        slots.map(|(number, seconds)| (number, Duration::from_secs(seconds.into()))).collect()
+    }
+
+    pub fn close_slot(&self, number: u16, until: Instant) {
+        self.slots[usize::from(number)]
+            .closed_until
+            .fetch_max(self.second(until).saturating_add(1), Relaxed);
     }
 
     /// Moves on the debts whose time has come.
@@ -264,13 +275,17 @@ impl Purges {
     }
 
     fn slot(&self, key: Key) -> &Slot {
-        let [high, low, ..] = key.to_bytes();
-        &self.slots[usize::from(u16::from_be_bytes([high, low])) % SLOTS]
+        &self.slots[usize::from(slot_number(key))]
     }
 
     fn second(&self, time: Instant) -> u32 {
         time.saturating_duration_since(self.started).as_secs() as u32
     }
+}
+
+fn slot_number(key: Key) -> u16 {
+    let [high, low, ..] = key.to_bytes();
+    u16::from_be_bytes([high, low])
 }
 
 /// Time for digests to show what was stored just before a write.

@@ -7,6 +7,7 @@ use lbl5::url::Url;
 use tracing::warn;
 
 use super::Progress;
+use crate::kin::News;
 use crate::metrics::Limit;
 use crate::shared::Shared;
 
@@ -16,8 +17,23 @@ const RECHECK: Duration = Duration::from_millis(2);
 
 /// Bars the URL from all caches, and purges it from the `holders`. False if there is no room.
 pub fn invalidate(shared: &Shared, now: Instant, url: Url<'_>, holders: CacheSet) -> bool {
-    let taken =
-        shared.config.caches.is_empty() || shared.purges.invalidate(now, url, holders, shared);
+    shared.kin.tell(|| {
+        let mut text = Vec::new();
+        url.write_to(&mut text);
+        News::Written(text.into())
+    });
+    record(shared, now, url, holders)
+}
+
+/// For a write that went through another process of this switch.
+pub fn note_foreign_write(shared: &Shared, now: Instant, url: Url<'_>) {
+    record(shared, now, url, CacheSet::default().complement());
+}
+
+fn record(shared: &Shared, now: Instant, url: Url<'_>, holders: CacheSet) -> bool {
+    // The request's own config may be from before the first cache joined.
+    let has_no_farm = shared.purges.accounts.is_empty() && !shared.config.has_groups;
+    let taken = has_no_farm || shared.purges.invalidate(now, url, holders, shared);
     if !taken {
         shared.metrics.limits[Limit::PurgeMemory].inc();
         if shared.logs.purges.allows() {
@@ -29,17 +45,13 @@ pub fn invalidate(shared: &Shared, now: Instant, url: Url<'_>, holders: CacheSet
     taken
 }
 
-pub fn invalidate_everywhere(shared: &Shared, now: Instant, url: Url<'_>) -> bool {
-    invalidate(shared, now, url, CacheSet::default().complement())
-}
-
 /// The status and the text that say how it went at each cache, or `None` if there is no room.
 pub async fn purge_everywhere(
     shared: &Shared,
     now: Instant,
     url: Url<'_>,
 ) -> Option<(&'static str, String)> {
-    invalidate_everywhere(shared, now, url).then_some(())?;
+    invalidate(shared, now, url, CacheSet::default().complement()).then_some(())?;
     let (farm, key, indexes) = (&shared.farm, url.key(), 0..shared.config.caches.len());
     let progress = |index| shared.purges.progress(key, &farm.cache(index).account);
     let is_awaited = |index| farm.is_live(index) && progress(index) == Progress::Awaited;

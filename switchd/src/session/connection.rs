@@ -113,7 +113,7 @@ impl<C: Transport + 'static> Connection<C> {
         let mut session = Session {
             worker: &self.worker,
             shared: &terms.shared,
-            listener: terms.listener(),
+            listener: &terms.listener,
             door: &self.door,
             seat,
             intercepted: self.intercepted.as_deref(),

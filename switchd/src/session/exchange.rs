@@ -76,6 +76,8 @@ pub(super) enum Upload {
 pub(super) enum Failure {
     Upstream(Fault),
     ClientGone,
+    /// Either end may be the one that stalled, so neither is blamed.
+    Stalled,
     ClientMalformed,
 }
 
@@ -83,6 +85,8 @@ pub(super) enum Failure {
 pub(super) struct Ending {
     pub client: Persistence,
     pub upstream_reusable: bool,
+    /// It leaves in one flight of packets, so no later reset can cut it.
+    pub is_brief: bool,
     pub tunnel: Option<TunnelReason>,
 }
 
@@ -158,7 +162,7 @@ impl<C: Transport> Session<'_, C> {
             Ok(Ending { tunnel: Some(reason), .. }) => {
                 Ok(self.open_tunnel(upstream, from_upstream, reason))
             }
-            Ok(Ending { client, upstream_reusable, .. }) => {
+            Ok(Ending { client, upstream_reusable, is_brief, .. }) => {
                 upstream.reused = true;
                 // Bytes after the response would be taken for the next request's.
                 match (upstream_reusable && from_upstream.is_empty(), private) {
@@ -173,7 +177,9 @@ impl<C: Transport> Session<'_, C> {
                     !has_body && !attempt.head.keep_alive() && self.client.inbox.is_empty();
                 Ok(match client {
                     Persistence::KeepAlive => Next::Request,
-                    Persistence::Close if has_said_all && !self.client.stream.is_readable() => {
+                    Persistence::Close
+                        if has_said_all && is_brief && !self.client.stream.is_readable() =>
+                    {
                         Next::Leave
                     }
                     Persistence::Close => Next::Close,
@@ -189,8 +195,10 @@ impl<C: Transport> Session<'_, C> {
                 // Where the framing shows the cut, the client may keep all that did arrive.
                 Ok(if ends_by_close { Next::Abort } else { Next::Close })
             }
-            Err(_) => {
-                self.log(|it| it.error = Some("client_gone"));
+            Err(failure) => {
+                let error =
+                    if matches!(failure, Failure::Stalled) { "stalled" } else { "client_gone" };
+                self.log(|it| it.error = Some(error));
                 Ok(Next::Abort)
             }
         }
@@ -318,8 +326,7 @@ impl<C: Transport> Exchange<'_, '_, C> {
         }
         limit.into_iter().for_each(|limit| self.shared.metrics.limits[limit].inc());
         Some(match limit {
-            // Either end may be the one that stalled, so neither is blamed.
-            Some(Limit::StallTimeout) => Failure::ClientGone,
+            Some(Limit::StallTimeout) => Failure::Stalled,
             _ => Failure::Upstream(Fault::Timeout),
         })
     }

@@ -14,6 +14,9 @@ use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
 use crate::seats::Phase;
 use crate::upstream::Fault;
 
+/// Less than the ten packets that TCP sends before any answer.
+const FIRST_FLIGHT: u64 = 12 * 1024;
+
 /// A response head, ready for the client.
 struct Translated {
     head: Buffer,
@@ -116,8 +119,12 @@ impl<C: Transport> Exchange<'_, '_, C> {
                     after_write(self.shared, Instant::now(), self.attempt.plan.url, None);
                 }
                 let tunnel = Some(TunnelReason::UnusualHttp);
-                let ending =
-                    Ending { client: Persistence::Close, upstream_reusable: false, tunnel };
+                let ending = Ending {
+                    client: Persistence::Close,
+                    upstream_reusable: false,
+                    is_brief: false,
+                    tunnel,
+                };
                 Ok(Translated {
                     head: Buffer::default(),
                     received_len: 0,
@@ -195,6 +202,7 @@ impl<C: Transport> Exchange<'_, '_, C> {
         Ending {
             client,
             upstream_reusable,
+            is_brief: matches!(response.framing, Framing::Length(len) if len.saturating_add(response.len as u64) <= FIRST_FLIGHT),
             tunnel: (response.status == 101).then_some(TunnelReason::Upgrade),
         }
     }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use super::succession::wait_until;
 use crate::admin::{self, Chronicle};
 use crate::config::Reports;
 use crate::farm::{self, Post};
@@ -16,7 +17,6 @@ use crate::shared::{Current, Shared};
 
 /// How long the last purges and log lines may keep the process.
 const PATIENCE_AT_THE_END: Duration = Duration::from_secs(2);
-const RECHECK: Duration = Duration::from_millis(5);
 
 /// Each set of tasks ends when it is dropped.
 #[derive(Default)]
@@ -75,14 +75,12 @@ impl Duties {
     }
 }
 
-/// Waits for the last purges and log lines.
+/// Waits for the last purges, log lines and news.
 pub(super) async fn finish(shared: &Shared) {
-    let deadline = Instant::now() + PATIENCE_AT_THE_END;
-    while (purge::any_under_way(shared) || !shared.access_log.is_flushed())
-        && Instant::now() < deadline
-    {
-        sleep(RECHECK).await;
-    }
+    let is_done = || {
+        !purge::any_under_way(shared) && shared.access_log.is_flushed() && shared.kin.has_told_all()
+    };
+    wait_until(PATIENCE_AT_THE_END, is_done).await;
 }
 
 async fn keep_house(current: Current, chronicle: Arc<Chronicle>) {

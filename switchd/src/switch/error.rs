@@ -18,6 +18,8 @@ pub enum StartError {
     AccessLog { path: PathBuf, source: io::Error },
     #[error("{0} cannot change in a reload; send SIGUSR2, and a new process takes over with it")]
     Fixed(&'static str),
+    #[error("{0} overlaps an address that the old process listens on; this change needs a restart")]
+    Overlap(Endpoint),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
     #[error("cannot set up metrics: {0}")]

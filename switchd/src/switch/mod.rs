@@ -1,5 +1,6 @@
 //! A switch's life: its start, each change of config, and its end.
 
+mod channel;
 mod duties;
 mod error;
 mod succession;
@@ -8,7 +9,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub use error::StartError;
-pub use succession::Predecessor;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
@@ -20,7 +20,7 @@ use crate::descriptors::Descriptors;
 use crate::metrics::{Metrics, ReloadOutcome};
 use crate::ports::{self, Bequest, Ports};
 use crate::shared::Shared;
-use crate::{access_log, farm, sys, worker};
+use crate::{farm, sys, worker};
 
 /// A running switch. Its workers have threads of their own; reports, checks and the admin port
 /// run on the runtime that started it.
@@ -50,13 +50,12 @@ impl Switch {
     async fn prepare(config: Config, inherited: Vec<Bequest>) -> Result<Self, StartError> {
         let descriptor_limit = sys::raise_descriptor_limit();
         let ports = Ports::open(&config, inherited).await?;
-        let log = access_log::open(&config)?;
         let members = farm::find_members(&config, &Members::new()).await;
         let whole = config.with_members(&members);
         let descriptors = Descriptors::share_out(descriptor_limit, &whole);
         let shared =
             Arc::new(Shared::new(whole, ports.listening(), Metrics::new()?, &descriptors)?);
-        shared.access_log.replace(log)?;
+        shared.access_log.reopen(&config)?;
         let idle_upstreams = descriptors.idle_upstreams.div_ceil(config.workers);
         let spawn = |number| worker::Handle::spawn(number, shared.clone(), idle_upstreams);
         let mut switch = Self {
@@ -126,7 +125,7 @@ impl Switch {
         let ports = self.ports.for_config(&config).await?;
         let query_sockets = self.query_sockets(&config).await?;
         let members = farm::find_members(&config, &self.members).await;
-        self.shared().access_log.replace(access_log::open(&config)?)?;
+        self.shared().access_log.reopen(&config)?;
         let listened = self.ports.listening();
         (self.config, self.members, self.ports) = (config, members, ports);
         self.put_in_force(query_sockets).await?;
@@ -137,10 +136,7 @@ impl Switch {
     }
 
     pub(crate) fn reopen_log(&self) {
-        let reopen = || {
-            Ok::<_, StartError>(self.shared().access_log.replace(access_log::open(&self.config)?)?)
-        };
-        match reopen() {
+        match self.shared().access_log.reopen(&self.config) {
             Ok(()) if self.config.access_log.is_some() => info!("the access log is reopened"),
             Ok(()) => info!("there is no access log to reopen"),
             Err(error) => warn!("the old file stays in use: {error}"),

@@ -228,12 +228,10 @@ pub fn splice(from: impl AsFd, to: impl AsFd, len: usize) -> io::Result<usize> {
     Ok(rustix::pipe::splice(from, None, to, None, len, SpliceFlags::MOVE | SpliceFlags::NONBLOCK)?)
 }
 
-/// Opens a log. A FIFO with no reader is an error, and not a wait.
+/// Opens a log. Neither this nor a write waits for the reader of a FIFO.
 pub fn open_to_append(path: &Path) -> io::Result<File> {
     let flags = OFlags::WRONLY | OFlags::APPEND | OFlags::CREATE | OFlags::CLOEXEC;
-    let file = rustix::fs::open(path, flags | OFlags::NONBLOCK, Mode::from_raw_mode(0o640))?;
-    rustix::fs::fcntl_setfl(&file, OFlags::APPEND)?;
-    Ok(file.into())
+    Ok(rustix::fs::open(path, flags | OFlags::NONBLOCK, Mode::from_raw_mode(0o640))?.into())
 }
 
 pub fn random() -> io::Result<u64> {

@@ -7,6 +7,7 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use lbl5::route::CacheSet;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
@@ -25,17 +26,19 @@ use crate::sys;
 pub struct Door {
     terms: RefCell<Rc<Terms>>,
     closed: Cell<bool>,
+    /// Clients that have been accepted, and have no slot yet.
+    waiting: Cell<usize>,
 }
 
 /// In an `Rc`, so that a request takes its config with no atomic operation.
 pub struct Terms {
     pub shared: Arc<Shared>,
-    listener: usize,
+    pub listener: Listener,
 }
 
 impl Terms {
-    pub fn listener(&self) -> &Listener {
-        &self.shared.config.listeners[self.listener]
+    fn new(shared: Arc<Shared>, listener: usize) -> Rc<Self> {
+        Rc::new(Self { listener: shared.config.listeners[listener].clone(), shared })
     }
 }
 
@@ -58,9 +61,11 @@ pub(super) struct OpenDoor {
 
 impl OpenDoor {
     pub fn new(worker: &Rc<Worker>, port: Arc<ClientPort>, listener: usize) -> io::Result<Self> {
-        let terms = RefCell::new(Rc::new(Terms { shared: worker.current(), listener }));
-        let (door, mut acceptors) =
-            (Rc::new(Door { terms, closed: Cell::new(false) }), JoinSet::new());
+        let terms = RefCell::new(Terms::new(worker.current(), listener));
+        let (door, mut acceptors) = (
+            Rc::new(Door { terms, closed: Cell::new(false), waiting: Cell::new(0) }),
+            JoinSet::new(),
+        );
         for socket in own_sockets(worker, &port) {
             let socket = TcpListener::from_std(socket.try_clone()?)?;
             acceptors.spawn_local(accept(worker.clone(), door.clone(), socket));
@@ -73,23 +78,37 @@ impl OpenDoor {
     }
 
     pub fn renewed(self, worker: &Worker, listener: usize) -> Self {
+        self.door.terms.replace(Terms::new(worker.current(), listener));
+        self
+    }
+
+    /// For a listener that the config no longer has. Nor does that say which caches suit it, so its
+    /// last requests go to the origin.
+    pub fn disowned(self, worker: &Worker) -> Self {
+        let listener = Listener {
+            excluded: CacheSet::default().complement(),
+            ..self.door.terms().listener.clone()
+        };
         self.door.terms.replace(Rc::new(Terms { shared: worker.current(), listener }));
         self
     }
 
+    /// Every client that the kernel has said yes to is served, though there be no slot for it.
     pub async fn close(mut self, worker: &Rc<Worker>) {
         self.door.closed.set(true);
+        while self.door.waiting.get() > 0 {
+            sleep(RECHECK).await;
+        }
         self.acceptors.shutdown().await;
-        // The kernel has already said yes to these, and would reset them.
         let admission = &worker.current().admission;
         for socket in own_sockets(worker, &self.port) {
             for _ in 0..sys::BACKLOG {
-                let Some(slot) = admission.try_slot() else { break };
                 let Ok((stream, peer)) = socket.accept() else { break };
                 let stream =
                     stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream));
-                let _ =
-                    stream.and_then(|stream| serve(worker, &self.door, (stream, peer), Some(slot)));
+                let _ = stream.and_then(|stream| {
+                    serve(worker, &self.door, (stream, peer), admission.try_slot())
+                });
             }
         }
     }
@@ -104,11 +123,11 @@ fn own_sockets<'a>(
 
 async fn accept(worker: Rc<Worker>, door: Rc<Door>, socket: TcpListener) {
     let admission = worker.current().admission.clone();
-    loop {
+    while !door.is_closed() {
         match socket.accept().await {
             Ok(client) => {
                 let slot = match admission.try_slot() {
-                    None => wait_for_slot(&worker).await,
+                    None => wait_for_slot(&worker, &door).await,
                     slot => slot,
                 };
                 let _ = serve(&worker, &door, client, slot);
@@ -125,17 +144,21 @@ async fn accept(worker: Rc<Worker>, door: Rc<Door>, socket: TcpListener) {
     }
 }
 
-async fn wait_for_slot(worker: &Worker) -> Option<OwnedSemaphorePermit> {
+async fn wait_for_slot(worker: &Worker, door: &Door) -> Option<OwnedSemaphorePermit> {
     let shared = worker.current();
     note_pause(&shared, &"`connections` under [limits] is reached");
     let _waiting = shared.admission.start_waiting();
     let mut slot = pin!(shared.admission.slot());
-    loop {
+    door.waiting.update(|count| count + 1);
+    let slot = loop {
         match timeout(RECHECK, &mut slot).await {
-            Ok(slot) => return slot,
+            Ok(slot) => break slot,
+            Err(_) if door.is_closed() => break None,
             Err(_) => worker.shed(),
         }
-    }
+    };
+    door.waiting.update(|count| count - 1);
+    slot
 }
 
 /// Fails only if the connection already has.
@@ -146,7 +169,7 @@ fn serve(
     slot: Option<OwnedSemaphorePermit>,
 ) -> io::Result<()> {
     let peer = sys::canonical(peer);
-    let dialled = door.terms().listener().diversion().map(|diversion| match diversion {
+    let dialled = door.terms().listener.diversion().map(|diversion| match diversion {
         Diversion::Redirect => {
             sys::original_destination(&stream, peer).or_else(|_| stream.local_addr())
         }

@@ -106,10 +106,13 @@ impl Worker {
             let outcome = self.arrange_doors(&mut doors, ports).await;
             let _ = done.send(outcome.and(self.open_queries(query_socket)));
         }
-        let _ = self.arrange_doors(&mut doors, Vec::new()).await;
+        for door in doors {
+            door.close(&self).await;
+        }
 
         let deadline = Instant::now() + self.current().config.limits.drain_timeout;
-        while !self.seats.all_idle_for(IDLE_GRACE) && Instant::now() < deadline {
+        while !self.seats.is_empty() && Instant::now() < deadline {
+            self.seats.shed_idle_since(Instant::now() - IDLE_GRACE);
             sleep(RECHECK).await;
         }
         // Each closes in its own way, so that a response which is cut shows it.
@@ -133,7 +136,7 @@ impl Worker {
             }
         }
         for door in former {
-            door.close(self).await;
+            door.disowned(self).close(self).await;
         }
         outcome
     }

@@ -12,7 +12,7 @@ fn root_a_capture_of_a_farm_is_decoded_with_its_signatures_checked() {
     let path = |name: &str| folder.path().join(name).display().to_string();
     std::fs::write(path("key"), "a key of sixteen bytes").unwrap();
     std::fs::write(path("other"), "another key of sixteen").unwrap();
-    let captures = [("whole", "-i any"), ("cut", "-i lo -s 80")].map(|(name, flags)| {
+    let captures = [("whole", "-i any -s 2048"), ("cut", "-i lo -s 80")].map(|(name, flags)| {
         let mut tcpdump = Command::new("tcpdump");
         let mut tcpdump =
             Process::spawn(tcpdump.args(

@@ -137,6 +137,23 @@ fn root_followed_rules_come_back_after_a_flush() {
 }
 
 #[test]
+#[ignore = "needs root, curl, nftables and iptables"]
+fn root_followed_rules_change_with_a_reload() {
+    for backend in BACKENDS {
+        let gateway = Gateway::start("tproxy", backend, |config| config);
+        let _follower = gateway.follow(backend);
+        let first = std::fs::read_to_string(&gateway.switch.file).unwrap();
+        for (keys, way) in [("allow = '10.9.0.0/16'\n", DIRECT), ("", DIVERTED)] {
+            std::fs::write(&gateway.switch.file, first.replace("mode =", &format!("{keys}mode =")))
+                .unwrap();
+            gateway.switch.process.signal(Signal::HUP);
+            let answer = || gateway.dial("10.2.0.2:80").ask("POST /", "").try_read();
+            eventually("the rules had changed", || answer().is_ok_and(|it| it.text() == way));
+        }
+    }
+}
+
+#[test]
 #[ignore = "needs root, nftables and iptables"]
 fn root_only_listed_clients_on_listed_interfaces_are_diverted_to_a_listener_on_one_address() {
     for (backend, (mode, listen)) in BACKENDS

@@ -20,7 +20,7 @@ pub struct Completions {
 /// Write the man pages of l5 and switchd
 #[derive(Debug, Args)]
 pub struct ManPages {
-    /// An existing folder
+    /// Where to put them
     folder: PathBuf,
 }
 
@@ -52,8 +52,9 @@ impl Completions {
 impl ManPages {
     pub fn write(self) -> anyhow::Result<()> {
         let mut programs = Program::value_variants().iter();
+        let write = |it: &Program| clap_mangen::generate_to(it.command(), &self.folder);
         let written =
-            programs.try_for_each(|it| clap_mangen::generate_to(it.command(), &self.folder));
+            std::fs::create_dir_all(&self.folder).and_then(|()| programs.try_for_each(write));
         written.with_context(|| format!("cannot write in {}", self.folder.display()))
     }
 }

@@ -72,7 +72,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Re
         writeln!(std::io::stderr(), "note: {doubt}")?;
     }
     if options.follow {
-        return follow::follow(&plan, config.admin(), stop).await;
+        return follow::follow(plan, path, &config, stop).await;
     }
     if options.apply {
         Script::replacement(&plan, Stance::Divert).run()?;

@@ -44,16 +44,19 @@ pub async fn run(Options { name, undo, wait, guarded }: Options) -> anyhow::Resu
             "the drain of {name} was undone meanwhile"
         );
         let in_flight: u64 = drained().map(|cache| u64::from(cache.in_flight)).sum();
-        if in_flight == 0 {
-            break;
-        }
+        let awaited = match in_flight {
+            // The old process of a takeover may have some too.
+            0 if status.has_predecessor || status.draining => "the old process's".into(),
+            0 => break,
+            count => count.to_string(),
+        };
         ensure!(
             start.elapsed() < wait,
-            "{name} is drained, but still has requests in flight: {in_flight}; see --wait"
+            "{name} is drained, but still has requests in flight: {awaited}; see --wait"
         );
         if !std::mem::replace(&mut has_said, true) {
             print([format!(
-                "{name} gets no new requests. Waiting for those in flight: {in_flight}"
+                "{name} gets no new requests. Waiting for those in flight: {awaited}"
             )])?;
         }
         tokio::time::sleep(RECHECK).await;

@@ -1,3 +1,4 @@
+use anyhow::ensure;
 use clap::Args;
 use http::Method;
 
@@ -21,7 +22,11 @@ pub struct Options {
 pub async fn run(Options { url, listener, guarded }: Options) -> anyhow::Result<()> {
     let mut parameters = vec![("url", &*url)];
     parameters.extend(listener.iter().map(|listener| ("listener", &**listener)));
-    Ok(print(
-        guarded.change(Method::POST, "/api/purge", &parameters).await?.lines().map(Into::into),
-    )?)
+    let outcomes = guarded.change(Method::POST, "/api/purge", &parameters).await?;
+    print(outcomes.lines().map(Into::into))?;
+    ensure!(
+        outcomes.lines().all(|line| line.ends_with(": purged")),
+        "not every cache has purged it; the switch's log has what they answered"
+    );
+    Ok(())
 }

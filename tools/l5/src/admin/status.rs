@@ -31,6 +31,9 @@ fn lines(status: &Status) -> Vec<String> {
     let state = if status.draining { "draining" } else { "serving" };
     let listeners: Vec<_> =
         status.listeners.iter().map(|it| format!("{} ({})", it.address, it.mode)).collect();
+    let lately = status.reasons.iter().filter(|it| it.requests_per_second > 0.0);
+    let reasons: Vec<_> =
+        lately.map(|it| format!("{:.1} {}", it.requests_per_second, it.reason)).collect();
     let mut lines = vec![
         format!(
             "Switch\t{state} for {}, version {version}, policy {policy}",
@@ -42,6 +45,7 @@ fn lines(status: &Status) -> Vec<String> {
             "Requests/s\t{cached:.1} to caches, {direct:.1} to the origin, {:.1} errors",
             recent.errors_per_second
         ),
+        format!("Reasons\t{}", if reasons.is_empty() { "-".into() } else { reasons.join(", ") }),
         format!("Hit ratio\t{}", percent(recent.hit_ratio)),
         format!(
             "First byte\t{} median, {} p99",
