@@ -12,6 +12,7 @@ use l5_sim::load::SITE;
 use tempfile::NamedTempFile;
 
 use crate::backend::Body;
+use crate::background::Vigil;
 use crate::paced;
 use crate::proxies::{Bench, Farm, Proxy, Running};
 use crate::reporters::{Reporters, Reports};
@@ -73,12 +74,17 @@ impl Work {
             }
             Self::Tunnel => tunnel(bench, proxy),
             Self::Paced { taking_in_digests } => {
+                let _vigil = Vigil::keep(bench.proxy_core);
                 let rate = half_of_haproxys_rate(bench)?;
                 let running =
                     bench.start(proxy, one_server(taking_in_digests.then_some(Reports::Large)))?;
                 running.reporters.iter().for_each(Reporters::churn);
                 let p99_ms =
-                    paced::p99(running.address, rate, WARM_UP, bench.time)?.as_secs_f64() * 1e3;
+                    paced::p99(running.address, rate, WARM_UP, 2 * bench.time)?.as_secs_f64() * 1e3;
+                ensure!(
+                    running.reporters.iter().all(|it| it.digests_taken() > 2),
+                    "too few digests came to judge by"
+                );
                 Ok(Sample { cost: p99_ms, rate: Some(rate), p99_ms: Some(p99_ms) })
             }
             Self::Idle(connections) => idle(&bench.start(proxy, one_server(None))?, connections),

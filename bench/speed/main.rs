@@ -4,6 +4,7 @@
 //!     cargo bench -p l5-bench --bench speed -- [NAME]...
 
 mod backend;
+mod background;
 mod comparisons;
 mod loads;
 mod paced;

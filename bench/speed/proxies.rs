@@ -57,17 +57,15 @@ impl Bench {
             Proxy::Switchd => {
                 let mut config = SwitchConfig::reverse(first).under(&format!("taskset -c {core}"));
                 config.address = address;
-                let started = farm
-                    .reports
-                    .map(|reports| Reporters::start(reports, config.icp))
-                    .transpose()?;
+                let started =
+                    farm.reports.map(|reports| Reporters::start(reports, &config)).transpose()?;
                 for (index, &server) in farm.servers.iter().enumerate() {
                     let icp = started.as_ref().map(|it| format!("icp = '{}'", it.addresses[index]));
                     config =
                         config.cache(&format!("c{index}"), server).tables(&icp.unwrap_or_default());
                 }
                 let switch = config.start();
-                started.iter().for_each(|it| it.await_digests(&switch));
+                started.iter().for_each(Reporters::await_digests);
                 reporters = started;
                 switch.process
             }

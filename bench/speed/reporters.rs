@@ -3,12 +3,11 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, UdpSocket};
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use harness::{Switch, eventually, free_address};
+use harness::{SwitchConfig, eventually, free_address, metric};
 use l5_sim::load::SITE;
 use lbl5::digest::{Digest, DigestBuilder, Holding};
 use lbl5::icp::{MAX_DATAGRAM, Reporter, Workload};
@@ -16,11 +15,14 @@ use lbl5::url::{Key, Url};
 use parking_lot::Mutex;
 
 use crate::backend::{Body, CACHES};
+use crate::background;
 
 const LARGE_DIGEST_OBJECTS: u32 = 4_000_000;
 
 /// A large digest takes about as long to send.
 const TIME_BETWEEN_DIGESTS: Duration = Duration::from_secs(1);
+
+const BURST_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy)]
 pub enum Reports {
@@ -32,12 +34,13 @@ pub enum Reports {
 
 pub struct Reporters {
     pub addresses: Vec<SocketAddr>,
+    admin: SocketAddr,
     /// The threads end when they have the only handles.
     churning: Arc<AtomicBool>,
 }
 
 impl Reporters {
-    pub fn start(reports: Reports, switch: SocketAddr) -> anyhow::Result<Self> {
+    pub fn start(reports: Reports, config: &SwitchConfig) -> anyhow::Result<Self> {
         static STEADY: Mutex<BTreeMap<u32, Vec<Arc<Digest>>>> = Mutex::new(BTreeMap::new());
         static LARGE: LazyLock<[Arc<Digest>; 4]> = LazyLock::new(|| {
             let newcomers = |count| (0..count).map(numbered_key);
@@ -52,7 +55,9 @@ impl Reporters {
             }
             Reports::Large => vec![LARGE.to_vec()],
         };
-        let mut reporters = Self { addresses: Vec::new(), churning: Arc::default() };
+        let switch = config.icp;
+        let mut reporters =
+            Self { addresses: Vec::new(), admin: config.admin, churning: Arc::default() };
         for digests in turns {
             let (socket, churning) =
                 (UdpSocket::bind(free_address())?, Arc::downgrade(&reporters.churning));
@@ -64,9 +69,12 @@ impl Reporters {
         Ok(reporters)
     }
 
-    pub fn await_digests(&self, switch: &Switch) {
-        let taken = || switch.metric("l5_cache_digest_updates_total");
-        eventually("the digests came", || taken() >= self.addresses.len() as f64);
+    pub fn await_digests(&self) {
+        eventually("the digests came", || self.digests_taken() >= self.addresses.len());
+    }
+
+    pub fn digests_taken(&self) -> usize {
+        metric(self.admin, "l5_cache_digest_updates_total") as usize
     }
 
     pub fn churn(&self) {
@@ -82,10 +90,8 @@ fn report(
     churning: impl Fn() -> Option<bool>,
 ) {
     // A real cache has a host of its own. This one must at least yield to the load and the backend.
-    let thread = rustix::thread::gettid().as_raw_nonzero().to_string();
-    assert!(
-        Command::new("chrt").args(["--idle", "--pid", "0", &thread]).status().unwrap().success()
-    );
+    background::give_way();
+    socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
     let (mut reporter, mut datagram) = (Reporter::new(None, fastrand::u64(..)), [0; MAX_DATAGRAM]);
     let (mut turns, mut next_turn) = (digests.iter().cycle(), Instant::now());
     reporter.publish(turns.next().unwrap().clone());
@@ -98,11 +104,13 @@ fn report(
         while let Some(datagram) = reporter.poll_transmit(now) {
             socket.send_to(&datagram, switch).unwrap();
         }
-        let wait =
-            reporter.next_wakeup(now).map_or(Duration::from_millis(100), |wakeup| wakeup - now);
-        socket.set_read_timeout(Some(wait.max(Duration::from_micros(100)))).unwrap();
-        if let Ok(len) = socket.recv(&mut datagram) {
+        // A socket's own timeout counts in whole ticks of the kernel, too coarse for a transfer's pace.
+        let wakeup = reporter.next_wakeup(now);
+        wakeup.inspect(|wakeup| std::thread::sleep((*wakeup - now).min(BURST_PAUSE)));
+        socket.set_nonblocking(wakeup.is_some()).unwrap();
+        while let Ok(len) = socket.recv(&mut datagram) {
             let _ = reporter.handle_datagram(Instant::now(), &datagram[..len], Workload::default());
+            socket.set_nonblocking(true).unwrap();
         }
     }
 }
