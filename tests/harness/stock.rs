@@ -106,9 +106,7 @@ impl Stock {
             local.iter().chain(&folders).fold(text, |text, (old, new)| text.replace(old, new))
         };
         for file in files.iter().map(Path::new) {
-            let sample = std::fs::read_to_string(
-                Path::new(env!("CARGO_MANIFEST_DIR")).join("../tools/deploy").join(file),
-            );
+            let sample = std::fs::read_to_string(crate::in_repository("tools/deploy").join(file));
             std::fs::write(folder.path().join(file.file_name().unwrap()), adapt(sample.unwrap()))
                 .unwrap();
         }

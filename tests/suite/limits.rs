@@ -4,13 +4,6 @@ use std::net::TcpStream;
 
 use harness::*;
 
-/// Each of these tests holds a thousand sockets or so.
-fn raise_own_descriptor_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
-}
-
 #[test]
 fn a_head_past_either_limit_is_refused_either_way() {
     let origin =
@@ -129,7 +122,7 @@ fn one_client_can_be_held_to_its_share() {
 
 #[test]
 fn ten_times_the_connection_limit_of_slow_heads_leaves_others_served() {
-    raise_own_descriptor_limit();
+    raise_descriptor_limit();
     let origin = Mock::scripted();
     let switch = SwitchConfig::reverse(origin.address)
         .workers(2)
@@ -176,7 +169,7 @@ fn slow_readers_take_little_memory_and_give_way_to_new_clients() {
 
 #[test]
 fn idle_connections_hold_one_descriptor_and_running_out_only_pauses_accepting() {
-    raise_own_descriptor_limit();
+    raise_descriptor_limit();
     let origin = Mock::serving(|request| {
         ok(noise(1, if request.target() == "/large" { 20 << 20 } else { 100_000 }))
     });
@@ -218,7 +211,7 @@ fn the_default_limit_on_connections_keeps_descriptors_from_running_out() {
 
 #[test]
 fn an_idle_connection_takes_about_a_kibibyte() {
-    raise_own_descriptor_limit();
+    raise_descriptor_limit();
     let origin = Mock::named("origin");
     let switch = SwitchConfig::reverse(origin.address).start();
     let open = |count| {
