@@ -229,3 +229,24 @@ fn clients_that_wait_for_room_are_served_at_a_stop() {
         .for_each(|upstream| drop(upstream.answer(&ok("served"))));
     assert!(clients.iter_mut().all(|client| client.read().text() == "served"));
 }
+
+#[test]
+fn a_stop_under_load_answers_every_request_and_tells_each_client_to_close() {
+    let origin = Mock::serving(|_| ok(noise(1, 100_000)));
+    let mut switch = SwitchConfig::reverse(origin.address).workers(2).start();
+    let mut clients = [(); 6].map(|()| switch.connect());
+    clients.iter_mut().for_each(|client| drop(client.get("/")));
+    let ask_until_told = |client: &mut Wire| {
+        let responses = (0..100_000).map(|_| client.get("/"));
+        let mut whole = responses.inspect(|it| assert!(it.body == noise(1, 100_000)));
+        assert!(whole.any(|it| it.field("connection") == "close"));
+    };
+    std::thread::scope(|scope| {
+        for mut client in clients {
+            scope.spawn(move || ask_until_told(&mut client));
+        }
+        eventually("the load ran", || switch.metric("l5_requests_total") > 300.0);
+        switch.process.signal(Signal::TERM);
+    });
+    assert!(switch.process.wait().success());
+}
