@@ -1,7 +1,8 @@
 //! What is compared with what.
 
 use crate::backend::Body;
-use crate::loads::{Flood, Work};
+use crate::flood::Flood;
+use crate::loads::Work;
 use crate::proxies::Proxy;
 
 pub struct Comparison {

@@ -6,11 +6,13 @@
 mod backend;
 mod background;
 mod comparisons;
+mod flood;
 mod loads;
 mod paced;
 mod proxies;
 mod reporters;
 mod steal;
+mod tunnel;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -22,7 +24,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::backend::Backend;
 use crate::comparisons::{Comparison, Contestant};
-use crate::loads::Sample;
+use crate::loads::{Sample, TURN};
 use crate::proxies::Bench;
 use crate::steal::Steal;
 
@@ -35,11 +37,11 @@ struct Options {
     #[arg(value_name = "NAME")]
     names: Vec<String>,
 
-    /// How many times each contestant runs
+    /// How many times each contestant is started
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..=100))]
     rounds: u16,
 
-    /// How long each run is measured
+    /// How long each is measured in a round
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=60))]
     seconds: u64,
 
@@ -138,15 +140,13 @@ fn run_in_turn(
 ) -> anyhow::Result<(Vec<Vec<Sample>>, f64)> {
     let (wanted, contestants) = (usize::from(options.rounds), &comparison.contestants);
     let mut order: Vec<usize> = (0..contestants.len()).collect();
+    let one_at_a_time = contestants.iter().any(|it| it.work.never_rests());
     let mut rounds: Vec<(f64, BTreeMap<usize, Sample>)> = Vec::new();
     for _ in 0..options.rounds + options.spare_rounds {
         let (steal, mut samples) = (Steal::start()?, BTreeMap::new());
-        for &index in &order {
-            let Contestant { name, proxy, work } = contestants[index];
-            samples.insert(
-                index,
-                work.measure(bench, proxy).with_context(|| format!("{name} failed"))?,
-            );
+        for heat in order.chunks(if one_at_a_time { 1 } else { order.len() }) {
+            let together: Vec<_> = heat.iter().map(|&index| &contestants[index]).collect();
+            samples.extend(heat.iter().copied().zip(measure(bench, &together)?));
         }
         order.reverse();
         rounds.push((steal.share()?, samples));
@@ -158,6 +158,25 @@ fn run_in_turn(
     }
     let samples_of = |index| rounds.iter().map(|(_, samples)| samples[&index]).collect();
     Ok(((0..contestants.len()).map(samples_of).collect(), rounds[wanted - 1].0))
+}
+
+fn measure(bench: &Bench, contestants: &[&Contestant]) -> anyhow::Result<Vec<Sample>> {
+    let span = bench.time * contestants.len() as u32;
+    let failed = |index: usize| format!("{} failed", contestants[index].name);
+    let mut trials = Vec::new();
+    for (index, Contestant { proxy, work, .. }) in contestants.iter().enumerate() {
+        trials.push(work.start(bench, *proxy, span).with_context(|| failed(index))?);
+    }
+    for _ in 0..bench.time.as_millis() / TURN.as_millis() {
+        for (index, trial) in trials.iter_mut().enumerate() {
+            trial.take_turn().with_context(|| failed(index))?;
+        }
+    }
+    trials
+        .into_iter()
+        .enumerate()
+        .map(|(index, trial)| trial.finish().with_context(|| failed(index)))
+        .collect()
 }
 
 /// The least, the median and the most.

@@ -1,6 +1,6 @@
 //! Requests at a fixed rate, which wrk cannot make.
 
-use std::net::SocketAddr;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
@@ -8,41 +8,101 @@ use l5_sim::load::SITE;
 use lbl5::http::{HeadLimits, ResponseHead};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
 use crate::backend::Body;
+use crate::background::Vigil;
+use crate::flood::Flood;
+use crate::loads::{Sample, TURN, Trial, WARM_UP};
+use crate::proxies::{Bench, Proxy, Running};
+use crate::reporters::{Reporters, Reports};
+use crate::steal::Steal;
 
 const CONNECTIONS: u32 = 64;
 
-pub fn p99(
-    proxy: SocketAddr,
+pub struct Paced {
+    clients: Vec<TcpStream>,
+    proxy: Running,
     rate: f64,
-    warm_up: Duration,
-    time: Duration,
-) -> anyhow::Result<Duration> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let (start, gap) = (Instant::now(), Duration::from_secs_f64(1.0 / rate));
-        let mut clients = JoinSet::new();
-        for turn in 0..CONNECTIONS {
-            let moments = (0..).map(move |round| start + gap * (round * CONNECTIONS + turn));
-            let moments = moments.take_while(move |due| *due < start + warm_up + time);
-            clients.spawn(ask_at(proxy, moments, start + warm_up));
-        }
-        let mut times =
-            clients.join_all().await.into_iter().collect::<anyhow::Result<Vec<_>>>()?.concat();
+    runtime: Runtime,
+    /// The share of each turn that was stolen, and its response times.
+    turns: Vec<(f64, Vec<Duration>)>,
+    _vigil: Vigil,
+}
+
+impl Paced {
+    pub fn start(bench: &Bench, proxy: Proxy, taking_in_digests: bool) -> anyhow::Result<Self> {
+        let _vigil = Vigil::keep(bench.proxy_core);
+        let rate = half_of_haproxys_rate(bench)?;
+        let proxy =
+            bench.start(proxy, bench.one_server(taking_in_digests.then_some(Reports::Large)))?;
+        proxy.reporters.iter().for_each(Reporters::churn);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let clients = (0..CONNECTIONS).map(|_| runtime.block_on(TcpStream::connect(proxy.address)));
+        let clients = clients.collect::<Result<_, _>>()?;
+        let mut paced = Self { proxy, rate, clients, runtime, turns: Vec::new(), _vigil };
+        paced.ask_for(WARM_UP)?;
+        Ok(paced)
+    }
+
+    fn ask_for(&mut self, time: Duration) -> anyhow::Result<Vec<Duration>> {
+        self.runtime.block_on(async {
+            let (start, gap) = (Instant::now(), Duration::from_secs_f64(1.0 / self.rate));
+            let (mut asking, mut times) = (JoinSet::new(), Vec::new());
+            for (place, client) in (0..).zip(self.clients.drain(..)) {
+                let moments = (0..).map(move |round| start + gap * (round * CONNECTIONS + place));
+                asking.spawn(ask_at(client, moments.take_while(move |due| *due < start + time)));
+            }
+            for outcome in asking.join_all().await {
+                let (client, its_times) = outcome?;
+                self.clients.push(client);
+                times.extend(its_times);
+            }
+            Ok(times)
+        })
+    }
+}
+
+impl Trial for Paced {
+    fn take_turn(&mut self) -> anyhow::Result<()> {
+        let (steal, times) = (Steal::start()?, self.ask_for(TURN)?);
+        self.turns.push((steal.share()?, times));
+        Ok(())
+    }
+
+    /// One pause by the host would be all that a percentile showed, so only the half of the turns
+    /// that it disturbed least count.
+    fn finish(mut self: Box<Self>) -> anyhow::Result<Sample> {
+        ensure!(
+            self.proxy.reporters.iter().all(|it| it.digests_taken() > 2),
+            "too few digests came to judge by"
+        );
+        self.turns.sort_by(|a, b| a.0.total_cmp(&b.0));
+        self.turns.truncate(self.turns.len() / 2);
+        let mut times: Vec<Duration> =
+            self.turns.into_iter().flat_map(|(_, times)| times).collect();
         let rank = times.len() * 99 / 100;
-        Ok(*times.select_nth_unstable(rank).1)
-    })
+        let p99_ms = times.select_nth_unstable(rank).1.as_secs_f64() * 1e3;
+        Ok(Sample { cost: p99_ms, rate: Some(self.rate), p99_ms: Some(p99_ms) })
+    }
+}
+
+fn half_of_haproxys_rate(bench: &Bench) -> anyhow::Result<f64> {
+    static RATE: OnceLock<f64> = OnceLock::new();
+    if let Some(&rate) = RATE.get() {
+        return Ok(rate);
+    }
+    let capacity = Flood::SMALL.start(bench, Proxy::Haproxy, Duration::ZERO)?.unbroken.rate;
+    Ok(*RATE.get_or_init(|| capacity / 2.0))
 }
 
 async fn ask_at(
-    proxy: SocketAddr,
+    mut stream: TcpStream,
     moments: impl Iterator<Item = Instant>,
-    measured_from: Instant,
-) -> anyhow::Result<Vec<Duration>> {
+) -> anyhow::Result<(TcpStream, Vec<Duration>)> {
     let request = format!("GET {} HTTP/1.1\r\nHost: {SITE}\r\n\r\n", Body::KIB.path());
-    let (mut stream, mut response, mut times) =
-        (TcpStream::connect(proxy).await?, Vec::new(), Vec::new());
+    let (mut response, mut times) = (Vec::new(), Vec::new());
     for due in moments {
         // A wait for the last response counts. The timer's own lateness does not.
         let mut start = due;
@@ -56,9 +116,9 @@ async fn ask_at(
         while !is_whole(&response)? {
             ensure!(stream.read_buf(&mut response).await? > 0, "the proxy closed a connection");
         }
-        times.extend((due >= measured_from).then(|| start.elapsed()));
+        times.push(start.elapsed());
     }
-    Ok(times)
+    Ok((stream, times))
 }
 
 fn is_whole(response: &[u8]) -> anyhow::Result<bool> {

@@ -1,4 +1,4 @@
-//! The contestants. Each is started anew for every run, alone on its core.
+//! The contestants. Each is started anew for every round, on the core that is kept for them.
 
 use std::fmt::Write;
 use std::net::{SocketAddr, TcpStream};
@@ -17,7 +17,7 @@ use crate::reporters::{Reporters, Reports};
 pub struct Bench {
     pub proxy_core: usize,
     pub backend: Backend,
-    /// How long a run is measured.
+    /// How long each contestant is measured in a round.
     pub time: Duration,
 }
 
@@ -47,6 +47,10 @@ pub struct Running {
 }
 
 impl Bench {
+    pub fn one_server(&self, reports: Option<Reports>) -> Farm<'_> {
+        Farm { servers: &self.backend.addresses[..1], reports, upgrades: false }
+    }
+
     pub fn start(&self, proxy: Proxy, farm: Farm<'_>) -> anyhow::Result<Running> {
         let (address, mut folder, first) = (free_address(), TempDir::new()?, farm.servers[0]);
         let core = self.proxy_core.to_string();
