@@ -86,7 +86,8 @@ fn main() -> anyhow::Result<()> {
     );
     for comparison in &comparisons {
         eprintln!("{}", comparison.name);
-        let (samples, stolen) = run_in_turn(&bench, comparison, &options)?;
+        let (samples, stolen) = run_in_turn(&bench, comparison, &options)
+            .inspect_err(|_| println!("{figures}\n{ratios}"))?;
         let paired =
             samples[0].iter().zip(&samples[1]).map(|(ours, theirs)| ours.cost / theirs.cost);
         let [least, median, most] = spread(paired);

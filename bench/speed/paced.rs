@@ -20,6 +20,7 @@ use crate::reporters::{Reporters, Reports};
 use crate::steal::Steal;
 
 const CONNECTIONS: u32 = 64;
+const MAX_TURNS: usize = 1000;
 
 pub struct Paced {
     clients: Vec<TcpStream>,
@@ -74,10 +75,11 @@ impl Trial for Paced {
     /// One pause by the host would be all that a percentile showed, so only the half of the turns
     /// that it disturbed least count.
     fn finish(mut self: Box<Self>) -> anyhow::Result<Sample> {
-        ensure!(
-            self.proxy.reporters.iter().all(|it| it.digests_taken() > 2),
-            "too few digests came to judge by"
-        );
+        // The reporter yields to the load, so on a slow machine its digests take longer.
+        while self.proxy.reporters.iter().any(|it| it.digests_taken() <= 2) {
+            ensure!(self.turns.len() < MAX_TURNS, "too few digests came to judge by");
+            self.take_turn()?;
+        }
         self.turns.sort_by(|a, b| a.0.total_cmp(&b.0));
         self.turns.truncate(self.turns.len() / 2);
         let mut times: Vec<Duration> =
