@@ -6,6 +6,7 @@ mod access_log;
 mod admin;
 mod admission;
 pub mod api;
+mod classes;
 mod cli;
 mod config;
 mod descriptors;

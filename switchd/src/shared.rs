@@ -6,11 +6,17 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
 
+use l5_equivalence::{Kind, takes_placeholder};
+use lbl5::http::Fields;
+use lbl5::route::CacheSet;
+use lbl5::url::{Key, Url};
 use tokio::sync::watch;
 
 use crate::access_log::AccessLog;
 use crate::admission::Admission;
+use crate::classes::Classes;
 use crate::config::Config;
 use crate::descriptors::Descriptors;
 use crate::farm::Farm;
@@ -39,6 +45,7 @@ pub struct Shared {
     pub metrics: Arc<Metrics>,
     pub pipes: Arc<PipePool>,
     pub purges: Arc<Purges>,
+    pub classes: Arc<Classes>,
     pub admission: Arc<Admission>,
     pub access_log: Arc<AccessLog>,
     pub kin: Arc<Kin>,
@@ -65,6 +72,7 @@ impl Shared {
             metrics: Arc::new(metrics),
             pipes: Arc::new(PipePool::new(descriptors.pipes)),
             purges,
+            classes: Arc::new(Classes::new()),
             admission: Arc::new(Admission::new(descriptors.connections)),
             kin: Arc::default(),
             logs: Arc::default(),
@@ -84,6 +92,7 @@ impl Shared {
             metrics: self.metrics.clone(),
             pipes: self.pipes.clone(),
             purges: self.purges.clone(),
+            classes: self.classes.clone(),
             admission: self.admission.clone(),
             access_log: self.access_log.clone(),
             kin: self.kin.clone(),
@@ -91,6 +100,24 @@ impl Shared {
             draining: self.draining.clone(),
             config,
         }
+    }
+
+    /// What to route a request by, if that is not its own `key`: the key of a page that answers it,
+    /// or else of one that it would take as a placeholder.
+    #[inline]
+    pub fn class_of(
+        &self,
+        now: Instant,
+        url: Url<'_>,
+        key: Key,
+        request: &Fields<'_>,
+    ) -> Option<Key> {
+        let classes = Some(&self.classes).filter(|classes| classes.may_know(url))?;
+        classes.find(now, Kind::Equivalent, url).or_else(|| {
+            let would_wait = takes_placeholder(request.list("accept"))
+                && !self.farm.expects_hit(now, key, &CacheSet::default());
+            would_wait.then(|| classes.find(now, Kind::Partial, url))?
+        })
     }
 
     /// Whether the budget allows one more retry.

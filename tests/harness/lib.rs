@@ -1,6 +1,7 @@
 //! What the black-box tests are written in: the product's processes, and peers for them whose
 //! every accept, read, send and close is the test's to order.
 
+mod dynamic_sites;
 mod load;
 mod mock;
 mod network;
@@ -14,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+pub use dynamic_sites::{ImageMap, Maps, Weather, Zipf, with_rule};
 pub use load::{Load, Outcomes};
 pub use mock::Mock;
 pub use network::{Host, Lab, Names, Visit, address};

@@ -30,7 +30,13 @@ pub(super) fn explain(call: &Call<'_>) -> Result<Explanation, Reply> {
 
     let bypass = bypass_reason(&head, &url, &config.rules);
     let barred = purges.barred(now, url.key(), call.shared);
-    let found = farm.explain(now, url.key(), &listener.excluded.union(barred.unwrap_or_default()));
+    let class =
+        call.shared.class_of(now, url, url.key(), &head.fields).filter(|it| *it != url.key());
+    let found = farm.explain(
+        now,
+        class.unwrap_or(url.key()),
+        &listener.excluded.union(barred.unwrap_or_default()),
+    );
     let choice = found.choice.filter(|_| bypass.is_none());
     let reason = bypass.or(choice.map(|it| it.reason)).unwrap_or(if barred.is_some() {
         Reason::Purging
@@ -48,6 +54,9 @@ pub(super) fn explain(call: &Call<'_>) -> Result<Explanation, Reply> {
         Some(name) => format!("It goes to cache {name}: {}.", in_words(reason)),
         None => format!("It goes straight to the origin: {}.", in_words(reason)),
     };
+    if let Some(class) = class.filter(|_| choice.is_some()) {
+        why += &format!(" By the origin's rules it is routed as the page with the key {class:?}.");
+    }
     if config.any_queries() && choice.is_some_and(|it| !it.expects_hit) {
         why += " First the caches are asked by plain ICP, and one that has it would win.";
     }

@@ -40,6 +40,8 @@ pub struct Limits {
     pub digest_size: u32,
     #[serde(deserialize_with = "size")]
     pub purge_memory: u32,
+    #[serde(deserialize_with = "size")]
+    pub rule_memory: u32,
     pub caches: Count<1, MAX_CACHES>,
 }
 
@@ -66,6 +68,7 @@ impl Default for Limits {
             pipes: Count(64),
             digest_size: 64 << 20,
             purge_memory: 64 << 20,
+            rule_memory: 64 << 20,
             caches: Count(MAX_CACHES),
         }
     }

@@ -21,7 +21,7 @@ use lbl5::digest::Digest;
 use lbl5::health::{RetryBudget, Strike};
 use lbl5::icp::Workload;
 use lbl5::route::{CacheSet, Candidate, Choice, Costs, Dispatch, Explanation, Member, Router};
-use lbl5::url::Key;
+use lbl5::url::{Key, Url};
 pub use membership::{Post, find_members};
 use parking_lot::Mutex;
 pub use queries::Queries;
@@ -123,8 +123,14 @@ impl Farm {
         self.router.explain(now, key, &self.snapshot().candidates, excluded)
     }
 
-    pub fn possible_holders(&self, now: Instant, key: Key) -> CacheSet {
-        self.router.possible_holders(now, key, &self.snapshot().candidates)
+    /// With those that have rules for its path, and so may answer for it with another page.
+    pub fn possible_holders(&self, now: Instant, url: Url<'_>) -> CacheSet {
+        let (caches, path) = (&self.snapshot().candidates, l5_equivalence::path_key(url));
+        let has_rules = |&index: &usize| {
+            caches[index].digest.as_ref().is_some_and(|digest| digest.lookup(path).is_some())
+        };
+        let with_rules = (0..caches.len()).filter(has_rules).collect();
+        self.router.possible_holders(now, url.key(), caches).union(with_rules)
     }
 
     /// A drained cache is live, and finishes what it has been sent.

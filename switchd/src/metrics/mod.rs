@@ -56,6 +56,7 @@ pub enum Limit {
     Connections,
     ConnectionsPerClient,
     PurgeMemory,
+    RuleMemory,
     RetryBudget,
     Pipes,
     DigestSize,
@@ -138,6 +139,8 @@ pub struct Metrics {
     pub tunnels: Counters<TunnelReason>,
     pub purges: Counters<PurgeOutcome>,
     pub invalidated: IntGauge,
+    pub classes: IntGauge,
+    pub class_bytes: IntGauge,
     pub shed_connections: IntCounter,
     pub connections: IntGauge,
     pub upstream_connections: IntCounter,
@@ -197,6 +200,11 @@ impl Metrics {
                 "Errors that the switch itself answered with.",
                 &["reason"],
             )?),
+            classes: gauge(
+                Opts::new("l5_rule_classes", "Classes of equivalent requests that are known."),
+                0,
+            )?,
+            class_bytes: gauge(Opts::new("l5_rule_bytes", "The part of rule_memory in use."), 0)?,
             retries: counter("l5_retries_total", "Requests sent again after a failure.")?,
             body_bytes: each(family(
                 "l5_body_bytes_total",

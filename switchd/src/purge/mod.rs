@@ -227,7 +227,8 @@ impl Purges {
             return Some(debt.written + lag);
         }
         let unasked = debt.asked.complement();
-        let late_holders = accounts_of(farm.possible_holders(now, key), farm).intersection(unasked);
+        let holders = Url::parse(&debt.url).map(|url| farm.possible_holders(now, url));
+        let late_holders = accounts_of(holders.unwrap_or_default(), farm).intersection(unasked);
         self.ask(key, debt, late_holders);
         debt.cleared = debt.cleared.union(debt.asked.complement());
 

@@ -39,8 +39,9 @@ impl<C: Transport> Session<'_, C> {
         let farm = &self.shared.farm;
         let (mut history, mut reason) = (History::new(now), plan.bypass.unwrap_or(Reason::NoCache));
         if plan.bypass.is_none() {
-            let (key, mut excluded) = (plan.url.key(), self.listener.excluded);
-            if let Some(barred) = self.shared.purges.barred(now, key, self.shared) {
+            let (own_key, mut excluded) = (plan.url.key(), self.listener.excluded);
+            let key = self.shared.class_of(now, plan.url, own_key, &head.fields).unwrap_or(own_key);
+            if let Some(barred) = self.shared.purges.barred(now, own_key, self.shared) {
                 (excluded, reason) = (excluded.union(barred), Reason::Purging);
             }
             let mut holder = None;
@@ -61,7 +62,7 @@ impl<C: Transport> Session<'_, C> {
                     Attempt { head, plan, history: &history, peer: Peer::Cache(choice), sent: now };
                 let place = Place::Named(&self.shared.config.caches[choice.index].http);
                 let outcome = self.try_at(&place, &attempt, Some(&mut dispatch)).await;
-                self.shared.purges.note_read(key, &farm.cache(choice.index).account, now);
+                self.shared.purges.note_read(own_key, &farm.cache(choice.index).account, now);
                 let Setback { fault, spent_retry } = match outcome {
                     Ok(next) => return Ok(next),
                     Err(setback) => setback,

@@ -24,7 +24,7 @@ pub(super) fn after_write(
     for url in
         named.filter(|url| url.key() != target.key()).chain([target]).filter(|url| !url.is_odd())
     {
-        invalidate(shared, now, url, shared.farm.possible_holders(now, url.key()));
+        invalidate(shared, now, url, shared.farm.possible_holders(now, url));
     }
 }
 

@@ -168,7 +168,13 @@ impl<C: Transport> Exchange<'_, '_, C> {
         history.conclude(self.shared, now, sent, response.status);
         match (peer, dispatch) {
             (Peer::Cache(Choice { index, .. }), Some(dispatch)) if response.status < 500 => {
-                self.shared.farm.note_answer(now, index, dispatch)
+                self.shared.farm.note_answer(now, index, dispatch);
+                // The cache's digest will show that key, but not for a while.
+                if let Some(key) =
+                    self.shared.classes.learn(self.shared, now, plan.url, &response.fields)
+                {
+                    self.shared.farm.note_holder(now, key, index);
+                }
             }
             (Peer::Origin, _) if !request.is_safe() && response.status < 400 => {
                 after_write(self.shared, now, plan.url, Some(&response.fields));

@@ -89,11 +89,14 @@ async fn keep_house(current: Current, chronicle: Arc<Chronicle>) {
         chronicle.take_reading(&current.borrow());
         sleep(Duration::from_secs(1)).await;
         let shared = current.borrow().clone();
-        let Shared { farm, pipes, purges, metrics, .. } = &*shared;
+        let Shared { farm, pipes, purges, classes, metrics, .. } = &*shared;
         let requests: u64 = metrics.requests.values().map(|counter| counter.get()).sum();
         farm.tick(requests - std::mem::replace(&mut counted, requests));
         pipes.trim();
         purges.review(Instant::now(), &shared);
         metrics.invalidated.set(purges.len() as i64);
+        classes.tidy(Instant::now());
+        metrics.classes.set(classes.len() as i64);
+        metrics.class_bytes.set(classes.bytes() as i64);
     }
 }

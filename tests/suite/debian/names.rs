@@ -1,4 +1,4 @@
-//! Caches that are named by DNS.
+//! Caches and clients that are named by DNS.
 
 use std::net::SocketAddr;
 
@@ -85,4 +85,24 @@ fn root_one_name_stands_for_caches_that_come_and_go_under_load() {
     names.set(&hosts(&pods[2..]));
     await_farm(&pods[2..], "drained");
     load.finish_with_none_lost();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_a_rule_tests_the_name_of_the_clients_address() {
+    let names =
+        Names::new("127.0.0.11 one.example.uk\n127.0.0.12 Two.Example.UK\n127.0.0.13 example.fr\n");
+    let origin = Mock::serving(|_| with_rule("__domain=*.uk", ""));
+    let cache = Cache::start_at(
+        "a",
+        free_address(),
+        &names.wrapper(),
+        &format!("--origin {}", origin.address),
+    );
+    let get = |host: u8, fields| {
+        Wire::connect_from(&format!("127.0.0.{host}"), cache.address).get_with("/", fields)
+    };
+    get(11, "");
+    eventually("the name was known", || get(12, "Cache-Control: only-if-cached").is_hit());
+    assert!(!get(13, "").is_hit() && !get(14, "").is_hit());
 }

@@ -9,17 +9,18 @@ use http::header::{self, HeaderMap};
 use http::{Method, Response, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
+use l5_equivalence::Reading;
+use l5_serve::pipe::CutShort;
 use tokio::sync::oneshot;
 
 use crate::Shared;
-use crate::lookup::Query;
+use crate::equivalents::read_rules;
 use crate::origin::OriginError;
+use crate::query::Query;
 use crate::relayed::Relayed;
 use crate::reply::Whole;
 use crate::semantics::{Arrival, Freshness, Selector, same_entity};
-use crate::store::{
-    Content, CutShort, Entry, Failure, Found, Name, Overflow, SEGMENT_OVERHEAD, Ticket,
-};
+use crate::store::{Content, Entry, Failure, Found, Name, Overflow, SEGMENT_OVERHEAD, Ticket};
 
 /// How long one reader of a body that is not kept may stand still, and so hold up the others.
 const LAGGARD_PATIENCE: Duration = Duration::from_secs(10);
@@ -76,7 +77,7 @@ impl Fetch {
     }
 
     async fn run(&self, ticket: Ticket) -> (Fetched, Option<Filling>) {
-        let Query { name, headers: request, .. } = &self.query;
+        let (name, asker) = (&self.query.name, self.query.asker());
         let method = if self.as_asked { self.query.method.clone() } else { Method::GET };
         let requested = Instant::now();
         let response =
@@ -102,7 +103,7 @@ impl Fetch {
             && let Some(whole) = Whole::of(&entry)
         {
             let filling = (entry.content.clone(), response.into_body());
-            let stored = self.shared.store.insert(&ticket, name, request, entry);
+            let stored = self.shared.store.insert(&ticket, name, asker, entry);
             return (Fetched::Whole { whole, origin_status: status, stored }, Some(filling));
         }
         if is_error {
@@ -111,7 +112,7 @@ impl Fetch {
         }
         // A mark is not renewed by the requests that it lets through, or it might never lapse.
         if !self.as_asked {
-            self.shared.store.mark_pass(&ticket, name, request);
+            self.shared.store.mark_pass(&ticket, name, asker);
         }
         (Fetched::Unstored(response), None)
     }
@@ -155,13 +156,12 @@ impl Fetch {
         let request = &self.query.headers;
         let freshness =
             Freshness::assess(request, status, headers, arrival, self.shared.options.default_ttl)?;
-        self.shared.store.entry(
-            status,
-            headers,
-            freshness,
-            Selector::new(request, headers),
-            content()?,
-        )
+        let Reading { rules, may_be_personal, .. } =
+            read_rules(&self.shared, &self.query.name, headers);
+        let tested = rules.as_ref().map_or(&[][..], |rules| &rules.about_client);
+        let selector = Selector::new(self.query.asker(), headers, tested);
+        let content = (!may_be_personal).then(content)??;
+        self.shared.store.entry(status, headers, freshness, selector, rules, content)
     }
 
     /// Updates a stored response from a 304 (RFC 9111, section 3.2).
@@ -172,7 +172,7 @@ impl Fetch {
         update: &HeaderMap,
         arrival: Arrival,
     ) -> Fetched {
-        let (store, Query { name, headers: request, .. }) = (&self.shared.store, &self.query);
+        let (store, name, asker) = (&self.shared.store, &self.query.name, self.query.asker());
         let Some(mut whole) = Whole::of(stale).filter(|_| same_entity(update, &stale.headers))
         else {
             store.discard(name, &stale.content);
@@ -187,7 +187,8 @@ impl Fetch {
         whole.headers.extend(update);
         let entry =
             self.entry(whole.status, &whole.headers, arrival, || Some(stale.content.clone()));
-        let stored = entry.is_some_and(|entry| store.insert(ticket, name, request, entry));
+        entry.iter().for_each(|entry| whole.renew(entry));
+        let stored = entry.is_some_and(|entry| store.insert(ticket, name, asker, entry));
         if !stored {
             store.discard(name, &stale.content);
         }

@@ -10,7 +10,8 @@ use hyper::body::{Body as _, Incoming};
 use lbl5::url::{Authority, Url};
 
 use crate::Shared;
-use crate::lookup::{self, Query};
+use crate::lookup;
+use crate::query::Query;
 use crate::reply::{Body, Reply};
 use crate::semantics::{CacheControl, list, remove_hop_by_hop};
 use crate::status::{CacheStatus, Forwarded};
@@ -71,11 +72,10 @@ async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, client: IpAddr
     let forwarded = match head.method.as_str() {
         "PURGE" => return purge(shared, &name, client),
         "GET" | "HEAD" if storable => {
-            return lookup::answer(
-                shared,
-                Query { name, method: head.method, headers: head.headers, control },
-            )
-            .await;
+            let address = crate::client::address(client, &head.headers, &shared.options.trust);
+            let query =
+                Query { name, method: head.method, headers: head.headers, control, address };
+            return lookup::answer(shared, query).await;
         }
         "GET" | "HEAD" if control.only_if_cached => return lookup::not_cached(),
         "GET" | "HEAD" => Forwarded::Bypass,
@@ -123,7 +123,7 @@ fn purge(shared: &Shared, name: &Name, client: IpAddr) -> Reply {
 /// RFC 9111, section 4.4.
 fn invalidate(shared: &Shared, name: &Name, response: &HeaderMap) {
     shared.store.purge(name);
-    let Some(target) = Url::parse(&name.url) else { return };
+    let Some(target) = name.as_url() else { return };
     let references = [header::LOCATION, header::CONTENT_LOCATION].map(|field| response.get(field));
     for url in references
         .into_iter()

@@ -3,12 +3,16 @@
 //! [`semantics`] is RFC 9111 with no I/O, and [`store`] keeps the objects. A request passes
 //! [`handler`], then [`lookup`], then if need be [`fetch`], and leaves through [`reply`].
 
+mod client;
+mod equivalents;
 mod fetch;
 mod handler;
 mod lookup;
 mod metrics;
 mod options;
 mod origin;
+mod placeholder;
+mod query;
 mod relayed;
 mod reply;
 mod semantics;
@@ -22,6 +26,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use l5_report::ReportService;
+use l5_serve::Throttle;
 use lbl5::digest::Holding;
 use lbl5::icp::{Rejection, Workload};
 pub use options::{Options, parse_size};
@@ -29,6 +34,7 @@ use rustix::process::{Resource, Rlimit};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use crate::client::Domains;
 use crate::metrics::Metrics;
 use crate::origin::Origin;
 use crate::status::Signature;
@@ -57,6 +63,8 @@ struct Shared {
     origin: Origin,
     signature: Signature,
     metrics: Metrics,
+    domains: Domains,
+    rule_warnings: Throttle,
     /// One permit for each request in flight.
     requests: Arc<Semaphore>,
     /// One permit for each fetch, which may outlive the request that began it.
@@ -86,14 +94,17 @@ impl Cache {
     pub async fn run(self, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
         let Self { mut options, listener, metrics_listener, reports } = self;
         let address = listener.local_addr()?;
-        options.purge_from.extend(
-            reports.iter().flat_map(ReportService::switch_hosts).map(lbl5::access::Network::from),
-        );
+        for switch in reports.iter().flat_map(ReportService::switch_hosts) {
+            options.purge_from.push(switch.into());
+            options.trust.push(switch.into());
+        }
         let shared = Arc::new(Shared {
             store: Store::new(options.memory),
             origin: Origin::new(&options),
             signature: Signature::new(&options.name.clone().unwrap_or_else(|| address.to_string())),
             metrics: Metrics::new()?,
+            domains: Domains::new(),
+            rule_warnings: Throttle::default(),
             requests: Arc::new(Semaphore::new(options.max_requests as usize)),
             fetches: Arc::new(Semaphore::new(options.max_requests as usize)),
             options,
@@ -103,7 +114,7 @@ impl Cache {
             bytesize::ByteSize(shared.options.memory as u64)
         );
 
-        let for_requests = shared.clone();
+        let (for_requests, for_metrics) = (shared.clone(), shared.clone());
         let handler = move |request, peer: SocketAddr| {
             handler::handle(for_requests.clone(), request, peer.ip())
         };
@@ -115,7 +126,7 @@ impl Cache {
         };
         tokio::select! {
             never = l5_serve::serve(listener, connection_limit(), handler) => match never {},
-            never = metrics::serve(metrics_listener, shared.clone()) => match never {},
+            never = l5_serve::metrics::serve(metrics_listener, move || metrics::render(&for_metrics)) => match never {},
             never = sweep(shared.clone()) => match never {},
             never = report => match never {},
             () = stop => {}

@@ -1,32 +1,24 @@
-//! A GET or HEAD that the store may answer: use what is there, wait for another request's fetch,
-//! or fetch.
+//! The order in which a [`Query`] is answered: from its own URL's response, from an equivalent one,
+//! from another request's fetch, or by a fetch of its own.
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{ACCEPT_RANGES, HeaderMap, RANGE};
-use http::{Method, Response, StatusCode};
+use http::StatusCode;
+use lbl5::url::Key;
 
-use crate::Shared;
 use crate::fetch::{Fetch, Fetched};
 use crate::origin::OriginError;
-use crate::relayed::Relayed;
-use crate::reply::{Reply, Whole};
-use crate::semantics::{CacheControl, Usability};
-use crate::status::{CacheStatus, Forwarded};
-use crate::store::{Entry, Failure, Found, Name, Role, Ticket};
+use crate::query::Query;
+use crate::reply::Reply;
+use crate::semantics::Usability;
+use crate::status::{CacheStatus, Detail, Forwarded};
+use crate::store::{Claimant, Entry, Failure, Found, Role, Ticket};
+use crate::{Shared, equivalents, placeholder};
 
 /// The first wait may only teach what the response varies on, and the second is for the right
 /// variant. After that a request fetches for itself, so that none waits behind a whole queue.
 const MAX_WAITS: usize = 2;
-
-#[derive(Clone)]
-pub struct Query {
-    pub name: Name,
-    pub method: Method,
-    pub headers: HeaderMap,
-    pub control: CacheControl,
-}
 
 pub fn not_cached() -> Reply {
     Reply::text(
@@ -36,149 +28,194 @@ pub fn not_cached() -> Reply {
 }
 
 pub async fn answer(shared: &Arc<Shared>, query: Query) -> Reply {
-    // Freshness is judged as of now, also after a wait: what arrives later is new enough.
     let asked = Instant::now();
-    let look_again = || shared.store.peek(asked, &query.name, &query.headers);
-    let mut found = shared.store.find(asked, &query.name, &query.headers);
-    let mut status = CacheStatus::default();
-    let mut waited_for = Vec::new();
-    loop {
-        let usability =
-            found.entry.as_ref().map(|entry| entry.freshness.usability(asked, &query.control));
-        if let (Some(entry), Some(Usability::Usable | Usability::UsableWhileRenewed)) =
-            (&found.entry, usability)
-            && let Some(reply) = query.answer_from(entry, status)
-        {
-            if usability == Some(Usability::UsableWhileRenewed) {
-                renew_in_background(shared, &query, found);
-            }
+    let found = shared.store.find(asked, &query.name, query.asker());
+    let lookup = Lookup { shared: shared.clone(), query, asked, found, equivalent: None };
+    match lookup.use_own(CacheStatus::default()) {
+        Some(reply) => reply,
+        // Boxed, so that a hit does not pay for the size of a miss.
+        None => Box::pin(lookup.miss()).await,
+    }
+}
+
+struct Lookup {
+    shared: Arc<Shared>,
+    query: Query,
+    /// Freshness is judged as of this time, also after a wait: what arrives later is new enough.
+    asked: Instant,
+    found: Found,
+    /// A page whose rules claim the request, but which is too old for it.
+    equivalent: Option<Claimant>,
+}
+
+impl Lookup {
+    async fn miss(mut self) -> Reply {
+        if let Some(reply) = self.use_equivalent(CacheStatus::default()).await {
             return reply;
         }
-        if query.control.only_if_cached {
+        if self.query.control.only_if_cached {
             return not_cached();
         }
-        let reason = match (usability, &found.variant) {
+        match placeholder::find(&self.shared, &self.query, self.asked).await {
+            Some(placeholder) => placeholder::answer(placeholder, self.reason(), self.obtain()),
+            None => self.obtain().await,
+        }
+    }
+
+    fn use_own(&self, status: CacheStatus) -> Option<Reply> {
+        let Self { shared, query, found, .. } = self;
+        let entry = found.entry.as_ref()?;
+        let usability = self.usability(entry);
+        let reply = usability.allows_use().then(|| query.answer_from(entry, status))??;
+        if usability == Usability::UsableWhileRenewed
+            && entry.content.is_complete()
+            && let Role::Lead(ticket) =
+                shared.store.flights.begin(query.name.key, found.variant.clone())
+        {
+            drop(Fetch::start(shared, query, ticket, found.clone()));
+        }
+        Some(reply)
+    }
+
+    async fn use_equivalent(&mut self, status: CacheStatus) -> Option<Reply> {
+        // The origin has lately called this very URL private, or the like.
+        if self.found.pass {
+            return None;
+        }
+        self.equivalent = equivalents::find(&self.shared, &self.query, self.asked).await;
+        let Claimant { name, entry, .. } = self.equivalent.as_ref()?;
+        let (usability, status) =
+            (self.usability(entry), CacheStatus { detail: Some(Detail::Equivalent), ..status });
+        let reply = usability.allows_use().then(|| self.query.answer_from(entry, status))??;
+        // This counts toward the page's rank, and keeps it from eviction.
+        self.shared.store.find(self.asked, name, self.query.asker());
+        if usability == Usability::UsableWhileRenewed
+            && let Some(Role::Lead(for_class)) = self.begin_for_class()
+            && let Role::Lead(ticket) = self.shared.store.flights.begin(self.query.name.key, None)
+            && let Some(fetch) = Fetch::start(&self.shared, &self.query, ticket, self.found.clone())
+        {
+            tokio::spawn(async move { drop((fetch.await, for_class)) });
+        }
+        Some(reply)
+    }
+
+    /// When a page with rules has expired, the requests that it claimed share one fetch.
+    fn begin_for_class(&self) -> Option<Role> {
+        let Claimant { name, fields, .. } = self.equivalent.as_ref()?;
+        // Not the page's own key. Whoever leads a class may wait for a URL, so never the reverse.
+        let key = Key::from_bytes(name.key.to_bytes().map(|byte| !byte));
+        Some(self.shared.store.flights.begin(key, Some(fields.clone())))
+    }
+
+    async fn obtain(mut self) -> Reply {
+        let may_wait = !self.query.control.forces_validation();
+        let _for_class = match may_wait.then(|| self.begin_for_class()).flatten() {
+            Some(Role::Lead(ticket)) => Some(ticket),
+            Some(Role::Follow(wait)) => match self.after_waiting(wait.finished().await).await {
+                Some(reply) => return reply,
+                None => None,
+            },
+            None => None,
+        };
+        let mut waited_for = Vec::new();
+        loop {
+            let variant = self.found.variant.clone().unwrap_or_default();
+            let worth_sharing = may_wait
+                && !self.found.pass
+                && self.found.entry.as_ref().is_none_or(|entry| !entry.freshness.is_always_stale())
+                && waited_for.len() < MAX_WAITS
+                && !waited_for.contains(&variant);
+            let flights = &self.shared.store.flights;
+            let reply =
+                match flights.begin(self.query.name.key, worth_sharing.then(|| variant.clone())) {
+                    Role::Lead(ticket) => {
+                        // Another fetch may have ended between the look-up and now.
+                        let status = CacheStatus::forwarded(self.reason());
+                        if !(self.look_again() && worth_sharing) {
+                            return self.lead(ticket, status).await;
+                        }
+                        self.use_own(CacheStatus::default())
+                    }
+                    Role::Follow(wait) => {
+                        waited_for.push(variant);
+                        self.after_waiting(wait.finished().await).await
+                    }
+                };
+            if let Some(reply) = reply {
+                return reply;
+            }
+        }
+    }
+
+    async fn after_waiting(&mut self, failure: Option<Failure>) -> Option<Reply> {
+        let status = CacheStatus { collapsed: true, ..CacheStatus::forwarded(self.reason()) };
+        if let Some(reply) = failure.and_then(|failure| self.after_failure(failure, status)) {
+            return Some(reply);
+        }
+        self.look_again();
+        match self.use_own(status) {
+            Some(reply) => Some(reply),
+            None => self.use_equivalent(status).await,
+        }
+    }
+
+    /// True if another entry is found than before.
+    fn look_again(&mut self) -> bool {
+        let latest = self.shared.store.peek(self.asked, &self.query.name, self.query.asker());
+        let before = std::mem::replace(&mut self.found, latest);
+        before.entry.as_ref().map(Arc::as_ptr) != self.found.entry.as_ref().map(Arc::as_ptr)
+    }
+
+    async fn lead(&self, ticket: Ticket, status: CacheStatus) -> Reply {
+        let Self { shared, query, found, .. } = self;
+        let Some(fetch) = Fetch::start(shared, query, ticket, found.clone()) else {
+            return Reply::overloaded();
+        };
+        match fetch.await.unwrap_or(Fetched::NoResponse(OriginError::Failed)) {
+            Fetched::Whole { whole, origin_status, stored } => {
+                let status = CacheStatus { origin_status: Some(origin_status), stored, ..status };
+                whole.answer(&query.method, &query.headers, status)
+            }
+            Fetched::NoResponse(error) => self
+                .after_failure(Failure::NoResponse(error), status)
+                .unwrap_or_else(|| error.into()),
+            Fetched::Error(response) => self
+                .after_failure(Failure::Status(response.status()), status)
+                .unwrap_or_else(|| Reply::relayed(response, status)),
+            Fetched::Unstored(response)
+                if found.pass || !query.is_better_served_by_a_part(&response) =>
+            {
+                Reply::relayed(response, status)
+            }
+            // The whole of what is not kept is no answer to a request for a part of it.
+            unusable @ (Fetched::Unstored(_) | Fetched::OtherEntity) => {
+                drop(unusable);
+                let sent = shared.origin.send(
+                    query.method.clone(),
+                    &query.name,
+                    query.headers.clone(),
+                    None,
+                );
+                sent.await.map_or_else(Reply::from, |response| Reply::relayed(response, status))
+            }
+        }
+    }
+
+    fn after_failure(&self, failure: Failure, status: CacheStatus) -> Option<Reply> {
+        let stale = self.found.entry.as_ref().or(self.equivalent.as_ref().map(|it| &it.entry));
+        self.query.after_failure(stale.map(Arc::as_ref), failure, status)
+    }
+
+    fn usability(&self, entry: &Entry) -> Usability {
+        entry.freshness.usability(self.asked, &self.query.control)
+    }
+
+    fn reason(&self) -> Forwarded {
+        match (self.found.entry.as_ref().map(|entry| self.usability(entry)), &self.found.variant) {
             (Some(Usability::RefusedByClient), _) => Forwarded::Request,
             (Some(_), _) => Forwarded::Stale,
             (None, Some(_)) => Forwarded::VaryMiss,
             (None, None) => Forwarded::UriMiss,
-        };
-        let variant = found.variant.clone().unwrap_or_default();
-        let worth_sharing = !found.pass
-            && !query.control.forces_validation()
-            && found.entry.as_ref().is_none_or(|entry| !entry.freshness.is_always_stale())
-            && waited_for.len() < MAX_WAITS
-            && !waited_for.contains(&variant);
-        match shared.store.flights.begin(query.name.key, worth_sharing.then(|| variant.clone())) {
-            Role::Lead(ticket) => {
-                // Another fetch may have ended between the look-up and now.
-                let latest = look_again();
-                if !worth_sharing
-                    || latest.entry.as_ref().map(Arc::as_ptr)
-                        == found.entry.as_ref().map(Arc::as_ptr)
-                {
-                    return lead(shared, &query, ticket, latest, CacheStatus::forwarded(reason))
-                        .await;
-                }
-                found = latest;
-            }
-            Role::Follow(wait) => {
-                status = CacheStatus { collapsed: true, ..CacheStatus::forwarded(reason) };
-                if let Some(failure) = wait.finished().await
-                    && let Some(reply) =
-                        query.after_failure(found.entry.as_deref(), failure, status)
-                {
-                    return reply;
-                }
-                waited_for.push(variant);
-                found = look_again();
-            }
         }
-    }
-}
-
-fn renew_in_background(shared: &Arc<Shared>, query: &Query, found: Found) {
-    if found.entry.as_ref().is_some_and(|entry| entry.content.is_complete())
-        && let Role::Lead(ticket) =
-            shared.store.flights.begin(query.name.key, found.variant.clone())
-    {
-        drop(Fetch::start(shared, query, ticket, found));
-    }
-}
-
-async fn lead(
-    shared: &Arc<Shared>,
-    query: &Query,
-    ticket: Ticket,
-    found: Found,
-    status: CacheStatus,
-) -> Reply {
-    let (stale, sent_as_asked) = (found.entry.clone(), found.pass);
-    let Some(fetch) = Fetch::start(shared, query, ticket, found) else {
-        return Reply::overloaded();
-    };
-    let after_failure = |failure| query.after_failure(stale.as_deref(), failure, status);
-    match fetch.await.unwrap_or(Fetched::NoResponse(OriginError::Failed)) {
-        Fetched::Whole { whole, origin_status, stored } => {
-            let status = CacheStatus { origin_status: Some(origin_status), stored, ..status };
-            whole.answer(&query.method, &query.headers, status)
-        }
-        Fetched::NoResponse(error) => {
-            after_failure(Failure::NoResponse(error)).unwrap_or_else(|| error.into())
-        }
-        Fetched::Error(response) => after_failure(Failure::Status(response.status()))
-            .unwrap_or_else(|| Reply::relayed(response, status)),
-        Fetched::Unstored(response)
-            if sent_as_asked || !query.is_better_served_by_a_part(&response) =>
-        {
-            Reply::relayed(response, status)
-        }
-        // The whole of what is not kept is no answer to a request for a part of it.
-        unusable @ (Fetched::Unstored(_) | Fetched::OtherEntity) => {
-            drop(unusable);
-            let sent =
-                shared.origin.send(query.method.clone(), &query.name, query.headers.clone(), None);
-            sent.await.map_or_else(Reply::from, |response| Reply::relayed(response, status))
-        }
-    }
-}
-
-impl Query {
-    /// Whether to ask again with the client's range. A link that works only once does not survive
-    /// that, so it is done only when the origin has ranges and the client wants less than all.
-    fn is_better_served_by_a_part(&self, whole: &Response<Relayed>) -> bool {
-        whole.status() == StatusCode::OK
-            && whole.headers().get(ACCEPT_RANGES).is_some_and(|unit| unit == "bytes")
-            && self.headers.get(RANGE).is_some_and(|range| range != "bytes=0-")
-    }
-
-    fn answer_from(&self, entry: &Entry, status: CacheStatus) -> Option<Reply> {
-        let now = Instant::now();
-        let status = CacheStatus { ttl: Some(entry.freshness.ttl(now)), ..status };
-        Some(Whole::aged(entry, now)?.answer(&self.method, &self.headers, status))
-    }
-
-    /// The stale response if that is allowed, or else the error that all who waited can share.
-    fn after_failure(
-        &self,
-        stale: Option<&Entry>,
-        failure: Failure,
-        status: CacheStatus,
-    ) -> Option<Reply> {
-        let origin_status = if let Failure::Status(code) = failure { Some(code) } else { None };
-        let usable =
-            stale.filter(|entry| entry.freshness.is_usable_on_error(Instant::now(), &self.control));
-        usable
-            .and_then(|entry| self.answer_from(entry, CacheStatus { origin_status, ..status }))
-            .or_else(|| {
-                let Failure::NoResponse(error) = failure else { return None };
-                Some(match stale {
-                    // RFC 9111, section 5.2.2.2.
-                    Some(entry) if entry.freshness.must_revalidate() => {
-                        Reply::text(StatusCode::GATEWAY_TIMEOUT, &error.to_string())
-                    }
-                    _ => error.into(),
-                })
-            })
     }
 }

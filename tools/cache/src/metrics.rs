@@ -1,20 +1,12 @@
-use std::convert::Infallible;
-use std::sync::Arc;
-
-use bytes::Bytes;
 use enum_map::{Enum, EnumMap};
-use http::{Response, StatusCode};
-use http_body_util::Full;
+use http::StatusCode;
 use l5_report::Source;
+use l5_serve::metrics::{Registry, catch_up};
 use lbl5::icp::Rejection;
-use parking_lot::Mutex;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
-use tokio::net::TcpListener;
+use prometheus::{IntCounter, IntGauge};
 
 use crate::Shared;
-use crate::status::{CacheStatus, Forwarded};
-
-const MAX_CONNECTIONS: usize = 16;
+use crate::status::{CacheStatus, Detail, Forwarded};
 
 #[derive(Clone, Copy, Enum, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -28,51 +20,65 @@ enum Outcome {
     Local,
 }
 
+/// Why a rule has no effect.
+#[derive(Clone, Copy, Enum, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Ignored {
+    Malformed,
+    TooLarge,
+    Crowded,
+}
+
 pub struct Metrics {
-    registry: Registry,
     requests: EnumMap<Outcome, IntCounter>,
     pub icp_rejections: EnumMap<Rejection, IntCounter>,
-    evictions: Mutex<IntCounter>,
+    evictions: IntCounter,
     objects: IntGauge,
     bytes: IntGauge,
     in_flight: IntGauge,
+    by_rules: EnumMap<Detail, IntCounter>,
+    pub ignored_rules: EnumMap<Ignored, IntCounter>,
+    searches_cut: IntCounter,
+    pages_with_rules: IntGauge,
+    registry: Registry,
 }
 
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
-        let family =
-            |name: &str, help: &str, label| IntCounterVec::new(Opts::new(name, help), &[label]);
-        let requests =
-            family("l5_store_requests_total", "Requests, by how they were answered.", "outcome")?;
-        let icp_rejections = family("l5_icp_rejected_total", "ICP datagrams dropped.", "reason")?;
-        let evictions =
-            IntCounter::new("l5_store_evictions_total", "Objects removed to make room.")?;
-        let objects = IntGauge::new("l5_store_objects", "URLs in the store.")?;
-        let bytes = IntGauge::new("l5_store_bytes", "The part of --memory in use.")?;
-        let in_flight = IntGauge::new("l5_store_in_flight_requests", "Requests being served.")?;
-
-        let registry = Registry::new();
-        registry.register(Box::new(evictions.clone()))?;
-        for family in [&requests, &icp_rejections] {
-            registry.register(Box::new(family.clone()))?;
-        }
-        for gauge in [&objects, &bytes, &in_flight] {
-            registry.register(Box::new(gauge.clone()))?;
-        }
-        let requests = EnumMap::from_fn(|outcome: Outcome| {
-            requests.with_label_values(&[<&str>::from(outcome)])
-        });
-        let icp_rejections = EnumMap::from_fn(|reason: Rejection| {
-            icp_rejections.with_label_values(&[<&str>::from(reason)])
-        });
+        let registry = Registry::default();
         Ok(Self {
+            requests: registry.counters(
+                "l5_store_requests_total",
+                "Requests, by how they were answered.",
+                "outcome",
+            )?,
+            icp_rejections: registry.counters(
+                "l5_icp_rejected_total",
+                "ICP datagrams dropped.",
+                "reason",
+            )?,
+            evictions: registry
+                .counter("l5_store_evictions_total", "Objects removed to make room.")?,
+            objects: registry.gauge("l5_store_objects", "URLs in the store.")?,
+            bytes: registry.gauge("l5_store_bytes", "The part of --memory in use.")?,
+            in_flight: registry.gauge("l5_store_in_flight_requests", "Requests being served.")?,
+            by_rules: registry.counters(
+                "l5_store_rule_matches_total",
+                "Requests sent another's page by its rules.",
+                "as",
+            )?,
+            ignored_rules: registry.counters(
+                "l5_store_ignored_rules_total",
+                "Rules that have no effect.",
+                "reason",
+            )?,
+            searches_cut: registry.counter(
+                "l5_store_rule_searches_cut_total",
+                "Searches of the rules that took too long.",
+            )?,
+            pages_with_rules: registry
+                .gauge("l5_store_pages_with_rules", "Stored pages whose rules are in force.")?,
             registry,
-            requests,
-            icp_rejections,
-            evictions: Mutex::new(evictions),
-            objects,
-            bytes,
-            in_flight,
         })
     }
 
@@ -92,25 +98,20 @@ impl Metrics {
             Some(_) => Outcome::Miss,
         };
         self.requests[outcome].inc();
+        if let Some(detail) = status.and_then(|status| status.detail) {
+            self.by_rules[detail].inc();
+        }
     }
 }
 
-pub async fn serve(listener: Option<TcpListener>, shared: Arc<Shared>) -> Infallible {
-    let Some(listener) = listener else { return std::future::pending().await };
-    l5_serve::serve(listener, MAX_CONNECTIONS, move |_, _| std::future::ready(render(&shared)))
-        .await
-}
-
-fn render(shared: &Shared) -> Response<Full<Bytes>> {
+pub fn render(shared: &Shared) -> String {
     let Shared { metrics, store, .. } = shared;
-    let evictions = metrics.evictions.lock();
-    evictions.inc_by(store.evictions() - evictions.get());
+    catch_up(&metrics.evictions, store.evictions());
+    catch_up(&metrics.ignored_rules[Ignored::Crowded], store.claims.crowded_out());
+    catch_up(&metrics.searches_cut, store.claims.searches_cut());
     metrics.objects.set(store.objects() as i64);
     metrics.bytes.set(store.bytes() as i64);
     metrics.in_flight.set(shared.workload().in_flight.into());
-    let text = TextEncoder::new().encode_to_string(&metrics.registry.gather()).unwrap_or_default();
-    let mut response = Response::new(Full::from(text));
-    let content_type = http::HeaderValue::from_static(prometheus::TEXT_FORMAT);
-    response.headers_mut().insert(http::header::CONTENT_TYPE, content_type);
-    response
+    metrics.pages_with_rules.set(store.claims.pages() as i64);
+    metrics.registry.text()
 }

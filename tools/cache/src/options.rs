@@ -64,6 +64,10 @@ pub struct Options {
     #[arg(long, value_name = "NETWORK", help_heading = "Access")]
     pub purge_from: Vec<Network>,
 
+    /// Believe X-Forwarded-For from here, besides the switches
+    #[arg(long, value_name = "NETWORK", help_heading = "Access")]
+    pub trust: Vec<Network>,
+
     #[command(flatten)]
     pub report: ReportOptions,
 }

@@ -15,11 +15,10 @@ use http_body_util::{Either, Empty};
 use hyper::body::{Body, Incoming};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use l5_serve::Throttle;
 use lbl5::access::{Network, may_dial};
 use lbl5::endpoint::Endpoint;
 use lbl5::http::signs_in_connection;
-use lbl5::url::Url;
-use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -29,7 +28,6 @@ use crate::semantics::{list, remove_hop_by_hop};
 use crate::store::Name;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const LOG_QUIET_TIME: Duration = Duration::from_secs(10);
 
 /// Many servers close an idle connection at 5 s.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -58,7 +56,7 @@ pub struct Origin {
     /// This cache's entry in `Via`. No other has it, so meeting it means a loop.
     via: HeaderValue,
     timeout: Duration,
-    quiet_until: Mutex<Instant>,
+    warnings: Throttle,
 }
 
 impl Origin {
@@ -85,7 +83,7 @@ impl Origin {
             single_use_connections: pool(0),
             via: via.try_into().unwrap_or(HeaderValue::from_static("1.1 l5-cache")),
             timeout: options.origin_timeout,
-            quiet_until: Mutex::new(Instant::now()),
+            warnings: Throttle::default(),
         }
     }
 
@@ -167,9 +165,7 @@ impl Origin {
     }
 
     fn log(&self, name: &Name, error: &OriginError) {
-        let mut quiet_until = self.quiet_until.lock();
-        if let Some(url) = Url::parse(&name.url).filter(|_| Instant::now() >= *quiet_until) {
-            *quiet_until = Instant::now() + LOG_QUIET_TIME;
+        if let Some(url) = name.as_url().filter(|_| self.warnings.allows()) {
             tracing::warn!("a request for {} failed: {error}", url.authority().host());
         }
     }

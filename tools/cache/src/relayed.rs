@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
+use l5_serve::pipe::CutShort;
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep};
-
-use crate::store::CutShort;
 
 /// A body that fails when its sender falls silent, so that it cannot hold a request's slot forever.
 pub struct Relayed {

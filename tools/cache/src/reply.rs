@@ -8,13 +8,15 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
 use hyper::body::{Frame, SizeHint};
+use l5_serve::pipe::{CutShort, Piped};
+use lbl5::url::Key;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::origin::OriginError;
 use crate::relayed::Relayed;
 use crate::semantics::{Part, is_not_modified, wanted_part};
 use crate::status::CacheStatus;
-use crate::store::{CutShort, Entry, Reader};
+use crate::store::{Entry, Reader};
 
 /// A response, and what the cache did to get it. One of its own making has no status.
 pub struct Reply {
@@ -32,7 +34,20 @@ enum Source {
     Text(Option<Bytes>),
     Stored(Reader),
     Origin(Relayed),
+    Piped(Piped),
     Failed,
+}
+
+impl Body {
+    pub fn piped(body: Piped) -> Self {
+        Source::Piped(body).into()
+    }
+}
+
+impl From<Source> for Body {
+    fn from(source: Source) -> Self {
+        Self { source, slot: None }
+    }
 }
 
 /// A whole response, which the client's conditions and range have yet to be held against.
@@ -40,14 +55,22 @@ pub struct Whole {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: Reader,
+    /// If it has rules: the key that it is listed by, and the seconds for which it is fresh.
+    listing: Option<(Key, i64)>,
 }
 
 impl Whole {
+    /// Takes on the lifetime and rules that a validation has given it.
+    pub fn renew(&mut self, entry: &Entry) {
+        self.listing = listing(entry);
+    }
+
     pub fn of(entry: &Entry) -> Option<Self> {
         Some(Self {
             status: entry.status,
             headers: entry.headers.clone(),
             body: entry.content.reader()?,
+            listing: listing(entry),
         })
     }
 
@@ -59,10 +82,13 @@ impl Whole {
     }
 
     pub fn answer(self, method: &Method, request: &HeaderMap, cache_status: CacheStatus) -> Reply {
-        let Self { status, mut headers, mut body } = self;
+        let Self { status, mut headers, mut body, listing } = self;
+        let (key, ttl) = listing.unzip();
+        let cache_status = CacheStatus { key, ttl: cache_status.ttl.or(ttl), ..cache_status };
         let len = body.remaining();
-        let reply =
-            |status, headers, source| Reply::new(status, headers, source, Some(cache_status));
+        let reply = |status, headers, source: Source| {
+            Reply::new(status, headers, source, Some(cache_status))
+        };
         if status.is_success() && is_not_modified(request, &headers) {
             for name in [
                 header::CONTENT_LENGTH,
@@ -87,6 +113,7 @@ impl Whole {
             }
             Part::Bytes(range) => {
                 headers.insert(header::CONTENT_LENGTH, (range.end - range.start).into());
+                headers.remove(header::CONTENT_RANGE);
                 headers.extend(content_range(format!(
                     "bytes {}-{}/{len}",
                     range.start,
@@ -101,6 +128,10 @@ impl Whole {
             }
         }
     }
+}
+
+fn listing(entry: &Entry) -> Option<(Key, i64)> {
+    entry.rules.as_ref().map(|rules| (rules.key, entry.freshness.ttl(Instant::now())))
 }
 
 impl Reply {
@@ -129,13 +160,13 @@ impl Reply {
         )
     }
 
-    fn new(
+    pub fn new(
         code: StatusCode,
         headers: HeaderMap,
-        source: Source,
+        body: impl Into<Body>,
         status: Option<CacheStatus>,
     ) -> Self {
-        let mut response = Response::new(Body { source, slot: None });
+        let mut response = Response::new(body.into());
         (*response.status_mut(), *response.headers_mut()) = (code, headers);
         Self { response, status }
     }
@@ -165,6 +196,7 @@ impl hyper::body::Body for Body {
             Source::Text(text) => Poll::Ready(text.take().map(|text| Ok(Frame::data(text)))),
             Source::Stored(reader) => reader.poll_next(cx).map_ok(Frame::data),
             Source::Origin(body) => Pin::new(body).poll_frame(cx),
+            Source::Piped(body) => Pin::new(body).poll_frame(cx),
         };
         if !matches!(frame, Poll::Ready(Some(Err(_)))) {
             return frame;
@@ -188,6 +220,7 @@ impl hyper::body::Body for Body {
                 reader.remaining().map(SizeHint::with_exact).unwrap_or_default()
             }
             Source::Origin(body) => body.size_hint(),
+            Source::Piped(body) => body.size_hint(),
             Source::Failed => SizeHint::default(),
         }
     }

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use http::{HeaderMap, HeaderName, StatusCode};
+use lbl5::url::Key;
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
@@ -20,6 +21,14 @@ pub enum Forwarded {
     Stale,
 }
 
+/// How a rule had a part in the response.
+#[derive(Clone, Copy, Debug, PartialEq, enum_map::Enum, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Detail {
+    Equivalent,
+    Placeholder,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CacheStatus {
     /// `None` for a hit.
@@ -28,6 +37,9 @@ pub struct CacheStatus {
     pub ttl: Option<i64>,
     pub stored: bool,
     pub collapsed: bool,
+    /// Given for a page that has rules. By it a switch knows that the cache follows them.
+    pub key: Option<Key>,
+    pub detail: Option<Detail>,
 }
 
 impl CacheStatus {
@@ -58,6 +70,8 @@ impl Signature {
         let _ = status.ttl.map(|ttl| write!(value, "; ttl={ttl}"));
         value += if status.stored { "; stored" } else { "" };
         value += if status.collapsed { "; collapsed" } else { "" };
+        let _ = status.key.map(|key| write!(value, "; key=\"{key:?}\""));
+        let _ = status.detail.map(|detail| write!(value, "; detail={}", <&str>::from(detail)));
         // The field goes last, where a switch looks for the mark of the nearest cache.
         let earlier: Vec<_> = headers.get_all(CACHE_STATUS).iter().cloned().collect();
         headers.remove(CACHE_STATUS);

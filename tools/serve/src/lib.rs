@@ -1,5 +1,9 @@
 //! What the tools share: an HTTP server with bounds, and the reading of addresses and times.
 
+pub mod metrics;
+pub mod pipe;
+mod throttle;
+
 use std::convert::Infallible;
 use std::error::Error;
 use std::net::SocketAddr;
@@ -13,6 +17,7 @@ use http::{Request, Response};
 use hyper::body::{Body, Incoming};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use lbl5::endpoint::Endpoint;
+pub use throttle::Throttle;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 use tokio_io_timeout::TimeoutStream;

@@ -1,9 +1,10 @@
 use std::time::Duration;
 
 use http::header::{CACHE_CONTROL, HeaderMap, PRAGMA};
+use l5_equivalence::{Directive, split_directives};
 use lbl5::http::directives;
 
-use super::{is_token, list, number};
+use super::{is_token, lines, list, number};
 
 /// RFC 9111, section 1.2.2.
 const MAX_SECONDS: u64 = 1 << 31;
@@ -38,9 +39,12 @@ impl CacheControl {
 
     pub fn of_response(headers: &HeaderMap) -> Self {
         let mut control = Self::default();
-        for (name, argument) in
-            headers.get_all(CACHE_CONTROL).iter().flat_map(|line| directives(line.as_bytes()))
-        {
+        let plain =
+            lines(headers, &CACHE_CONTROL).flat_map(split_directives).filter_map(|it| match it {
+                Directive::Other(text) => Some(text),
+                Directive::Rule(..) => None,
+            });
+        for (name, argument) in plain.flat_map(directives) {
             let is_stray = |byte: &u8| b"\";".contains(byte);
             let argument_is_clear = argument.is_none_or(|argument| !argument.iter().any(is_stray));
             control.malformed |= !is_token(name) || !argument_is_clear;

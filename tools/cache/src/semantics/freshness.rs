@@ -37,6 +37,12 @@ pub enum Usability {
     Stale,
 }
 
+impl Usability {
+    pub fn allows_use(self) -> bool {
+        matches!(self, Self::Usable | Self::UsableWhileRenewed)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Freshness {
     pub requested: Instant,
@@ -129,7 +135,11 @@ impl Freshness {
     }
 
     pub fn is_worth_keeping(&self, now: Instant) -> bool {
-        self.has_validator || self.age(now) < self.lifetime + self.while_renewed.max(self.if_error)
+        self.has_validator || self.may_serve_unvalidated(now)
+    }
+
+    pub fn may_serve_unvalidated(&self, now: Instant) -> bool {
+        self.age(now) < self.lifetime + self.while_renewed.max(self.if_error)
     }
 
     pub fn usability(&self, now: Instant, request: &CacheControl) -> Usability {

@@ -13,7 +13,7 @@ pub use control::CacheControl;
 pub use freshness::{Arrival, Freshness, Usability};
 use http::header::{CONNECTION, HeaderMap, HeaderName};
 pub use range::{Part, wanted_part};
-pub use vary::Selector;
+pub use vary::{Asker, Selector};
 
 const HOP_BY_HOP: [&str; 8] = [
     "connection",
@@ -34,13 +34,19 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     }
 }
 
+pub fn lines<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers.get_all(name).into_iter().map(|line| line.as_bytes())
+}
+
 /// The members of a comma-separated list, over all its lines.
 pub fn list<'a>(
     headers: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    let lines = headers.get_all(name).into_iter();
-    let members = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    let members = lines(headers, name).flat_map(|line| line.split(|&byte| byte == b','));
     members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
 }
 

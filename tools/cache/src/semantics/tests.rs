@@ -142,11 +142,11 @@ fn ranges_are_read_as_the_rfc_says() {
 
 #[test]
 fn a_variant_matches_only_the_same_values() {
-    let selector = Selector::new(
-        &headers("Accept-Encoding: gzip, br"),
-        &headers("Vary: accept-encoding, X-A"),
-    );
-    assert!(selector.matches(&headers("Accept-Encoding: GZIP\nAccept-Encoding: br\nX-B: 1")));
-    assert!(!selector.matches(&headers("Accept-Encoding: gzip")));
-    assert!(!selector.matches(&headers("Accept-Encoding: gzip, br\nX-A: ")));
+    let address = [192, 0, 2, 1].into();
+    let asker = Asker { headers: &headers("Accept-Encoding: gzip, br"), address };
+    let selector = Selector::new(asker, &headers("Vary: accept-encoding, X-A"), &[]);
+    let matches = |fields| selector.matches(Asker { headers: &headers(fields), address });
+    assert!(matches("Accept-Encoding: GZIP\nAccept-Encoding: br\nX-B: 1"));
+    assert!(!matches("Accept-Encoding: gzip"));
+    assert!(!matches("Accept-Encoding: gzip, br\nX-A: "));
 }

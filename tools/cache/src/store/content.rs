@@ -12,6 +12,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use l5_serve::pipe::CutShort;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
@@ -42,10 +43,6 @@ impl Overflow {
         }
     }
 }
-
-#[derive(Debug, thiserror::Error)]
-#[error("the body was cut short")]
-pub struct CutShort;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {

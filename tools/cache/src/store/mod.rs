@@ -1,27 +1,34 @@
 //! The objects, least recently used out first, within one memory budget.
 
 mod budget;
+mod claims;
 mod content;
 mod flights;
+mod object;
 
+use std::collections::HashMap;
+use std::ops::BitOr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use budget::Budget;
 pub use budget::Charge;
-pub use content::{Content, CutShort, Overflow, Reader, SEGMENT_OVERHEAD};
+pub use claims::{Claimant, Claims};
+pub use content::{Content, Overflow, Reader, SEGMENT_OVERHEAD};
 pub use flights::{Failure, Flights, Role, Ticket};
 use http::{HeaderMap, StatusCode};
+use l5_equivalence::Rules;
 use lbl5::digest::Holding;
-use lbl5::url::{Key, Url};
+use lbl5::url::Key;
 use lru::LruCache;
+pub use object::{Entry, Found, Name};
+use object::{Object, Variant};
 use parking_lot::Mutex;
 
-use crate::semantics::{Freshness, Selector};
+use crate::semantics::{Asker, Freshness, Selector};
 
 const SHARDS: usize = 32;
-const MAX_VARIANTS: usize = 32;
 
 /// What the tables and the allocator take beside the bytes themselves.
 const OBJECT_OVERHEAD: usize = 256;
@@ -34,56 +41,11 @@ const PASS_TIME: Duration = Duration::from_secs(30);
 /// Request counts halve this often, so that rank follows what is popular now.
 const HALF_LIFE: Duration = Duration::from_secs(600);
 
-/// A canonical URL and its key. MD5 can be made to collide, so the store compares both.
-#[derive(Clone)]
-pub struct Name {
-    pub key: Key,
-    pub url: Arc<[u8]>,
-}
-
-impl From<Url<'_>> for Name {
-    fn from(url: Url<'_>) -> Self {
-        let mut text = Vec::with_capacity(128);
-        url.write_to(&mut text);
-        Self { key: url.key(), url: text.into() }
-    }
-}
-
-/// One stored response.
-pub struct Entry {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub freshness: Freshness,
-    pub content: Arc<Content>,
-    selector: Selector,
-    _charge: Charge,
-}
-
-/// Everything under one URL.
-struct Object {
-    url: Arc<[u8]>,
-    /// Newest first.
-    variants: Vec<Arc<Entry>>,
-    pass_until: Option<Instant>,
-    requests: u32,
-    last_used: Instant,
-    _charge: Charge,
-}
-
-/// What the store has for a request.
-#[derive(Default)]
-pub struct Found {
-    pub entry: Option<Arc<Entry>>,
-    /// Which variant the request is for, if the URL has any stored.
-    pub variant: Option<Selector>,
-    /// The last response could not be stored, so the next may not be either.
-    pub pass: bool,
-}
-
 pub struct Store {
     shards: [Mutex<LruCache<Key, Object>>; SHARDS],
     budget: Arc<Budget>,
     pub flights: Flights,
+    pub claims: Arc<Claims>,
     evictions: AtomicU64,
     last_halving: Mutex<Instant>,
 }
@@ -94,29 +56,30 @@ impl Store {
             shards: std::array::from_fn(|_| Mutex::new(LruCache::unbounded())),
             budget: Budget::new(memory),
             flights: Flights::default(),
+            claims: Claims::new(),
             evictions: AtomicU64::new(0),
             last_halving: Mutex::new(Instant::now()),
         }
     }
 
     /// Looks a request up, and counts it toward the object's rank.
-    pub fn find(&self, now: Instant, name: &Name, request: &HeaderMap) -> Found {
+    pub fn find(&self, now: Instant, name: &Name, asker: Asker<'_>) -> Found {
         let mut shard = self.shard(name.key).lock();
         let Some(object) = shard.get_mut(&name.key).filter(|object| object.url == name.url) else {
             return Found::default();
         };
         (object.requests, object.last_used) = (object.requests.saturating_add(1), now);
-        object.find(now, request)
+        object.find(now, asker)
     }
 
     /// Looks a request up again.
-    pub fn peek(&self, now: Instant, name: &Name, request: &HeaderMap) -> Found {
-        self.with_object(name, |object| object.find(now, request)).unwrap_or_default()
+    pub fn peek(&self, now: Instant, name: &Name, asker: Asker<'_>) -> Found {
+        self.with_object(name, |object| object.find(now, asker)).unwrap_or_default()
     }
 
     pub fn is_fresh_at(&self, time: Instant, name: &Name) -> bool {
         self.with_object(name, |object| {
-            object.variants.iter().any(|entry| entry.freshness.is_fresh(time))
+            object.entries().any(|entry| entry.freshness.is_fresh(time))
         })
         .unwrap_or(false)
     }
@@ -138,77 +101,66 @@ impl Store {
         headers: &HeaderMap,
         freshness: Freshness,
         selector: Selector,
+        rules: Option<Rules>,
         content: Arc<Content>,
     ) -> Option<Arc<Entry>> {
         let fields =
             headers.iter().map(|(name, value)| name.as_str().len() + value.len() + FIELD_OVERHEAD);
-        let _charge = self.charge(ENTRY_OVERHEAD + selector.size() + fields.sum::<usize>())?;
+        let for_rules = rules.as_ref().map_or(0, |rules| rules.size + selector.size());
+        let _charge =
+            self.charge(ENTRY_OVERHEAD + selector.size() + for_rules + fields.sum::<usize>())?;
         // Copies, because the origin's values would keep its whole read buffer alive.
         let mut copies = HeaderMap::with_capacity(headers.len());
         for (name, value) in headers {
             copies.append(name, value.as_bytes().try_into().ok()?);
         }
-        Some(Arc::new(Entry { status, headers: copies, freshness, content, selector, _charge }))
+        let rules = rules.map(Arc::new);
+        Some(Arc::new(Entry {
+            status,
+            headers: copies,
+            freshness,
+            content,
+            rules,
+            selector,
+            _charge,
+        }))
     }
 
-    /// Stores the entry in place of those that `request` selects. False if the URL was purged
+    /// Stores the entry in place of those that `asker` selects. False if the URL was purged
     /// meanwhile, or a later fetch has already stored its answer.
     pub fn insert(
         &self,
         ticket: &Ticket,
         name: &Name,
-        request: &HeaderMap,
+        asker: Asker<'_>,
         entry: Arc<Entry>,
     ) -> bool {
         let insert = |object: &mut Object| {
-            let is_later = |other: &Arc<Entry>| {
-                other.selector.matches(request)
-                    && other.freshness.requested > entry.freshness.requested
-            };
-            if object.variants.iter().any(is_later) {
-                return false;
-            }
-            // Until the new body is whole, the old one may still have to stand in for it.
-            let stands_in = |old: &Entry| {
-                old.selector == entry.selector
-                    && old.content.is_complete()
-                    && !entry.content.is_complete()
-            };
-            object.variants.retain(|old| !old.selector.matches(request) || stands_in(old));
-            object.variants.truncate(MAX_VARIANTS - 1);
-            object.variants.insert(0, entry);
-            object.pass_until = None;
-            true
+            object.make_way_for(&entry, asker).then(|| {
+                let claim = self.claims.stake(name, &entry);
+                object.variants.insert(0, Variant { entry, claim });
+            })
         };
-        self.upsert(ticket, name, insert).unwrap_or(false)
+        self.upsert(ticket, name, insert).flatten().is_some()
     }
 
     /// Removes what stood in for this body while it was arriving.
     pub fn retire_replaced(&self, name: &Name, content: &Arc<Content>) {
-        self.with_object(name, |object| {
-            let position =
-                object.variants.iter().position(|entry| Arc::ptr_eq(&entry.content, content))?;
-            let selector = object.variants[position].selector.clone();
-            Some(object.variants.extract_if(position + 1.., |old| old.selector == selector).count())
-        });
+        self.with_object(name, |object| object.retire_replaced(content));
     }
 
-    /// Notes that the response to `request` could not be stored. A stale one makes way for it.
-    pub fn mark_pass(&self, ticket: &Ticket, name: &Name, request: &HeaderMap) {
+    /// Notes that the response to `asker` could not be stored. A stale one makes way for it.
+    pub fn mark_pass(&self, ticket: &Ticket, name: &Name, asker: Asker<'_>) {
         let now = Instant::now();
         self.upsert(ticket, name, |object| {
-            object
-                .variants
-                .retain(|old| old.freshness.is_fresh(now) || !old.selector.matches(request));
+            object.retain(|old| old.freshness.is_fresh(now) || !old.selector.matches(asker));
             object.pass_until = Some(now + PASS_TIME);
         });
     }
 
     /// Removes the entries with this body.
     pub fn discard(&self, name: &Name, content: &Arc<Content>) {
-        self.with_object(name, |object| {
-            object.variants.retain(|it| !Arc::ptr_eq(&it.content, content))
-        });
+        self.with_object(name, |object| object.retain(|it| !Arc::ptr_eq(&it.content, content)));
     }
 
     /// Notes that a body proved too large only as it arrived.
@@ -216,24 +168,37 @@ impl Store {
         self.with_object(name, |object| object.pass_until = Some(Instant::now() + PASS_TIME));
     }
 
-    /// Removes every variant, and says whether there was any.
+    /// Removes every variant, and every page that a rule would send for the URL. False if none was there.
     pub fn purge(&self, name: &Name) -> bool {
-        let mut shard = self.shard(name.key).lock();
-        self.flights.void(name.key);
-        shard.pop(&name.key).is_some_and(|object| !object.variants.is_empty())
+        let claimants = name.as_url().map(|url| self.claims.note_purge(url)).unwrap_or_default();
+        let remove = |name: &Name| {
+            let mut shard = self.shard(name.key).lock();
+            self.flights.void(name.key);
+            shard.pop(&name.key).is_some_and(|object| !object.variants.is_empty())
+        };
+        claimants.iter().chain([name]).map(remove).fold(false, BitOr::bitor)
     }
 
-    /// The objects that could spare the origin a fetch.
+    /// The objects that could spare the origin a fetch, and the keys that their rules go by.
     pub fn holdings(&self, now: Instant) -> Vec<Holding> {
         let mut holdings = Vec::with_capacity(self.objects());
+        let mut by_rules: HashMap<Key, u32> = HashMap::new();
         for shard in &self.shards {
-            let shard = shard.lock();
-            let useful = shard
-                .iter()
-                .filter(|(_, it)| it.variants.iter().any(|it| it.freshness.is_worth_keeping(now)));
-            holdings
-                .extend(useful.map(|(&key, object)| Holding { key, requests: object.requests }));
+            for (&key, object) in shard.lock().iter() {
+                if !object.entries().any(|entry| entry.freshness.is_worth_keeping(now)) {
+                    continue;
+                }
+                holdings.push(Holding { key, requests: object.requests });
+                let rules = object.entries().find_map(|entry| entry.rules.as_ref());
+                for other in rules.into_iter().flat_map(|rules| [rules.key, rules.path_key]) {
+                    if other != key {
+                        let requests = by_rules.entry(other).or_default();
+                        *requests = requests.saturating_add(object.requests);
+                    }
+                }
+            }
         }
+        holdings.extend(by_rules.into_iter().map(|(key, requests)| Holding { key, requests }));
         holdings
     }
 
@@ -248,7 +213,7 @@ impl Store {
             let (mut shard, mut empty) = (shard.lock(), Vec::new());
             for (&key, object) in shard.iter_mut() {
                 object.requests >>= u32::from(halve);
-                object.variants.retain(|entry| entry.freshness.is_worth_keeping(now));
+                object.sweep(now);
                 if object.variants.is_empty() && !object.passes(now) {
                     empty.push(key);
                 }
@@ -318,23 +283,5 @@ impl Store {
 
     fn shard(&self, key: Key) -> &Mutex<LruCache<Key, Object>> {
         &self.shards[usize::from(key.to_bytes()[0]) % SHARDS]
-    }
-}
-
-impl Object {
-    fn passes(&self, now: Instant) -> bool {
-        self.pass_until.is_some_and(|until| now < until)
-    }
-
-    fn find(&self, now: Instant, request: &HeaderMap) -> Found {
-        let entry = self
-            .variants
-            .iter()
-            .find(|it| it.selector.matches(request) && !it.content.is_abandoned());
-        Found {
-            entry: entry.cloned(),
-            variant: self.variants.first().map(|newest| newest.selector.for_request(request)),
-            pass: entry.is_none() && self.passes(now),
-        }
     }
 }

@@ -1,0 +1,130 @@
+//! The right side of `argument=pattern`. The paper's grammar calls all but a range a regular
+//! expression, while its examples are exact values and a wildcard, so the kinds are told by sight.
+
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use lbl5::access::Network;
+use percent_encoding::percent_decode;
+use regex_automata::nfa::thompson::{self, WhichCaptures, pikevm::PikeVM};
+use regex_automata::util::syntax;
+
+use crate::effort::Effort;
+use crate::request::{form_decode, number};
+use crate::{Argument, Flaw};
+
+/// `.` and `+` are not among these. An encoded value has them, and must never match more than itself.
+const SIGNS_OF_AN_EXPRESSION: &[u8] = br"\^$*?()[]{}";
+
+const MAX_EXPRESSION_LEN: usize = 1024;
+const MAX_AUTOMATON_BYTES: usize = 32 * 1024;
+
+/// An automaton advances so many states by one byte in a step of [`Effort`].
+const STATES_PER_STEP: usize = 8;
+const STEPS_TO_START: usize = 8;
+
+#[derive(Clone, Debug)]
+pub enum Pattern {
+    Exact(Box<[u8]>),
+    Range(RangeInclusive<f64>),
+    Network(Network),
+    Expression(Arc<PikeVM>),
+}
+
+impl Pattern {
+    /// A pattern that stood in no quotes.
+    pub fn bare(argument: &Argument, text: &[u8]) -> Result<Self, Flaw> {
+        if let [b'[', inside @ .., b']'] = text
+            && !inside.contains(&b']')
+            && let Some(comma) = memchr::memchr(b',', inside)
+        {
+            let ends = [&inside[..comma], &inside[comma + 1..]].map(|end| number(end.trim_ascii()));
+            let [Some(one), Some(other)] = ends else { return Err(Flaw::Range) };
+            return Ok(Self::Range(one.min(other)..=one.max(other)));
+        }
+        if is_wildcard(argument, text) {
+            let spell = |&byte: &u8| match byte {
+                b'*' => "(?s:.*)".to_owned(),
+                _ => format!(r"\x{byte:02x}"),
+            };
+            return Self::expression(
+                argument,
+                text.iter().map(spell).collect::<String>().as_bytes(),
+            );
+        }
+        if text.iter().any(|byte| SIGNS_OF_AN_EXPRESSION.contains(byte)) {
+            return Self::expression(argument, text);
+        }
+        match argument {
+            _ if text.contains(&b'&') => Err(Flaw::Operator),
+            Argument::Parameter(_) => Ok(Self::Exact(form_decode(text).into())),
+            Argument::Cookie(_) => Ok(Self::Exact(percent_decode(text).collect())),
+            Argument::Domain => Ok(Self::Exact(text.to_ascii_lowercase().into())),
+            Argument::Address => Self::address(text).ok_or(Flaw::Address),
+        }
+    }
+
+    /// It must match the whole value. Its time is linear in the value, whatever it is.
+    pub fn expression(argument: &Argument, source: &[u8]) -> Result<Self, Flaw> {
+        let source = str::from_utf8(source).map_err(|_| Flaw::Expression)?;
+        if source.len() > MAX_EXPRESSION_LEN {
+            return Err(Flaw::TooLarge);
+        }
+        let any_case = matches!(argument, Argument::Domain | Argument::Address);
+        let syntax = syntax::Config::new().unicode(false).utf8(false).case_insensitive(any_case);
+        // Alone first, or `a)|(b` would break out of the anchors.
+        syntax::parse_with(source, &syntax).map_err(|_| Flaw::Expression)?;
+        let automaton = thompson::Config::new()
+            .utf8(false)
+            .which_captures(WhichCaptures::Implicit)
+            .nfa_size_limit(Some(MAX_AUTOMATON_BYTES));
+        match PikeVM::builder()
+            .syntax(syntax)
+            .thompson(automaton)
+            .build(&format!(r"\A(?:{source})\z"))
+        {
+            Ok(machine) => Ok(Self::Expression(machine.into())),
+            Err(error) if error.size_limit().is_some() => Err(Flaw::TooLarge),
+            Err(_) => Err(Flaw::Expression),
+        }
+    }
+
+    fn address(text: &[u8]) -> Option<Self> {
+        let text = str::from_utf8(text).ok()?;
+        match text.parse::<IpAddr>() {
+            Ok(address) => {
+                Some(Self::Exact(address.to_canonical().to_string().into_bytes().into()))
+            }
+            Err(_) => text.parse().ok().map(Self::Network),
+        }
+    }
+
+    /// `None` if finding out would take more than is left of the `effort`.
+    pub fn matches(&self, value: &[u8], effort: &Effort) -> Option<bool> {
+        Some(match self {
+            Self::Exact(exact) => **exact == *value,
+            Self::Range(range) => number(value).is_some_and(|number| range.contains(&number)),
+            Self::Network(network) => {
+                let address = str::from_utf8(value).ok().and_then(|text| text.parse().ok());
+                address.is_some_and(|address| network.contains(address))
+            }
+            Self::Expression(machine) => {
+                let at_worst = machine.get_nfa().states().len() * (value.len() + 1);
+                effort.spend(STEPS_TO_START + at_worst / STATES_PER_STEP).then_some(())?;
+                machine.is_match(&mut machine.create_cache(), value)
+            }
+        })
+    }
+}
+
+/// No expression begins with `*`, and in a name or an address a dot is a dot.
+fn is_wildcard(argument: &Argument, text: &[u8]) -> bool {
+    let is_host_like =
+        text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"*.-:".contains(byte));
+    text.starts_with(b"*")
+        || (matches!(argument, Argument::Domain | Argument::Address)
+            && is_host_like
+            && text.contains(&b'*')
+            && !text.starts_with(b"."))
+}

@@ -1,0 +1,72 @@
+//! Prometheus metrics for a tool: making them, and serving them.
+
+use std::convert::Infallible;
+
+use bytes::Bytes;
+use enum_map::{EnumArray, EnumMap};
+use http::header::{CONTENT_TYPE, HeaderValue};
+use http_body_util::Full;
+use parking_lot::Mutex;
+use prometheus::core::Collector;
+use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, TextEncoder};
+use tokio::net::TcpListener;
+
+const MAX_CONNECTIONS: usize = 16;
+
+#[derive(Default)]
+pub struct Registry(prometheus::Registry);
+
+impl Registry {
+    pub fn counter(&self, name: &str, help: &str) -> prometheus::Result<IntCounter> {
+        self.register(IntCounter::new(name, help)?)
+    }
+
+    pub fn gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
+        self.register(IntGauge::new(name, help)?)
+    }
+
+    /// One for each value of the `label`.
+    pub fn counters<Value>(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+    ) -> prometheus::Result<EnumMap<Value, IntCounter>>
+    where
+        Value: EnumArray<IntCounter> + Into<&'static str>,
+    {
+        let family = self.register(IntCounterVec::new(Opts::new(name, help), &[label])?)?;
+        Ok(EnumMap::from_fn(|value: Value| family.with_label_values::<&str>(&[value.into()])))
+    }
+
+    pub fn text(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.0.gather()).unwrap_or_default()
+    }
+
+    fn register<C: Collector + Clone + 'static>(&self, collector: C) -> prometheus::Result<C> {
+        self.0.register(Box::new(collector.clone())).map(|()| collector)
+    }
+}
+
+/// Brings a counter up to a total that is kept elsewhere.
+pub fn catch_up(counter: &IntCounter, total: u64) {
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let _turn = ONE_AT_A_TIME.lock();
+    counter.inc_by(total.saturating_sub(counter.get()));
+}
+
+/// With no listener it does nothing, for ever.
+pub async fn serve(
+    listener: Option<TcpListener>,
+    text: impl Fn() -> String + Clone + Send + 'static,
+) -> Infallible {
+    let Some(listener) = listener else { return std::future::pending().await };
+    let answer = move |_, _| {
+        let mut response = http::Response::new(Full::<Bytes>::from(text()));
+        response
+            .headers_mut()
+            .insert(CONTENT_TYPE, HeaderValue::from_static(prometheus::TEXT_FORMAT));
+        std::future::ready(response)
+    };
+    crate::serve(listener, MAX_CONNECTIONS, answer).await
+}
