@@ -70,8 +70,7 @@ impl Rule {
         let headers = fields.iter().map(|(name, value)| (name.as_bytes(), value));
 
         (self.host.is_empty() || self.host.iter().any(|it| it.matches_host(url.authority())))
-            && (self.path.is_empty()
-                || self.path.iter().any(|it| it.matches(url.path(), Case::Exact)))
+            && (self.path.is_empty() || self.path.iter().any(|it| it.matches_path(*url)))
             && any_pair(&self.query, parameters, Case::Exact)
             && any_pair(&self.cookie, cookies, Case::Exact)
             && any_pair(&self.header, headers, Case::Any)
@@ -120,6 +119,11 @@ impl Pattern {
     /// Whether it matches the host, in any case.
     pub fn matches_host(&self, authority: Authority<'_>) -> bool {
         self.matches(authority.host().as_bytes(), Case::Any)
+    }
+
+    /// Whether it matches the path, as that was sent.
+    pub fn matches_path(&self, url: Url<'_>) -> bool {
+        self.matches(url.path(), Case::Exact)
     }
 
     fn matches(&self, subject: &[u8], case: Case) -> bool {

@@ -32,6 +32,12 @@ impl SharedKey {
         mac.map(Self).ok_or(KeyError)
     }
 
+    /// A key for another purpose than ICP, from which this one cannot be worked out.
+    pub fn derive(&self, purpose: &str) -> [u8; 32] {
+        // No ICP datagram begins with this byte, so no signature gives such a key away.
+        self.mac(&[0]).chain_update(purpose).finalize().into_bytes().into()
+    }
+
     fn mac(&self, signed: &[u8]) -> Hmac<Sha256> {
         self.0.clone().chain_update(signed)
     }

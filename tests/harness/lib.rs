@@ -5,8 +5,10 @@ mod dynamic_sites;
 mod load;
 mod mock;
 mod network;
+mod news_site;
 mod process;
 mod product;
+mod slow_link;
 mod stock;
 mod wire;
 
@@ -19,8 +21,10 @@ pub use dynamic_sites::{ImageMap, Maps, Weather, Zipf, with_rule};
 pub use load::{Load, Outcomes};
 pub use mock::Mock;
 pub use network::{Host, Lab, Names, Visit, address};
+pub use news_site::{NewsSite, Prose};
 pub use process::{Process, binary, raise_descriptor_limit};
-pub use product::{Cache, Switch, SwitchConfig, metric};
+pub use product::{Cache, LinkGateway, Switch, SwitchConfig, metric};
+pub use slow_link::{Branch, Shape, SlowLink};
 pub use stock::{Kind, Stock};
 pub use wire::{Message, Wire, chunked, dated, get, ok};
 

@@ -216,7 +216,7 @@ impl Cache {
             address,
             icp,
             metrics,
-            process: Self::run(&arguments),
+            process: listening(&arguments),
             arguments,
         }
     }
@@ -224,7 +224,7 @@ impl Cache {
     /// Kills it if it runs, and starts it again empty.
     pub fn restart(&mut self) {
         self.process.kill();
-        self.process = Self::run(&self.arguments);
+        self.process = listening(&self.arguments);
     }
 
     pub fn connect(&self) -> Wire {
@@ -240,11 +240,44 @@ impl Cache {
     pub fn metric(&self, query: &str) -> f64 {
         metric(self.metrics, query)
     }
+}
 
-    fn run(arguments: &str) -> Process {
-        let words: Vec<&str> = arguments.split_whitespace().collect();
-        let mut process = Process::spawn(Command::new(words[0]).args(&words[1..]));
-        process.await_output("listening on");
-        process
+/// An `l5 gateway`.
+pub struct LinkGateway {
+    pub address: SocketAddr,
+    pub metrics: SocketAddr,
+    pub process: Process,
+    arguments: String,
+}
+
+impl LinkGateway {
+    pub fn start(flags: &str) -> Self {
+        let ([address, metrics], l5) = ([(); 2].map(|()| free_address()), binary("l5"));
+        let arguments =
+            format!("{} gateway --listen {address} --metrics {metrics} {flags}", l5.display());
+        Self { address, metrics, process: listening(&arguments), arguments }
     }
+
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = listening(&self.arguments);
+    }
+
+    /// Says, as an application would, that a page has changed.
+    #[track_caller]
+    pub fn notify(&self, target: &str) -> Message {
+        Wire::connect(self.address).ask(&format!("PURGE {target}"), "").read()
+    }
+
+    #[track_caller]
+    pub fn metric(&self, query: &str) -> f64 {
+        metric(self.metrics, query)
+    }
+}
+
+fn listening(arguments: &str) -> Process {
+    let words: Vec<&str> = arguments.split_whitespace().collect();
+    let mut process = Process::spawn(Command::new(words[0]).args(&words[1..]));
+    process.await_output("listening on");
+    process
 }

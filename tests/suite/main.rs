@@ -7,6 +7,7 @@ mod classes;
 mod commands;
 mod debian;
 mod farm;
+mod gateway;
 mod health;
 mod http1;
 mod limits;

@@ -6,12 +6,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::{HeaderMap, HeaderName};
+use l5_serve::fields::list;
 use lbl5::access::{Network, is_within};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
-
-use crate::semantics::list;
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 

@@ -5,12 +5,14 @@ use std::time::Instant;
 
 use http::header::{CACHE_CONTROL, COOKIE, HeaderMap, HeaderName};
 use l5_equivalence::{Audience, Client, Flaw, Kind, Reading, Request, Rules};
+use l5_origin::Name;
+use l5_serve::fields::lines;
 
 use crate::Shared;
 use crate::metrics::Ignored;
 use crate::query::Query;
-use crate::semantics::{Usability, lines};
-use crate::store::{Claimant, Name};
+use crate::semantics::Usability;
+use crate::store::Claimant;
 
 pub const NO_VARY_SEARCH: HeaderName = HeaderName::from_static("no-vary-search");
 

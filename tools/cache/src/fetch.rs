@@ -7,20 +7,21 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 use http::header::{self, HeaderMap};
 use http::{Method, Response, StatusCode};
-use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use l5_equivalence::Reading;
+use l5_link::Page;
+use l5_origin::{Name, OriginError, Relayed};
+use l5_serve::fields::{same_entity, update_stored};
 use l5_serve::pipe::CutShort;
 use tokio::sync::oneshot;
 
 use crate::Shared;
 use crate::equivalents::read_rules;
-use crate::origin::OriginError;
+use crate::link::Answer;
 use crate::query::Query;
-use crate::relayed::Relayed;
 use crate::reply::Whole;
-use crate::semantics::{Arrival, Freshness, Selector, same_entity};
-use crate::store::{Content, Entry, Failure, Found, Name, Overflow, SEGMENT_OVERHEAD, Ticket};
+use crate::semantics::{Arrival, Freshness, Selector};
+use crate::store::{Content, Entry, Failure, Found, Overflow, SEGMENT_OVERHEAD, Ticket};
 
 /// How long one reader of a body that is not kept may stand still, and so hold up the others.
 const LAGGARD_PATIENCE: Duration = Duration::from_secs(10);
@@ -32,6 +33,8 @@ pub enum Fetched {
         origin_status: StatusCode,
         stored: bool,
     },
+    /// One that the link keeps.
+    Page(Arc<Page>),
     Unstored(Response<Relayed>),
     /// A status for which a stale response may stand in.
     Error(Response<Relayed>),
@@ -80,15 +83,17 @@ impl Fetch {
         let (name, asker) = (&self.query.name, self.query.asker());
         let method = if self.as_asked { self.query.method.clone() } else { Method::GET };
         let requested = Instant::now();
-        let response =
-            match self.shared.origin.send(method.clone(), name, self.request_headers(), None).await
-            {
-                Ok(response) => response,
-                Err(error) => {
-                    ticket.fail(Failure::NoResponse(error));
-                    return (Fetched::NoResponse(error), None);
-                }
-            };
+        let response = match self.ask(&method).await {
+            Ok(Answer::Response(response)) => response,
+            Ok(Answer::Page(page)) => {
+                self.stale.iter().for_each(|stale| self.shared.store.discard(name, &stale.content));
+                return (Fetched::Page(page), None);
+            }
+            Err(error) => {
+                ticket.fail(Failure::NoResponse(error));
+                return (Fetched::NoResponse(error), None);
+            }
+        };
         let arrival =
             Arrival { requested, received: Instant::now(), wall_clock: SystemTime::now() };
         let status = response.status();
@@ -115,6 +120,14 @@ impl Fetch {
             self.shared.store.mark_pass(&ticket, name, asker);
         }
         (Fetched::Unstored(response), None)
+    }
+
+    async fn ask(&self, method: &Method) -> Result<Answer, OriginError> {
+        let (name, headers) = (&self.query.name, self.request_headers());
+        match &self.shared.link {
+            Some(link) if method == Method::GET => link.get(name, headers, None).await,
+            _ => self.shared.send(method.clone(), name, headers, None).await.map(Answer::Response),
+        }
     }
 
     /// Asks for the whole response, on the cache's own conditions and not the client's.
@@ -164,7 +177,7 @@ impl Fetch {
         self.shared.store.entry(status, headers, freshness, selector, rules, content)
     }
 
-    /// Updates a stored response from a 304 (RFC 9111, section 3.2).
+    /// Renews a stored response by a 304.
     fn refresh(
         &self,
         ticket: &Ticket,
@@ -178,13 +191,7 @@ impl Fetch {
             store.discard(name, &stale.content);
             return Fetched::OtherEntity;
         };
-        let mut update = update.clone();
-        // These describe the stored bytes, which have not changed.
-        update.remove(header::CONTENT_LENGTH);
-        update.remove(header::CONTENT_ENCODING);
-        update.remove(header::ETAG);
-        whole.headers.remove(header::AGE);
-        whole.headers.extend(update);
+        update_stored(&mut whole.headers, update);
         let entry =
             self.entry(whole.status, &whole.headers, arrival, || Some(stale.content.clone()));
         entry.iter().for_each(|entry| whole.renew(entry));
@@ -199,7 +206,7 @@ impl Fetch {
 async fn fill(shared: &Shared, name: &Name, content: Arc<Content>, mut body: Relayed) {
     let (store, mut len) = (&shared.store, 0);
     let too_much = loop {
-        match next_data(&mut body).await {
+        match body.next_data().await {
             Ok(None) => {
                 content.complete();
                 return store.retire_replaced(name, &content);
@@ -237,12 +244,7 @@ async fn hand_on(first: Bytes, mut body: Relayed, mut readers: Vec<Overflow>) {
         if next.is_none() || readers.is_empty() {
             return;
         }
-        let Ok(data) = next_data(&mut body).await else { return };
+        let Ok(data) = body.next_data().await else { return };
         next = data;
     }
-}
-
-/// Trailers come last, and are not stored.
-async fn next_data(body: &mut Relayed) -> Result<Option<Bytes>, CutShort> {
-    Ok(body.frame().await.transpose()?.and_then(|frame| frame.into_data().ok()))
 }

@@ -3,19 +3,15 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{self, HeaderMap};
-use http::request::Parts;
-use http::{Method, Request, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::{Body as _, Incoming};
-use lbl5::url::{Authority, Url};
+use l5_origin::Name;
 
-use crate::Shared;
-use crate::lookup;
 use crate::query::Query;
 use crate::reply::{Body, Reply};
-use crate::semantics::{CacheControl, list, remove_hop_by_hop};
+use crate::semantics::CacheControl;
 use crate::status::{CacheStatus, Forwarded};
-use crate::store::Name;
+use crate::{Shared, lookup};
 
 /// Credentials make a response personal, and these conditions are the origin's alone to judge.
 const NOT_FOR_THE_STORE: [header::HeaderName; 3] =
@@ -43,27 +39,13 @@ pub async fn handle(
 
 async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, client: IpAddr) -> Reply {
     let (mut head, body) = request.into_parts();
-    if !shared.options.serves(client) {
-        return Reply::text(StatusCode::FORBIDDEN, "Your address is not given to --allow.");
-    }
-    if shared.origin.has_seen(&head.headers) {
-        return Reply::text(
-            StatusCode::LOOP_DETECTED,
-            "The request came back to the cache that sent it.",
-        );
-    }
-    let Some(name) = url(&head, shared).map(Name::from) else {
-        return Reply::text(
-            StatusCode::BAD_REQUEST,
-            "The request needs an http:// URL, or a path and one valid Host.",
-        );
+    let name = match shared.origin.take_in(&mut head, client) {
+        Ok(name) => name,
+        Err(refusal) => return refusal.into(),
     };
-    if list(&head.headers, &header::TRANSFER_ENCODING)
-        .any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
-    {
-        return Reply::text(StatusCode::NOT_IMPLEMENTED, "The only transfer coding is chunked.");
+    if shared.link.is_some() {
+        head.headers.remove(l5_link::FIELD);
     }
-    remove_hop_by_hop(&mut head.headers);
     let control = CacheControl::of_request(&head.headers);
     let body = (!body.is_end_stream()).then_some(body);
     let storable = body.is_none()
@@ -82,10 +64,10 @@ async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, client: IpAddr
         _ => Forwarded::Method,
     };
     let is_safe = head.method.is_safe();
-    match shared.origin.send(head.method, &name, head.headers, body).await {
+    match shared.send(head.method, &name, head.headers, body).await {
         Ok(response) => {
             if !is_safe && response.status().as_u16() < 400 {
-                invalidate(shared, &name, response.headers());
+                name.changed_by_write(response.headers()).for_each(|name| _ = shared.purge(&name));
             }
             Reply::relayed(response, CacheStatus::forwarded(forwarded))
         }
@@ -93,43 +75,12 @@ async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, client: IpAddr
     }
 }
 
-fn url<'a>(head: &'a Parts, shared: &'a Shared) -> Option<Url<'a>> {
-    let mut hosts = head.headers.get_all(header::HOST).iter().map(|host| host.as_bytes());
-    let authority = match (head.uri.scheme_str(), head.uri.authority(), hosts.next(), hosts.next())
-    {
-        (Some("http"), Some(authority), _, None) => {
-            Authority::parse(authority.as_str().as_bytes())?
-        }
-        (None, None, Some(host), None) => Authority::parse(host)?,
-        (None, None, None, _) if head.version == http::Version::HTTP_10 => {
-            shared.options.origin.as_ref()?.authority()
-        }
-        _ => return None,
-    };
-    let target = head.uri.path_and_query()?.as_str();
-    (target != "*").then(|| Url::new(authority, target.as_bytes()))
-}
-
 fn purge(shared: &Shared, name: &Name, client: IpAddr) -> Reply {
     if !shared.options.may_purge(client) {
         Reply::text(StatusCode::FORBIDDEN, "Your address is not given to --purge-from.")
-    } else if shared.store.purge(name) {
+    } else if shared.purge(name) {
         Reply::text(StatusCode::OK, "Purged.")
     } else {
         Reply::text(StatusCode::NOT_FOUND, "Nothing was stored for this URL.")
-    }
-}
-
-/// RFC 9111, section 4.4.
-fn invalidate(shared: &Shared, name: &Name, response: &HeaderMap) {
-    shared.store.purge(name);
-    let Some(target) = name.as_url() else { return };
-    let references = [header::LOCATION, header::CONTENT_LOCATION].map(|field| response.get(field));
-    for url in references
-        .into_iter()
-        .flatten()
-        .filter_map(|it| target.same_origin_reference(it.as_bytes()))
-    {
-        shared.store.purge(&url.into());
     }
 }

@@ -1,19 +1,20 @@
 //! `l5 cache`: a shared HTTP cache in bounded memory. docs/cache.md is its manual.
 //!
 //! [`semantics`] is RFC 9111 with no I/O, and [`store`] keeps the objects. A request passes
-//! [`handler`], then [`lookup`], then if need be [`fetch`], and leaves through [`reply`].
+//! [`handler`], then [`lookup`], then if need be [`fetch`], and leaves through [`reply`]. With a
+//! gateway, the way to the origin is [`link`], and [`named`] answers for the pages that it keeps.
 
 mod client;
 mod equivalents;
 mod fetch;
 mod handler;
+mod link;
 mod lookup;
 mod metrics;
+mod named;
 mod options;
-mod origin;
 mod placeholder;
 mod query;
-mod relayed;
 mod reply;
 mod semantics;
 mod status;
@@ -25,18 +26,20 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use http::{HeaderMap, Method, Response};
+use hyper::body::Incoming;
+use l5_origin::{Name, Origin, OriginError, Relayed};
 use l5_report::ReportService;
 use l5_serve::Throttle;
 use lbl5::digest::Holding;
 use lbl5::icp::{Rejection, Workload};
-pub use options::{Options, parse_size};
-use rustix::process::{Resource, Rlimit};
+pub use options::Options;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::client::Domains;
+use crate::link::Link;
 use crate::metrics::Metrics;
-use crate::origin::Origin;
 use crate::status::Signature;
 use crate::store::Store;
 
@@ -44,9 +47,6 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A sibling's request must find the object still fresh.
 const SIBLING_MARGIN: Duration = Duration::from_secs(1);
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
-const DRAIN_POLL: Duration = Duration::from_millis(50);
-const MAX_CONNECTIONS: u64 = 65_536;
 
 /// A cache whose ports are bound.
 pub struct Cache {
@@ -54,13 +54,17 @@ pub struct Cache {
     listener: TcpListener,
     metrics_listener: Option<TcpListener>,
     reports: Option<ReportService>,
+    origin: Arc<Origin>,
+    link: Option<Arc<Link>>,
+    metrics: Metrics,
 }
 
 /// What all requests share.
 struct Shared {
     options: Options,
     store: Store,
-    origin: Origin,
+    origin: Arc<Origin>,
+    link: Option<Arc<Link>>,
     signature: Signature,
     metrics: Metrics,
     domains: Domains,
@@ -73,13 +77,13 @@ struct Shared {
 
 impl Cache {
     pub async fn bind(options: Options) -> anyhow::Result<Self> {
+        let (origin, metrics) =
+            (Arc::new(Origin::new(&options.source, "l5-cache")), Metrics::new()?);
+        let link = Link::new(&options.link, &origin, &metrics.registry)?;
         let listener = l5_serve::listen("--listen", &options.listen).await?;
-        let metrics_listener = match &options.metrics {
-            Some(address) => Some(l5_serve::listen("--metrics", address).await?),
-            None => None,
-        };
+        let metrics_listener = l5_serve::metrics::listen(options.metrics.as_ref()).await?;
         let reports = ReportService::bind(&options.report).await?;
-        Ok(Self { options, listener, metrics_listener, reports })
+        Ok(Self { options, listener, metrics_listener, reports, origin, link, metrics })
     }
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {
@@ -92,7 +96,7 @@ impl Cache {
 
     /// Serves until `stop`, and then lets the requests in flight finish.
     pub async fn run(self, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
-        let Self { mut options, listener, metrics_listener, reports } = self;
+        let Self { mut options, listener, metrics_listener, reports, origin, link, metrics } = self;
         let address = listener.local_addr()?;
         for switch in reports.iter().flat_map(ReportService::switch_hosts) {
             options.purge_from.push(switch.into());
@@ -100,9 +104,10 @@ impl Cache {
         }
         let shared = Arc::new(Shared {
             store: Store::new(options.memory),
-            origin: Origin::new(&options),
+            origin,
+            link,
             signature: Signature::new(&options.name.clone().unwrap_or_else(|| address.to_string())),
-            metrics: Metrics::new()?,
+            metrics,
             domains: Domains::new(),
             rule_warnings: Throttle::default(),
             requests: Arc::new(Semaphore::new(options.max_requests as usize)),
@@ -124,34 +129,51 @@ impl Cache {
                 None => pending().await,
             }
         };
+        let pushes = async {
+            match &shared.link {
+                Some(link) => link.take_pushes().await,
+                None => pending().await,
+            }
+        };
         tokio::select! {
-            never = l5_serve::serve(listener, connection_limit(), handler) => match never {},
+            never = l5_serve::serve(listener, l5_serve::connection_limit(), handler) => match never {},
             never = l5_serve::metrics::serve(metrics_listener, move || metrics::render(&for_metrics)) => match never {},
             never = sweep(shared.clone()) => match never {},
             never = report => match never {},
+            never = pushes => match never {},
             () = stop => {}
         }
-        let deadline = Instant::now() + DRAIN_TIMEOUT;
-        while l5_report::Source::workload(&*shared).in_flight > 0 && Instant::now() < deadline {
-            tokio::time::sleep(DRAIN_POLL).await;
-        }
-        // A request ends when its last bytes are queued, a moment before they are sent.
-        tokio::time::sleep(DRAIN_POLL).await;
+        l5_serve::drain(|| l5_report::Source::workload(&*shared).in_flight == 0).await;
         Ok(())
     }
 }
 
-/// Half of the descriptors that the process may have. The rest are for fetches.
-fn connection_limit() -> usize {
-    let Rlimit { current, maximum } = rustix::process::getrlimit(Resource::Nofile);
-    let raised = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let descriptors = if raised.is_ok() { maximum } else { current };
-    descriptors.map_or(MAX_CONNECTIONS, |limit| MAX_CONNECTIONS.min(limit / 2)) as usize
+impl Shared {
+    /// For a response that is not to be stored.
+    async fn send(
+        &self,
+        method: Method,
+        name: &Name,
+        headers: HeaderMap,
+        body: Option<Incoming>,
+    ) -> Result<Response<Relayed>, OriginError> {
+        match &self.link {
+            Some(link) => link.send(method, name, headers, body).await,
+            None => self.origin.send(method, name, headers, body).await,
+        }
+    }
+
+    /// False if nothing was held for the URL.
+    fn purge(&self, name: &Name) -> bool {
+        let was_a_page = self.link.as_ref().is_some_and(|link| link.pages.lock().forget(name));
+        self.store.purge(name) || was_a_page
+    }
 }
 
 async fn sweep(shared: Arc<Shared>) -> Infallible {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
+        shared.link.iter().for_each(|link| link.pages.lock().sweep(Instant::now()));
         let shared = shared.clone();
         let _ = tokio::task::spawn_blocking(move || shared.store.sweep(Instant::now())).await;
     }
@@ -159,7 +181,9 @@ async fn sweep(shared: Arc<Shared>) -> Infallible {
 
 impl l5_report::Source for Shared {
     fn holdings(&self) -> Option<Vec<Holding>> {
-        Some(self.store.holdings(Instant::now()))
+        let mut holdings = self.store.holdings(Instant::now());
+        self.link.iter().for_each(|link| holdings.extend(link.pages.lock().holdings()));
+        Some(holdings)
     }
 
     fn holds(&self, url: lbl5::url::Url<'_>) -> Option<bool> {

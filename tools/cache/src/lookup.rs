@@ -5,16 +5,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::StatusCode;
+use l5_origin::OriginError;
 use lbl5::url::Key;
 
 use crate::fetch::{Fetch, Fetched};
-use crate::origin::OriginError;
 use crate::query::Query;
 use crate::reply::Reply;
 use crate::semantics::Usability;
 use crate::status::{CacheStatus, Detail, Forwarded};
 use crate::store::{Claimant, Entry, Failure, Found, Role, Ticket};
-use crate::{Shared, equivalents, placeholder};
+use crate::{Shared, equivalents, named, placeholder};
 
 /// The first wait may only teach what the response varies on, and the second is for the right
 /// variant. After that a request fetches for itself, so that none waits behind a whole queue.
@@ -28,6 +28,11 @@ pub fn not_cached() -> Reply {
 }
 
 pub async fn answer(shared: &Arc<Shared>, query: Query) -> Reply {
+    if let Some(link) = &shared.link
+        && let Some(reply) = named::answer(link, &query).await
+    {
+        return reply;
+    }
     let asked = Instant::now();
     let found = shared.store.find(asked, &query.name, query.asker());
     let lookup = Lookup { shared: shared.clone(), query, asked, found, equivalent: None };
@@ -176,6 +181,11 @@ impl Lookup {
                 let status = CacheStatus { origin_status: Some(origin_status), stored, ..status };
                 whole.answer(&query.method, &query.headers, status)
             }
+            Fetched::Page(page) => named::fetched(
+                query,
+                &page,
+                CacheStatus { origin_status: Some(StatusCode::OK), ..status },
+            ),
             Fetched::NoResponse(error) => self
                 .after_failure(Failure::NoResponse(error), status)
                 .unwrap_or_else(|| error.into()),
@@ -190,12 +200,8 @@ impl Lookup {
             // The whole of what is not kept is no answer to a request for a part of it.
             unusable @ (Fetched::Unstored(_) | Fetched::OtherEntity) => {
                 drop(unusable);
-                let sent = shared.origin.send(
-                    query.method.clone(),
-                    &query.name,
-                    query.headers.clone(),
-                    None,
-                );
+                let sent =
+                    shared.send(query.method.clone(), &query.name, query.headers.clone(), None);
                 sent.await.map_or_else(Reply::from, |response| Reply::relayed(response, status))
             }
         }

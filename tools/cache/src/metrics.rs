@@ -40,7 +40,7 @@ pub struct Metrics {
     pub ignored_rules: EnumMap<Ignored, IntCounter>,
     searches_cut: IntCounter,
     pages_with_rules: IntGauge,
-    registry: Registry,
+    pub registry: Registry,
 }
 
 impl Metrics {
@@ -113,5 +113,6 @@ pub fn render(shared: &Shared) -> String {
     metrics.bytes.set(store.bytes() as i64);
     metrics.in_flight.set(shared.workload().in_flight.into());
     metrics.pages_with_rules.set(store.claims.pages() as i64);
+    shared.link.iter().for_each(|link| link.update_gauges());
     metrics.registry.text()
 }

@@ -7,13 +7,14 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, StatusCode};
 use l5_equivalence::{Kind, REPLACING_TYPE, takes_placeholder};
+use l5_serve::fields::list;
 use l5_serve::pipe::{CutShort, Feed, pipe};
 
 use crate::Shared;
 use crate::equivalents::{NO_VARY_SEARCH, search};
 use crate::query::Query;
 use crate::reply::{Body, Reply, Whole};
-use crate::semantics::{Usability, list};
+use crate::semantics::Usability;
 use crate::status::{CacheStatus, Detail, Forwarded};
 use crate::store::Claimant;
 

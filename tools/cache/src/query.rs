@@ -5,12 +5,12 @@ use std::time::Instant;
 
 use http::header::{ACCEPT_RANGES, HeaderMap, RANGE};
 use http::{Method, Response, StatusCode};
+use l5_origin::{Name, Relayed};
 
-use crate::relayed::Relayed;
 use crate::reply::{Reply, Whole};
 use crate::semantics::{Asker, CacheControl};
 use crate::status::CacheStatus;
-use crate::store::{Entry, Failure, Name};
+use crate::store::{Entry, Failure};
 
 #[derive(Clone)]
 pub struct Query {

@@ -1,5 +1,6 @@
 //! Responses: from the store, from the origin, and of the cache's own making.
 
+use std::ops::Range;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Instant;
@@ -7,13 +8,13 @@ use std::time::Instant;
 use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
-use hyper::body::{Frame, SizeHint};
+use hyper::body::{Body as _, Frame, SizeHint};
+use l5_link::Page;
+use l5_origin::{OriginError, Refusal, Relayed};
 use l5_serve::pipe::{CutShort, Piped};
 use lbl5::url::Key;
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::origin::OriginError;
-use crate::relayed::Relayed;
 use crate::semantics::{Part, is_not_modified, wanted_part};
 use crate::status::CacheStatus;
 use crate::store::{Entry, Reader};
@@ -44,6 +45,31 @@ impl Body {
     }
 }
 
+impl Source {
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Text(text) => {
+                SizeHint::with_exact(text.as_ref().map_or(0, |text| text.len() as u64))
+            }
+            Self::Stored(reader) => {
+                reader.remaining().map(SizeHint::with_exact).unwrap_or_default()
+            }
+            Self::Origin(body) => body.size_hint(),
+            Self::Piped(body) => body.size_hint(),
+            Self::Failed => SizeHint::default(),
+        }
+    }
+
+    /// For those that a [`Whole`] can have.
+    fn narrow(&mut self, range: Range<u64>) {
+        match self {
+            Self::Text(Some(text)) => *text = text.slice(range.start as usize..range.end as usize),
+            Self::Stored(reader) => reader.narrow(range),
+            _ => *self = Self::Failed,
+        }
+    }
+}
+
 impl From<Source> for Body {
     fn from(source: Source) -> Self {
         Self { source, slot: None }
@@ -54,7 +80,7 @@ impl From<Source> for Body {
 pub struct Whole {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    pub body: Reader,
+    body: Source,
     /// If it has rules: the key that it is listed by, and the seconds for which it is fresh.
     listing: Option<(Key, i64)>,
 }
@@ -69,9 +95,14 @@ impl Whole {
         Some(Self {
             status: entry.status,
             headers: entry.headers.clone(),
-            body: entry.content.reader()?,
+            body: Source::Stored(entry.content.reader()?),
             listing: listing(entry),
         })
+    }
+
+    pub fn page(page: &Page) -> Self {
+        let body = Source::Text(Some(page.body.bytes().clone()));
+        Self { status: StatusCode::OK, headers: page.headers.clone(), body, listing: None }
     }
 
     /// The same, for a response that the origin has not just sent or vouched for.
@@ -85,7 +116,7 @@ impl Whole {
         let Self { status, mut headers, mut body, listing } = self;
         let (key, ttl) = listing.unzip();
         let cache_status = CacheStatus { key, ttl: cache_status.ttl.or(ttl), ..cache_status };
-        let len = body.remaining();
+        let len = body.size_hint().exact();
         let reply = |status, headers, source: Source| {
             Reply::new(status, headers, source, Some(cache_status))
         };
@@ -101,7 +132,7 @@ impl Whole {
             return reply(StatusCode::NOT_MODIFIED, headers, Source::Text(None));
         }
         let Some(len) = len.filter(|_| status != StatusCode::NO_CONTENT) else {
-            return reply(status, headers, Source::Stored(body));
+            return reply(status, headers, body);
         };
         let takes_range = status == StatusCode::OK && method == Method::GET;
         let content_range =
@@ -109,7 +140,7 @@ impl Whole {
         match if takes_range { wanted_part(request, &headers, len) } else { Part::Whole } {
             Part::Whole => {
                 headers.insert(header::CONTENT_LENGTH, len.into());
-                reply(status, headers, Source::Stored(body))
+                reply(status, headers, body)
             }
             Part::Bytes(range) => {
                 headers.insert(header::CONTENT_LENGTH, (range.end - range.start).into());
@@ -120,7 +151,7 @@ impl Whole {
                     range.end - 1
                 )));
                 body.narrow(range);
-                reply(StatusCode::PARTIAL_CONTENT, headers, Source::Stored(body))
+                reply(StatusCode::PARTIAL_CONTENT, headers, body)
             }
             Part::Unsatisfiable => {
                 let headers = content_range(format!("bytes */{len}")).into_iter().collect();
@@ -172,14 +203,15 @@ impl Reply {
     }
 }
 
+impl From<Refusal> for Reply {
+    fn from(Refusal(status, why): Refusal) -> Self {
+        Self::text(status, why)
+    }
+}
+
 impl From<OriginError> for Reply {
     fn from(error: OriginError) -> Self {
-        let status = match error {
-            OriginError::Denied => StatusCode::FORBIDDEN,
-            OriginError::Timeout => StatusCode::GATEWAY_TIMEOUT,
-            _ => StatusCode::BAD_GATEWAY,
-        };
-        Self::text(status, &error.to_string())
+        error.refusal().into()
     }
 }
 
@@ -212,16 +244,6 @@ impl hyper::body::Body for Body {
     }
 
     fn size_hint(&self) -> SizeHint {
-        match &self.source {
-            Source::Text(text) => {
-                SizeHint::with_exact(text.as_ref().map_or(0, |text| text.len() as u64))
-            }
-            Source::Stored(reader) => {
-                reader.remaining().map(SizeHint::with_exact).unwrap_or_default()
-            }
-            Source::Origin(body) => body.size_hint(),
-            Source::Piped(body) => body.size_hint(),
-            Source::Failed => SizeHint::default(),
-        }
+        self.source.size_hint()
     }
 }

@@ -29,6 +29,14 @@ pub enum Detail {
     Placeholder,
 }
 
+/// How a page on a gateway's named path came to be current.
+#[derive(Clone, Copy, Debug, strum::IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum PageClass {
+    Eager,
+    Lazy,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CacheStatus {
     /// `None` for a hit.
@@ -40,6 +48,7 @@ pub struct CacheStatus {
     /// Given for a page that has rules. By it a switch knows that the cache follows them.
     pub key: Option<Key>,
     pub detail: Option<Detail>,
+    pub page: Option<PageClass>,
 }
 
 impl CacheStatus {
@@ -71,7 +80,8 @@ impl Signature {
         value += if status.stored { "; stored" } else { "" };
         value += if status.collapsed { "; collapsed" } else { "" };
         let _ = status.key.map(|key| write!(value, "; key=\"{key:?}\""));
-        let _ = status.detail.map(|detail| write!(value, "; detail={}", <&str>::from(detail)));
+        let detail = status.detail.map(<&str>::from).or(status.page.map(<&str>::from));
+        let _ = detail.map(|detail| write!(value, "; detail={detail}"));
         // The field goes last, where a switch looks for the mark of the nearest cache.
         let earlier: Vec<_> = headers.get_all(CACHE_STATUS).iter().cloned().collect();
         headers.remove(CACHE_STATUS);

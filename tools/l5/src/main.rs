@@ -22,6 +22,7 @@ enum Command {
     Drain(admin::drain::Options),
     Purge(admin::purge::Options),
     Cache(Box<l5_cache::Options>),
+    Gateway(Box<l5_gateway::Options>),
     Agent(Box<l5_agent::Options>),
     Replay(l5_replay::Options),
     Rules(l5_rules::Options),
@@ -74,6 +75,12 @@ async fn run(command: Command) -> anyhow::Result<()> {
             let cache = l5_cache::Cache::bind(*options).await?;
             sd_notify::notify(&[sd_notify::NotifyState::Ready])?;
             cache.run(stop).await
+        }
+        Command::Gateway(options) => {
+            let stop = stop_signal()?;
+            let gateway = l5_gateway::Gateway::bind(*options).await?;
+            sd_notify::notify(&[sd_notify::NotifyState::Ready])?;
+            gateway.run(stop).await
         }
         Command::Agent(options) => l5_agent::run(*options, stop_signal()?).await,
         Command::Rules(options) => l5_rules::run(options, stop_signal()?).await,

@@ -1,9 +1,8 @@
 //! Runs [`lbl5::icp::Reporter`] over a real socket, for anything that can say what a cache holds.
 
 use std::convert::Infallible;
-use std::io::Read;
 use std::net::{IpAddr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -17,7 +16,6 @@ use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tracing::warn;
 
-const MAX_KEY_FILE_BYTES: u64 = 4096;
 /// RFC 2186 allows no longer datagram.
 const MAX_QUERY_LEN: usize = 16 * 1024;
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
@@ -96,7 +94,7 @@ impl ReportService {
         let mut service = Self {
             local: socket.local_addr()?,
             socket,
-            key: options.key_file.as_deref().map(read_key).transpose()?,
+            key: options.key_file.as_deref().map(l5_serve::read_key).transpose()?,
             switches: Vec::new(),
             siblings: options.siblings.clone(),
             digest: None,
@@ -242,13 +240,4 @@ async fn build_digests(
         }
         tokio::time::sleep(rest).await;
     }
-}
-
-fn read_key(path: &Path) -> anyhow::Result<SharedKey> {
-    let read = || {
-        let mut contents = Vec::new();
-        std::fs::File::open(path)?.take(MAX_KEY_FILE_BYTES).read_to_end(&mut contents)?;
-        anyhow::Ok(SharedKey::from_file_contents(&contents)?)
-    };
-    read().with_context(|| format!("cannot use the key in {}", path.display()))
 }

@@ -1,5 +1,7 @@
-//! What the tools share: an HTTP server with bounds, and the reading of addresses and times.
+//! What the tools share: an HTTP server with bounds, and the reading of flags and fields.
 
+pub mod fields;
+mod flags;
 pub mod metrics;
 pub mod pipe;
 mod throttle;
@@ -8,15 +10,18 @@ use std::convert::Infallible;
 use std::error::Error;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use bytes::Bytes;
+pub use flags::{parse_size, parse_time, read_key};
 use http::{Request, Response};
 use hyper::body::{Body, Incoming};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use lbl5::endpoint::Endpoint;
+use rustix::process::{Resource, Rlimit};
 pub use throttle::Throttle;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
@@ -27,6 +32,9 @@ pub const MAX_HEAD_BYTES: usize = 128 * 1024;
 pub const MAX_HEAD_FIELDS: usize = 272;
 
 const BACKLOG: u32 = 4096;
+const MAX_CONNECTIONS: u64 = 65_536;
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
+const DRAIN_POLL: Duration = Duration::from_millis(50);
 
 /// How long a client may take over a head, stay idle, or leave a response unread.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(60);
@@ -52,11 +60,22 @@ pub async fn listen(flag: &str, endpoint: &Endpoint) -> anyhow::Result<TcpListen
     bind().with_context(|| format!("cannot listen on {endpoint} (choose another with {flag})"))
 }
 
-/// Reads a flag's time. The bound keeps every deadline far from overflow.
-pub fn parse_time(text: &str) -> Result<Duration, &'static str> {
-    let year = Duration::from_secs(366 * 24 * 3600);
-    let time = humantime::parse_duration(text).ok().filter(|time| *time <= year);
-    time.ok_or("write a time of at most a year, with its unit, like 250ms or 10s")
+/// Half of the descriptors that the process may have. The rest are for fetches.
+pub fn connection_limit() -> usize {
+    let Rlimit { current, maximum } = rustix::process::getrlimit(Resource::Nofile);
+    let raised = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let descriptors = if raised.is_ok() { maximum } else { current };
+    descriptors.map_or(MAX_CONNECTIONS, |limit| MAX_CONNECTIONS.min(limit / 2)) as usize
+}
+
+/// Gives the requests in flight time to finish.
+pub async fn drain(is_idle: impl Fn() -> bool) {
+    let deadline = Instant::now() + DRAIN_TIMEOUT;
+    while !is_idle() && Instant::now() < deadline {
+        tokio::time::sleep(DRAIN_POLL).await;
+    }
+    // A request ends when its last bytes are queued, a moment before they are sent.
+    tokio::time::sleep(DRAIN_POLL).await;
 }
 
 /// Answers requests until it is dropped. Accepting pauses at `max_connections`.

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use enum_map::{EnumArray, EnumMap};
 use http::header::{CONTENT_TYPE, HeaderValue};
 use http_body_util::Full;
+use lbl5::endpoint::Endpoint;
 use parking_lot::Mutex;
 use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, TextEncoder};
@@ -48,11 +49,38 @@ impl Registry {
     }
 }
 
+/// What one end of a slow link has spared it.
+pub struct Savings {
+    pub content: IntCounter,
+    pub encoded: IntCounter,
+    saved: IntGauge,
+}
+
+impl Savings {
+    pub fn new(registry: &Registry, prefix: &str) -> prometheus::Result<Self> {
+        let counter = |name, help| registry.counter(&format!("{prefix}_{name}_bytes_total"), help);
+        Ok(Self {
+            content: counter("content", "Bytes of the bodies that crossed the link as frames.")?,
+            encoded: counter("encoded", "Bytes of those frames.")?,
+            saved: registry.gauge(&format!("{prefix}_saved_bytes"), "Content less frames.")?,
+        })
+    }
+
+    pub fn update(&self) {
+        self.saved.set(self.content.get() as i64 - self.encoded.get() as i64);
+    }
+}
+
 /// Brings a counter up to a total that is kept elsewhere.
 pub fn catch_up(counter: &IntCounter, total: u64) {
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = ONE_AT_A_TIME.lock();
     counter.inc_by(total.saturating_sub(counter.get()));
+}
+
+pub async fn listen(address: Option<&Endpoint>) -> anyhow::Result<Option<TcpListener>> {
+    let Some(address) = address else { return Ok(None) };
+    crate::listen("--metrics", address).await.map(Some)
 }
 
 /// With no listener it does nothing, for ever.

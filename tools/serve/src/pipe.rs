@@ -46,6 +46,15 @@ impl Feed {
         Ok(())
     }
 
+    /// Returns when the reader has gone.
+    pub async fn closed(&self) {
+        self.0.closed().await;
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.0.is_closed()
+    }
+
     pub async fn finish(self, trailers: Option<HeaderMap>) -> Result<(), CutShort> {
         self.0.send(Message::End(trailers)).await.map_err(|_| CutShort)
     }

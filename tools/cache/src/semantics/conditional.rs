@@ -1,6 +1,7 @@
 //! A client's conditions, held against a stored response (RFC 9111, section 4.3.2).
 
 use http::header::{DATE, ETAG, HeaderMap, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
+use l5_serve::fields::opaque;
 
 use super::date;
 
@@ -16,17 +17,6 @@ pub fn is_not_modified(request: &HeaderMap, stored: &HeaderMap) -> bool {
             .or_else(|| date(stored, DATE))
             .is_some_and(|ours| ours <= theirs)
     })
-}
-
-/// Whether a 304 speaks of the stored response, and not of some other (section 4.3.4).
-pub fn same_entity(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
-    let [theirs, ours] =
-        [not_modified, stored].map(|it| it.get(ETAG).map(|tag| opaque(tag.as_bytes())));
-    theirs.is_none() || theirs == ours
-}
-
-fn opaque(tag: &[u8]) -> &[u8] {
-    tag.strip_prefix(b"W/").unwrap_or(tag)
 }
 
 /// A tag may hold commas, and knows no escapes.

@@ -2,6 +2,8 @@ use std::time::{Duration, Instant};
 
 use http::StatusCode;
 
+use http::HeaderMap;
+
 use super::*;
 
 const NOON: &str = "Mon, 01 Jan 2024 12:00:00 GMT";

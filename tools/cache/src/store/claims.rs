@@ -5,14 +5,16 @@
 use std::hash::BuildHasher;
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 use l5_equivalence::{Kind, Network, Page, Request};
+use l5_origin::Name;
 use lbl5::url::Url;
 use parking_lot::RwLock;
 
-use super::{Entry, Name};
+use super::Entry;
 use crate::semantics::Selector;
 
 const SHARDS: usize = 16;

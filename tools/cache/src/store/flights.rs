@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use http::StatusCode;
+use l5_origin::OriginError;
 use lbl5::url::Key;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::origin::OriginError;
 use crate::semantics::Selector;
 
 /// How a fetch failed, for those that waited for it.

@@ -9,7 +9,8 @@ mod object;
 use std::collections::HashMap;
 use std::ops::BitOr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use budget::Budget;
@@ -19,10 +20,11 @@ pub use content::{Content, Overflow, Reader, SEGMENT_OVERHEAD};
 pub use flights::{Failure, Flights, Role, Ticket};
 use http::{HeaderMap, StatusCode};
 use l5_equivalence::Rules;
+use l5_origin::Name;
 use lbl5::digest::Holding;
 use lbl5::url::Key;
 use lru::LruCache;
-pub use object::{Entry, Found, Name};
+pub use object::{Entry, Found};
 use object::{Object, Variant};
 use parking_lot::Mutex;
 

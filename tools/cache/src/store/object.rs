@@ -5,34 +5,12 @@ use std::time::Instant;
 
 use http::{HeaderMap, StatusCode};
 use l5_equivalence::Rules;
-use lbl5::url::{Key, Url};
 
 use super::claims::Claim;
 use super::{Charge, Content};
 use crate::semantics::{Asker, Freshness, Selector};
 
 const MAX_VARIANTS: usize = 32;
-
-/// A canonical URL and its key. MD5 can be made to collide, so the store compares both.
-#[derive(Clone)]
-pub struct Name {
-    pub key: Key,
-    pub url: Arc<[u8]>,
-}
-
-impl Name {
-    pub fn as_url(&self) -> Option<Url<'_>> {
-        Url::parse(&self.url)
-    }
-}
-
-impl From<Url<'_>> for Name {
-    fn from(url: Url<'_>) -> Self {
-        let mut text = Vec::with_capacity(128);
-        url.write_to(&mut text);
-        Self { key: url.key(), url: text.into() }
-    }
-}
 
 /// One stored response.
 pub struct Entry {

@@ -37,7 +37,7 @@ pub struct Options {
     admin: Endpoint,
 
     /// The memory of each cache
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = l5_cache::parse_size)]
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = l5_serve::parse_size)]
     memory: usize,
 
     /// The lifetime of a response that gives none and has no Last-Modified

@@ -1,50 +1,67 @@
-//! The way to the origin.
+//! The way from a cache or a gateway to the origin: which requests may take it, and how they do.
+
+mod connector;
+mod intake;
+mod name;
+mod options;
+mod relayed;
 
 use std::error::Error;
-use std::pin::{Pin, pin};
-use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::pin::pin;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http::header::{
     AUTHORIZATION, CONTENT_LENGTH, DATE, HOST, HeaderMap, HeaderValue, TRANSFER_ENCODING, VIA,
 };
-use http::{Method, Request, Response, Uri};
+use http::{Method, Request, Response, StatusCode, Uri};
 use http_body_util::{Either, Empty};
 use hyper::body::{Body, Incoming};
 use hyper_util::client::legacy::Client;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+pub use intake::Refusal;
 use l5_serve::Throttle;
-use lbl5::access::{Network, may_dial};
-use lbl5::endpoint::Endpoint;
+use l5_serve::fields::{list, remove_hop_by_hop};
 use lbl5::http::signs_in_connection;
-use tokio::net::TcpStream;
-use tokio::time::{Instant, timeout, timeout_at};
+pub use name::Name;
+pub use options::OriginOptions;
+pub use relayed::Relayed;
+use tokio::time::{Instant, timeout_at};
 
-use crate::Options;
-use crate::relayed::Relayed;
-use crate::semantics::{list, remove_hop_by_hop};
-use crate::store::Name;
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+use crate::connector::Connector;
 
 /// Many servers close an idle connection at 5 s.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_IDLE_PER_HOST: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+#[error("{}", self.refusal().1)]
 pub enum OriginError {
-    #[error("The origin's name does not resolve.")]
     Unresolved,
-    #[error("The destination is loopback or link-local, and not given to --allow-destination.")]
     Denied,
-    #[error("The origin refuses connections, or cannot be reached.")]
     Unreachable,
-    #[error("The origin gave no valid response.")]
     Failed,
-    #[error("The origin did not answer in time.")]
     Timeout,
+}
+
+impl OriginError {
+    pub fn refusal(self) -> Refusal {
+        let bad_gateway = |why| Refusal(StatusCode::BAD_GATEWAY, why);
+        match self {
+            Self::Unresolved => bad_gateway("The origin's name does not resolve."),
+            Self::Denied => Refusal(
+                StatusCode::FORBIDDEN,
+                "The destination is loopback or link-local, and not given to --allow-destination.",
+            ),
+            Self::Unreachable => {
+                bad_gateway("The origin refuses connections, or cannot be reached.")
+            }
+            Self::Failed => bad_gateway("The origin gave no valid response."),
+            Self::Timeout => {
+                Refusal(StatusCode::GATEWAY_TIMEOUT, "The origin did not answer in time.")
+            }
+        }
+    }
 }
 
 type Pool = Client<Connector, Either<Relayed, Empty<Bytes>>>;
@@ -53,14 +70,15 @@ pub struct Origin {
     shared_connections: Pool,
     /// For credentials that sign in the connection, which must then never be used again.
     single_use_connections: Pool,
-    /// This cache's entry in `Via`. No other has it, so meeting it means a loop.
+    /// This hop's entry in `Via`. No other has it, so meeting it means a loop.
     via: HeaderValue,
-    timeout: Duration,
+    options: OriginOptions,
     warnings: Throttle,
 }
 
 impl Origin {
-    pub fn new(options: &Options) -> Self {
+    /// `role` begins the name in `Via`.
+    pub fn new(options: &OriginOptions, role: &str) -> Self {
         let connector = Connector {
             fixed: options.origin.clone(),
             allowed: options.allow_destination.as_slice().into(),
@@ -77,18 +95,23 @@ impl Origin {
                 .http1_allow_obsolete_multiline_headers_in_responses(true)
                 .build(connector.clone())
         };
-        let via = format!("1.1 l5-cache-{:08x}", fastrand::u32(..));
+        let via = format!("1.1 {role}-{:08x}", fastrand::u32(..));
         Self {
             shared_connections: pool(MAX_IDLE_PER_HOST),
             single_use_connections: pool(0),
-            via: via.try_into().unwrap_or(HeaderValue::from_static("1.1 l5-cache")),
-            timeout: options.origin_timeout,
+            via: via.try_into().unwrap_or(HeaderValue::from_static("1.1 l5")),
+            options: options.clone(),
             warnings: Throttle::default(),
         }
     }
 
-    pub fn has_seen(&self, request: &HeaderMap) -> bool {
-        list(request, &VIA).any(|hop| hop == self.via.as_bytes())
+    pub fn timeout(&self) -> Duration {
+        self.options.origin_timeout
+    }
+
+    /// Adds this hop to a response.
+    pub fn sign(&self, response: &mut HeaderMap) {
+        response.append(VIA, self.via.clone());
     }
 
     /// Sends a request whose `headers` are all end-to-end, and returns a response of which that
@@ -127,13 +150,13 @@ impl Origin {
             headers.remove(CONTENT_LENGTH);
         }
         remove_hop_by_hop(headers);
-        headers.append(VIA, self.via.clone());
+        self.sign(headers);
         if !headers.contains_key(DATE) {
             headers.extend(
                 httpdate::fmt_http_date(SystemTime::now()).try_into().ok().map(|now| (DATE, now)),
             );
         }
-        Ok(response.map(|body| Relayed::new(body, self.timeout)))
+        Ok(response.map(|body| Relayed::new(body, self.timeout())))
     }
 
     async fn attempt(
@@ -147,10 +170,10 @@ impl Origin {
             .iter()
             .any(|value| signs_in_connection(value.as_bytes()));
         let pool = if signs_in { &self.single_use_connections } else { &self.shared_connections };
-        let upload = body.map(|body| Relayed::new(body, self.timeout));
+        let upload = body.map(|body| Relayed::new(body, self.timeout()));
         let (start, last_moved) =
             (Instant::now(), upload.as_ref().map(|upload| upload.last_moved.clone()));
-        let deadline = || last_moved.as_ref().map_or(start, |moved| *moved.lock()) + self.timeout;
+        let deadline = || last_moved.as_ref().map_or(start, |moved| *moved.lock()) + self.timeout();
         let mut response = pin!(
             pool.request(head.map(|()| upload.map_or(Either::Right(Empty::new()), Either::Left)))
         );
@@ -168,50 +191,5 @@ impl Origin {
         if let Some(url) = name.as_url().filter(|_| self.warnings.allows()) {
             tracing::warn!("a request for {} failed: {error}", url.authority().host());
         }
-    }
-}
-
-#[derive(Clone)]
-struct Connector {
-    /// Where everything goes, whichever host it names.
-    fixed: Option<Endpoint>,
-    allowed: Arc<[Network]>,
-}
-
-impl Connector {
-    async fn connect(self, uri: Uri) -> Result<TokioIo<TcpStream>, OriginError> {
-        let named =
-            || format!("{}:{}", uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(80));
-        let found =
-            tokio::net::lookup_host(self.fixed.as_ref().map_or_else(named, Endpoint::to_string))
-                .await;
-        let addresses: Vec<_> = found.map_err(|_| OriginError::Unresolved)?.collect();
-        if self.fixed.is_none()
-            && !addresses.iter().all(|address| may_dial(address.ip(), &self.allowed))
-        {
-            return Err(OriginError::Denied);
-        }
-        for address in addresses {
-            if let Ok(Ok(stream)) = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await
-                && stream.set_nodelay(true).is_ok()
-            {
-                return Ok(TokioIo::new(stream));
-            }
-        }
-        Err(OriginError::Unreachable)
-    }
-}
-
-impl tower_service::Service<Uri> for Connector {
-    type Response = TokioIo<TcpStream>;
-    type Error = OriginError;
-    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, OriginError>> + Send>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), OriginError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, uri: Uri) -> Self::Future {
-        Box::pin(self.clone().connect(uri))
     }
 }

@@ -1,0 +1,344 @@
+//! The pages, each eager or lazy by its updates over its requests (sections 3.1 and 3.4 of the
+//! eager-update paper). No I/O and no clock.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::HeaderMap;
+use l5_link::{
+    Change, ChildId, Digest, LinkError, MAX_SUBSCRIPTIONS, News, Page, Poll, SessionId, Shelf,
+    SubscriptionId,
+};
+use l5_origin::Name;
+use lbl5::digest::Holding;
+
+/// The counts halve at this sum, so that a page's class follows its last few dozen events.
+const MAX_EVENTS: u32 = 32;
+
+/// A page that never changes would otherwise be polled for ever.
+const MAX_IDLE: Duration = Duration::from_secs(600);
+
+/// How long a subscription may go without a current page.
+const MAX_DOUBT: Duration = Duration::from_secs(60);
+
+/// After the gateway has declined or ended a subscription.
+const PAUSE_BEFORE_RETRY: Duration = Duration::from_secs(2);
+
+pub struct Pages {
+    memory: usize,
+    /// Has whatever memory the eager pages leave.
+    lazy: Shelf<Name, Record>,
+    eager: Shelf<Name, Eager>,
+    subscribed: HashMap<SubscriptionId, Name>,
+    child: ChildId,
+    /// Numbers sessions and subscriptions.
+    serial: u64,
+    session: Session,
+}
+
+struct Record {
+    page: Arc<Page>,
+    /// The last version that was counted, whether it was fetched or pushed.
+    version: Digest,
+    requests: u32,
+    updates: u32,
+    last_asked: Instant,
+    lazy_until: Instant,
+}
+
+/// Its page changes only by pushes, since each is a delta from the last.
+struct Eager {
+    record: Record,
+    id: SubscriptionId,
+    is_current: bool,
+    since: Instant,
+}
+
+#[derive(Default)]
+struct Session {
+    serial: u64,
+    polls: u64,
+    lease_until: Option<Instant>,
+    unsubscribe: Vec<SubscriptionId>,
+}
+
+pub enum Held {
+    /// It may be served without asking, and came this long ago.
+    Leased(Arc<Page>, Duration),
+    ToValidate(Arc<Page>),
+}
+
+pub struct Subscription {
+    pub session: SessionId,
+    pub id: SubscriptionId,
+    pub held: Digest,
+}
+
+#[derive(Default)]
+pub struct Pushed {
+    pub pages: u64,
+    pub new_bytes: u64,
+}
+
+impl Pages {
+    pub fn new(child: ChildId, memory: usize, for_eager: usize) -> Self {
+        let (lazy, eager) = (Shelf::new(memory), Shelf::new(for_eager));
+        let (subscribed, session) = Default::default();
+        Self { memory, lazy, eager, subscribed, child, serial: 0, session }
+    }
+
+    /// What is here for a request. If that is to be validated, [`Self::note_fetch`] counts it.
+    pub fn consult(
+        &mut self,
+        now: Instant,
+        name: &Name,
+        request: &HeaderMap,
+        must_validate: bool,
+    ) -> Option<Held> {
+        let Some(Eager { record, is_current, since, .. }) = self.eager.get(name) else {
+            let record = self.lazy.get(name).filter(|record| record.page.suits(request))?;
+            return Some(Held::ToValidate(record.page.clone()));
+        };
+        let page = Some(record.page.clone()).filter(|page| page.suits(request))?;
+        if must_validate || !*is_current || self.session.lease_until.is_none_or(|end| now >= end) {
+            return Some(Held::ToValidate(page));
+        }
+        record.count_request(now);
+        Some(Held::Leased(page, now.saturating_duration_since(*since)))
+    }
+
+    /// Takes the answer to a request. The caller must subscribe if the page has become eager.
+    pub fn note_fetch(
+        &mut self,
+        now: Instant,
+        name: &Name,
+        page: &Arc<Page>,
+    ) -> Option<Subscription> {
+        let version = page.body.digest();
+        if let Some(Eager { record, is_current, since, .. }) = self.eager.get(name) {
+            record.count_request(now);
+            record.count_version(version);
+            // The gateway has seen the same, and will say which of the two is right.
+            if *is_current && record.page.body.digest() != version {
+                (*is_current, *since) = (false, now);
+            }
+            return None;
+        }
+        let mut record = self.lazy.remove(name).unwrap_or_else(|| Record::new(now, page));
+        let last_asked = record.last_asked;
+        record.count_request(now);
+        record.count_version(version);
+        record.page = page.clone();
+        let size = size(name, page);
+        if !(record.deserves_pushes()
+            && now >= record.lazy_until
+            && self.make_room(size, last_asked))
+        {
+            self.lazy.put(name.clone(), record, size);
+            return None;
+        }
+        self.serial += 1;
+        let id = SubscriptionId(self.serial);
+        self.subscribed.insert(id, name.clone());
+        self.eager.put(name.clone(), Eager { record, id, is_current: false, since: now }, size);
+        self.fit_lazy();
+        Some(Subscription { session: self.session_id(), id, held: version })
+    }
+
+    /// `None` if there is nothing to hear of.
+    pub fn next_poll(&mut self, patience: Duration) -> Option<Poll> {
+        if self.eager.count() == 0 && self.session.unsubscribe.is_empty() {
+            self.end_session();
+            return None;
+        }
+        let (session, number) = (self.session_id(), self.session.polls);
+        self.session.polls += 1;
+        let from = self.session.unsubscribe.len().saturating_sub(l5_link::MAX_CAST_OUT);
+        Some(Poll {
+            session,
+            number,
+            unsubscribe: self.session.unsubscribe.split_off(from),
+            patience,
+        })
+    }
+
+    /// The lease runs from when the poll was `sent`, so no delay on the way can lengthen it.
+    pub fn take_news(
+        &mut self,
+        sent: Instant,
+        now: Instant,
+        News { lease, changes }: News,
+        sign: impl Fn(&mut HeaderMap),
+    ) -> Pushed {
+        let mut pushed = Pushed::default();
+        for (id, change) in changes {
+            let Some(name) = self.subscribed.get(&id).cloned() else {
+                self.unsubscribe(id);
+                continue;
+            };
+            match self.apply(now, &name, change, &sign) {
+                Ok(Some(new_bytes)) => {
+                    (pushed.pages, pushed.new_bytes) =
+                        (pushed.pages + 1, pushed.new_bytes + new_bytes)
+                }
+                Ok(None) => {}
+                Err(_) => self.end_subscription(now, id),
+            }
+        }
+        self.session.lease_until = sent.checked_add(lease);
+        pushed
+    }
+
+    pub fn end_subscription(&mut self, now: Instant, id: SubscriptionId) {
+        let Some(name) = self.subscribed.get(&id).cloned() else { return };
+        let eager = self.eager.peek(&name);
+        eager.into_iter().for_each(|it| it.record.lazy_until = now + PAUSE_BEFORE_RETRY);
+        self.make_lazy(&name);
+    }
+
+    /// Each page is lazy until its next request.
+    pub fn end_session(&mut self) {
+        while let Some((name, eager)) = self.eager.pop_oldest() {
+            self.shelve(name, eager);
+        }
+        self.serial += 1;
+        self.session = Session { serial: self.serial, ..Session::default() };
+    }
+
+    /// False if it was not here.
+    pub fn forget(&mut self, name: &Name) -> bool {
+        let was_eager = self.make_lazy(name);
+        self.lazy.remove(name).is_some() || was_eager
+    }
+
+    pub fn sweep(&mut self, now: Instant) {
+        let is_over = |eager: &Eager| {
+            now >= eager.record.last_asked + MAX_IDLE
+                || !eager.is_current && now >= eager.since + MAX_DOUBT
+        };
+        let over = self.eager.iter().filter(|(_, eager)| is_over(eager));
+        let names: Vec<Name> = over.map(|(name, _)| name.clone()).collect();
+        names.iter().for_each(|name| _ = self.make_lazy(name));
+    }
+
+    pub fn holdings(&self) -> impl Iterator<Item = Holding> {
+        let eager = self.eager.iter().map(|(name, eager)| (name, &eager.record));
+        let all = eager.chain(self.lazy.iter());
+        all.map(|(name, record)| Holding { key: name.key, requests: record.requests })
+    }
+
+    /// Of eager pages, and of lazy ones.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.eager.count(), self.lazy.count())
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.eager.bytes() + self.lazy.bytes()
+    }
+
+    /// If a page came, the bytes of it that are a new version.
+    fn apply(
+        &mut self,
+        now: Instant,
+        name: &Name,
+        change: Change,
+        sign: impl Fn(&mut HeaderMap),
+    ) -> Result<Option<u64>, LinkError> {
+        let Some(Eager { record, is_current, since, .. }) = self.eager.peek(name) else {
+            return Ok(None);
+        };
+        (*is_current, *since) = (false, now);
+        let (fields, patch) = match change {
+            Change::Current(fields, patch) => (fields, patch),
+            Change::InDoubt => return Ok(None),
+            Change::Ended => return Err(LinkError::Declined),
+        };
+        let old = &record.page.body;
+        let mut page = Page::new(fields, patch.apply(patch.base.map(|_| old))?)?;
+        let new_bytes = if page.body.digest() == old.digest() { 0 } else { page.body.size() };
+        sign(&mut page.headers);
+        record.count_version(page.body.digest());
+        (record.page, *is_current) = (page.into(), true);
+        let (stays, size) = (record.deserves_pushes(), size(name, &record.page));
+        if !stays || !self.eager.could_hold(size) {
+            self.make_lazy(name);
+        }
+        self.eager.resize(name, size).into_iter().for_each(|(name, it)| self.shelve(name, it));
+        self.fit_lazy();
+        Ok(Some(new_bytes as u64))
+    }
+
+    /// Only pages that have not been asked for since the newcomer last was make way for it.
+    fn make_room(&mut self, size: usize, last_asked: Instant) -> bool {
+        while !self.eager.has_room_for(size) || self.eager.count() >= MAX_SUBSCRIPTIONS {
+            let oldest = self.eager.iter().next_back().filter(|_| self.eager.could_hold(size));
+            match oldest.filter(|(_, eager)| eager.record.last_asked < last_asked) {
+                Some((name, _)) => self.make_lazy(&name.clone()),
+                None => return false,
+            };
+        }
+        true
+    }
+
+    fn make_lazy(&mut self, name: &Name) -> bool {
+        self.eager.remove(name).map(|eager| self.shelve(name.clone(), eager)).is_some()
+    }
+
+    fn shelve(&mut self, name: Name, Eager { record, id, .. }: Eager) {
+        self.subscribed.remove(&id);
+        self.unsubscribe(id);
+        self.fit_lazy();
+        let size = size(&name, &record.page);
+        self.lazy.put(name, record, size);
+    }
+
+    /// One that does not fit in the list is ended at its next push.
+    fn unsubscribe(&mut self, id: SubscriptionId) {
+        if self.session.unsubscribe.len() < MAX_SUBSCRIPTIONS {
+            self.session.unsubscribe.push(id);
+        }
+    }
+
+    fn fit_lazy(&mut self) {
+        self.lazy.set_limit(self.memory.saturating_sub(self.eager.bytes()));
+    }
+
+    fn session_id(&self) -> SessionId {
+        SessionId { child: self.child, serial: self.session.serial }
+    }
+}
+
+impl Record {
+    fn new(now: Instant, page: &Arc<Page>) -> Self {
+        let (page, version) = (page.clone(), page.body.digest());
+        Self { page, version, requests: 0, updates: 1, last_asked: now, lazy_until: now }
+    }
+
+    /// The paper's α < 1.
+    fn deserves_pushes(&self) -> bool {
+        self.updates < self.requests
+    }
+
+    fn count_request(&mut self, now: Instant) {
+        self.age();
+        (self.requests, self.last_asked) = (self.requests + 1, now);
+    }
+
+    fn count_version(&mut self, version: Digest) {
+        self.updates += u32::from(std::mem::replace(&mut self.version, version) != version);
+    }
+
+    fn age(&mut self) {
+        if self.requests + self.updates >= MAX_EVENTS {
+            (self.requests, self.updates) = (self.requests / 2, self.updates / 2);
+        }
+    }
+}
+
+fn size(name: &Name, page: &Page) -> usize {
+    size_of::<Eager>() + name.url.len() + page.size()
+}
+
+#[cfg(test)]
+mod tests;
