@@ -81,7 +81,8 @@ impl Classes {
         oldest.or_else(|| table.network.no_vary_key(&request).filter(|_| kind == Kind::Equivalent))
     }
 
-    /// Learns from a cache's response, if the cache follows rules in it. Gives the page's key then.
+    /// Learns from a cache's response, if the cache follows rules in it. Gives the key of the page
+    /// that the cache has then.
     #[inline]
     pub fn learn(
         &self,
@@ -92,7 +93,12 @@ impl Classes {
     ) -> Option<Key> {
         let status = response.values("cache-status").last()?;
         // Most are too short to have a key.
-        let key = Some(status).filter(|it| it.len() > size_of::<Key>() * 2).and_then(stated_key)?;
+        let status = Some(status).filter(|it| it.len() > size_of::<Key>() * 2)?;
+        // The true page follows, on the cache that had the placeholder.
+        if status.ends_with(b"detail=placeholder") {
+            return Some(url.key());
+        }
+        let key = stated_key(status)?;
         self.note(shared, now + lifetime(status), key, url, response);
         Some(key)
     }

@@ -74,6 +74,33 @@ fn a_placeholder_is_found_across_the_farm() {
 }
 
 #[test]
+fn the_page_that_followed_a_placeholder_is_found_again() {
+    let origin = Mock::serving(|_| {
+        Message::response("200 OK\r\nCache-Control: max-age=600, partial_result='n=*'", "")
+    });
+    let (switch, _caches) = farm(&origin, "routing.digest_interval = '1h'");
+    switch.get("/?n=first");
+    for target in (0..10).map(|n| format!("/?n={n}")) {
+        switch.connect().get_with(&target, "Accept: multipart/x-mixed-replace");
+        assert!(switch.get(&target).is_hit(), "{target}");
+    }
+}
+
+#[test]
+fn a_write_reaches_a_page_whose_rule_is_in_no_digest_yet() {
+    let origin = Mock::serving(|_| with_rule("n=*", ""));
+    let (switch, caches) = farm(&origin, "routing.digest_interval = '1h'");
+    eventually("the digests had come", || switch.metric("l5_cache_digest_updates_total") >= 4.0);
+    for path in 0..12 {
+        switch.get(&format!("/{path}?n=1"));
+        switch.connect().ask(&format!("POST /{path}?n=2"), "").read();
+    }
+    eventually("every page was purged", || {
+        caches.iter().all(|it| it.metric("l5_store_objects") == 0.0)
+    });
+}
+
+#[test]
 fn only_a_cache_that_follows_the_rules_teaches_them() {
     assert_eq!(caches_used(&mock_farm(KEY).0, "/"), 1);
     assert_eq!(

@@ -24,7 +24,12 @@ pub(super) fn after_write(
     for url in
         named.filter(|url| url.key() != target.key()).chain([target]).filter(|url| !url.is_odd())
     {
-        invalidate(shared, now, url, shared.farm.possible_holders(now, url));
+        // Digests are slow to show which caches have rules for a path.
+        let holders = match shared.classes.may_know(url) {
+            true => (0..shared.config.caches.len()).collect(),
+            false => shared.farm.possible_holders(now, url),
+        };
+        invalidate(shared, now, url, holders);
     }
 }
 

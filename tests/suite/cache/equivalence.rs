@@ -279,3 +279,46 @@ fn only_a_client_that_asks_gets_the_placeholder_and_then_the_true_page() {
     drop(fetch);
     assert!(client.try_read_body(head).is_err());
 }
+
+#[test]
+fn no_vary_search_does_not_widen_a_rule_about_the_client() {
+    let (_origin, cache) = site("", |request| {
+        format!(
+            "{}\r\nNo-Vary-Search: params",
+            rule(&format!("cookie:{}", request.field("cookie")))
+        )
+    });
+    for cookie in ["edition=uk", "edition=us"] {
+        let page = cache.connect().get_with("/", &format!("Cookie: {cookie}"));
+        assert_eq!(page.text(), format!("/{cookie}"));
+    }
+}
+
+#[test]
+fn a_304_that_leaves_the_rule_out_does_not_give_the_page_to_everyone() {
+    let origin = Mock::serving(|request| match request.field("if-none-match").is_empty() {
+        true => Message::response(
+            "200 OK\r\nETag: \"1\"\r\nCache-Control: max-age=0, equivalent_result='cookie:e=uk'",
+            request.field("cookie"),
+        ),
+        false => b"HTTP/1.1 304 Not Modified\r\nCache-Control: max-age=600\r\n\r\n".into(),
+    });
+    let cache = Cache::before(origin.address, "");
+    for cookie in ["e=uk", "e=uk", "e=us"] {
+        assert_eq!(cache.connect().get_with("/", &format!("Cookie: {cookie}")).text(), cookie);
+    }
+}
+
+#[test]
+fn a_rule_with_a_stray_quote_is_counted() {
+    for argument in ["'a=[1,2]", "\"a=1", "a=\"x\""] {
+        let (_origin, cache) =
+            site("", move |_| format!("Cache-Control: max-age=600, equivalent_result={argument}"));
+        cache.get("/");
+        assert_eq!(
+            cache.metric("l5_store_ignored_rules_total reason=malformed"),
+            1.0,
+            "{argument}"
+        );
+    }
+}

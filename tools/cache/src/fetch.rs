@@ -151,7 +151,7 @@ impl Fetch {
     }
 
     fn new_entry(&self, response: &Response<Relayed>, arrival: Arrival) -> Option<Arc<Entry>> {
-        self.entry(response.status(), response.headers(), arrival, || {
+        self.entry(response.status(), response.headers(), arrival, None, || {
             let declared = response.body().size_hint().exact();
             let fits = declared.unwrap_or(0) <= self.shared.options.max_object() as u64;
             // Bytes are charged as they come, so that a promise of many evicts nothing.
@@ -164,15 +164,17 @@ impl Fetch {
         status: StatusCode,
         headers: &HeaderMap,
         arrival: Arrival,
+        renewed: Option<&Entry>,
         content: impl FnOnce() -> Option<Arc<Content>>,
     ) -> Option<Arc<Entry>> {
         let request = &self.query.headers;
-        let freshness =
-            Freshness::assess(request, status, headers, arrival, self.shared.options.default_ttl)?;
         let Reading { rules, may_be_personal, .. } =
             read_rules(&self.shared, &self.query.name, headers);
+        let freshness =
+            Freshness::assess(request, status, headers, arrival, self.shared.options.default_ttl)?;
         let tested = rules.as_ref().map_or(&[][..], |rules| &rules.about_client);
-        let selector = Selector::new(self.query.asker(), headers, tested);
+        let mut selector = Selector::new(self.query.asker(), headers, tested);
+        renewed.iter().for_each(|before| selector.keep_client_tests(&before.selector));
         let content = (!may_be_personal).then(content)??;
         self.shared.store.entry(status, headers, freshness, selector, rules, content)
     }
@@ -192,8 +194,9 @@ impl Fetch {
             return Fetched::OtherEntity;
         };
         update_stored(&mut whole.headers, update);
-        let entry =
-            self.entry(whole.status, &whole.headers, arrival, || Some(stale.content.clone()));
+        let entry = self.entry(whole.status, &whole.headers, arrival, Some(stale), || {
+            Some(stale.content.clone())
+        });
         entry.iter().for_each(|entry| whole.renew(entry));
         let stored = entry.is_some_and(|entry| store.insert(ticket, name, asker, entry));
         if !stored {

@@ -25,12 +25,8 @@ pub fn split_directives(mut line: &[u8]) -> impl Iterator<Item = Directive<'_>> 
 /// The first directive, and the line from the comma after it.
 fn first(line: &[u8]) -> (Directive<'_>, &[u8]) {
     let (plain, after_plain) = line.split_at(next_comma(line));
-    let name_len = memchr::memchr(b'=', plain).unwrap_or(plain.len());
-    let kind = match line[..name_len].trim_ascii() {
-        name if name.eq_ignore_ascii_case(b"equivalent_result") => Kind::Equivalent,
-        name if name.eq_ignore_ascii_case(b"partial_result") => Kind::Partial,
-        _ => return (Directive::Other(plain), after_plain),
-    };
+    let Some(kind) = kind_of(plain) else { return (Directive::Other(plain), after_plain) };
+    let name_len = name_len(plain);
     let rule = |text| Directive::Rule(kind, text);
     match plain.get(name_len + 1..).unwrap_or_default().trim_ascii() {
         [b'\'', ..] => match single_quoted(line[name_len + 1..].trim_ascii_start()) {
@@ -43,8 +39,33 @@ fn first(line: &[u8]) -> (Directive<'_>, &[u8]) {
         [b'"', text @ .., b'"'] => (rule(Ok(unescape(text).into())), after_plain),
         // Left for HTTP's own reader to distrust.
         text if text.contains(&b'"') => (Directive::Other(plain), after_plain),
-        text => (rule(Ok(text.into())), after_plain),
+        _ => {
+            let (plain, rest) = line.split_at(unquoted_len(line));
+            (rule(Ok(plain.get(name_len + 1..).unwrap_or_default().trim_ascii().into())), rest)
+        }
     }
+}
+
+/// `None` if the directive is no rule.
+pub(crate) fn kind_of(directive: &[u8]) -> Option<Kind> {
+    match directive[..name_len(directive)].trim_ascii() {
+        name if name.eq_ignore_ascii_case(b"equivalent_result") => Some(Kind::Equivalent),
+        name if name.eq_ignore_ascii_case(b"partial_result") => Some(Kind::Partial),
+        _ => None,
+    }
+}
+
+fn name_len(directive: &[u8]) -> usize {
+    memchr::memchr(b'=', directive).unwrap_or(directive.len())
+}
+
+/// The paper's grammar has no quotes. No directive begins as the second half of a range does.
+fn unquoted_len(line: &[u8]) -> usize {
+    let is_in_range = |&comma: &usize| {
+        let mut after = line[comma + 1..].iter();
+        after.find(|byte| !byte.is_ascii_digit() && !b" .-".contains(byte)) == Some(&b']')
+    };
+    memchr::memchr_iter(b',', line).find(|comma| !is_in_range(comma)).unwrap_or(line.len())
 }
 
 fn single_quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {

@@ -139,7 +139,7 @@ fn take(left: &mut usize, wanted: usize) -> Result<(), Flaw> {
 /// The name, and what follows its `=`.
 fn split_name(text: &[u8]) -> Option<(&[u8], &[u8])> {
     let text = text.trim_ascii_start();
-    let len = text.iter().take_while(|byte| !b"=&|()\"' \t".contains(byte)).count();
+    let len = text.iter().take_while(|byte| !b"=!<>&|()\"' \t".contains(byte)).count();
     let (name, rest) = text.split_at(len);
     let rest = rest.trim_ascii_start().strip_prefix(b"=")?;
     (1..=MAX_NAME_LEN).contains(&len).then_some((name, rest))

@@ -44,25 +44,26 @@ impl Pattern {
             return Ok(Self::Range(one.min(other)..=one.max(other)));
         }
         if is_wildcard(argument, text) {
-            let spell = |&byte: &u8| match byte {
-                b'*' => "(?s:.*)".to_owned(),
-                _ => format!(r"\x{byte:02x}"),
-            };
-            return Self::expression(
-                argument,
-                text.iter().map(spell).collect::<String>().as_bytes(),
-            );
+            return Self::wildcard(argument, text);
         }
         if text.iter().any(|byte| SIGNS_OF_AN_EXPRESSION.contains(byte)) {
             return Self::expression(argument, text);
         }
         match argument {
-            _ if text.contains(&b'&') => Err(Flaw::Operator),
-            Argument::Parameter(_) => Ok(Self::Exact(form_decode(text).into())),
-            Argument::Cookie(_) => Ok(Self::Exact(percent_decode(text).collect())),
-            Argument::Domain => Ok(Self::Exact(text.to_ascii_lowercase().into())),
+            _ if holds_another_test(text) => Err(Flaw::Operator),
             Argument::Address => Self::address(text).ok_or(Flaw::Address),
+            _ => Ok(Self::Exact(decode(argument, text).into())),
         }
+    }
+
+    fn wildcard(argument: &Argument, text: &[u8]) -> Result<Self, Flaw> {
+        let spell = |byte: u8| match byte.is_ascii_alphanumeric() {
+            true => char::from(byte).to_string(),
+            false => format!(r"\x{byte:02x}"),
+        };
+        let literal = |text| decode(argument, text).into_iter().map(spell).collect::<String>();
+        let literals: Vec<String> = text.split(|&byte| byte == b'*').map(literal).collect();
+        Self::expression(argument, literals.join("(?s:.*)").as_bytes())
     }
 
     /// It must match the whole value. Its time is linear in the value, whatever it is.
@@ -116,6 +117,20 @@ impl Pattern {
             }
         })
     }
+}
+
+/// As the request's own value is.
+fn decode(argument: &Argument, text: &[u8]) -> Vec<u8> {
+    match argument {
+        Argument::Parameter(_) => form_decode(text).into(),
+        Argument::Cookie(_) => percent_decode(text).collect(),
+        Argument::Domain | Argument::Address => text.to_ascii_lowercase(),
+    }
+}
+
+/// As in `a=1&b=2`, `a=1,b=2` and `a==1`. Base64 has `=` only at its end.
+fn holds_another_test(value: &[u8]) -> bool {
+    value.contains(&b'&') || value.iter().skip_while(|&&byte| byte != b'=').any(|&it| it != b'=')
 }
 
 /// No expression begins with `*`, and in a name or an address a dot is a dot.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use lbl5::url::{Key, Url};
 
+use crate::control::kind_of;
 use crate::grammar::{self, Allowance};
 use crate::network::MAX_CLUSTERS;
 use crate::no_vary::NoVarySearch;
@@ -38,7 +39,7 @@ pub enum Flaw {
     Parenthesis,
     #[error("a test is missing, or is not written name=pattern")]
     Test,
-    #[error("tests are joined by &&, | or ||, and a & in a value is written %26")]
+    #[error("tests are joined by &&, | or ||, and & or = in a value is written %26 or %3D")]
     Operator,
     #[error("a range is two plain numbers under 2^53, like [-1.5,20]")]
     Range,
@@ -94,7 +95,7 @@ impl Rules {
         let control: Vec<&[u8]> = control.collect();
         let texts = control.iter().copied().flat_map(split_directives).filter_map(|it| match it {
             Directive::Rule(kind, text) => Some((kind, text)),
-            Directive::Other(_) => None,
+            Directive::Other(text) => kind_of(text).map(|kind| (kind, Err(Flaw::Quote))),
         });
         for (index, (kind, text)) in texts.take(MAX_DIRECTIVES + 1).enumerate() {
             let text = if index < MAX_DIRECTIVES { text } else { Err(Flaw::TooLarge) };
@@ -102,7 +103,8 @@ impl Rules {
         }
         let may_be_personal = !flaws.is_empty() && control.into_iter().any(mentions_client);
         let no_vary = no_vary.collect::<Vec<_>>().join(&b", "[..]);
-        if !no_vary.is_empty() {
+        // It would offer the page to every client.
+        if !no_vary.is_empty() && draft.about_client.is_empty() {
             flaws.extend(draft.add_no_vary(&no_vary, url).err());
         }
         Reading { rules: draft.finish(url), flaws, may_be_personal }

@@ -83,6 +83,8 @@ fn every_spelling_in_the_paper_is_read_and_the_likely_others() {
         ),
         (r#"'q="a b|c&&d.+"'"#, &["q=a+b", "q=c%26%26d1"], &["q=a"]),
         ("'q=a.+b%2C'", &["q=a.%20b,"], &["q=axb,"]),
+        ("'f=*%20x%2A.png'", &["f=a+x*.png"], &["f=a%2520x%252A.png", "f=a+xy.png"]),
+        ("a=[1, -2.5]&&b=YQ==, max-age=1", &["a=0&b=YQ%3D%3D"], &["a=2&b=YQ%3D%3D"]),
         ("'q=%FF|e='", &["q=%ff", "e"], &["q=%fe", "e=1"]),
         (
             "'cookie:team=a+b&&cookie:age=[18,30]'",
@@ -119,6 +121,9 @@ fn a_flawed_rule_is_dropped_whole_and_says_why() {
         ("a=1|", Flaw::Test),
         ("a=1&&b", Flaw::Test),
         ("a=1&b=2", Flaw::Operator),
+        ("a=1,b=2", Flaw::Operator),
+        ("a==1", Flaw::Operator),
+        ("a!=1", Flaw::Test),
         ("(a=1", Flaw::Parenthesis),
         ("a=1)", Flaw::Parenthesis),
         ("a=[1,inf]", Flaw::Range),

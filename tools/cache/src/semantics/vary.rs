@@ -35,6 +35,15 @@ impl Selector {
         Self::over(fields.map(Aspect::Field).chain(tested), asker)
     }
 
+    /// A 304 may leave a rule out, but its page is no less personal for that.
+    pub fn keep_client_tests(&mut self, before: &Self) {
+        for test in before.0.iter().filter(|(aspect, _)| !matches!(aspect, Aspect::Field(_))) {
+            if !self.0.iter().any(|(aspect, _)| *aspect == test.0) {
+                self.0.push(test.clone());
+            }
+        }
+    }
+
     /// The same aspects, with another request's values.
     pub fn for_request(&self, asker: Asker<'_>) -> Self {
         Self::over(self.0.iter().map(|(aspect, _)| aspect.clone()), asker)

@@ -19,7 +19,7 @@ pub struct Entry {
     pub freshness: Freshness,
     pub content: Arc<Content>,
     pub rules: Option<Arc<Rules>>,
-    pub(super) selector: Selector,
+    pub selector: Selector,
     pub(super) _charge: Charge,
 }
 
