@@ -1,8 +1,9 @@
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
 
 use harness::{Branch, Cache, Message, Mock, NewsSite, Wire, eventually, noise};
+use rustix::process::Signal;
 
 use super::{make_eager, news_site};
 
@@ -259,4 +260,84 @@ fn a_body_too_large_for_a_page_goes_as_blocks() {
     let branch = Branch::start(origin.address, "", BY_NOTICE);
     assert!(branch.cache.get("/").body == noise(1, 3 << 20));
     assert_eq!(branch.cache.metric("l5_link_responses_total as=blocks"), 1.0);
+}
+
+/// Gives the fields and the body that are set, and a 304 to any condition.
+fn settable_origin(fields: &str) -> (Mock, impl Fn(&str, &str) + use<>) {
+    let page = Arc::new(Mutex::new(Message::response(&format!("200 OK\r\n{fields}"), "old")));
+    let served = page.clone();
+    let origin = Mock::serving(move |request| match request.field("if-none-match").is_empty() {
+        true => served.lock().unwrap().clone(),
+        false => b"HTTP/1.1 304 Not Modified\r\n\r\n".into(),
+    });
+    (origin, move |head: &str, body: &str| *page.lock().unwrap() = Message::response(head, body))
+}
+
+#[test]
+fn nothing_on_a_named_path_is_stored_for_its_own_lifetime() {
+    let (origin, set) = settable_origin("");
+    let branch = Branch::start(origin.address, "", BY_NOTICE);
+    for (target, status, body) in [("/a", 200, "old"), ("/b", 404, "none"), ("/c", 301, "")] {
+        set(&format!("{status} So\r\nCache-Control: max-age=600"), body);
+        assert_eq!(branch.cache.connect().get_with(target, "Cookie: a=1").field("l5-link"), "");
+        set("200 OK", "new");
+        assert_eq!(branch.cache.get(target).text(), "new");
+    }
+}
+
+#[test]
+fn a_validator_that_misses_a_change_is_overruled() {
+    for (tag, is_noticed, fields) in
+        [("W/\"1\"", false, ""), ("\"1\"", true, ""), ("\"1\"", false, "Cache-Control: no-cache")]
+    {
+        let (origin, set) = settable_origin(&format!("ETag: {tag}"));
+        let branch = Branch::start(
+            origin.address,
+            NEVER_EAGER,
+            "--pages /* --allow 192.0.2.0/24 --allow 127.0.0.1",
+        );
+        branch.cache.get(PAGE);
+        set(&format!("200 OK\r\nETag: {tag}"), "new");
+        if is_noticed {
+            let mut application = Wire::connect_from("127.0.0.9", branch.gateway.address);
+            assert_eq!(application.ask(&format!("PURGE {PAGE}"), "").read().status(), 200);
+        }
+        assert_eq!(branch.cache.connect().get_with(PAGE, fields).text(), "new");
+    }
+}
+
+#[test]
+fn a_change_of_fields_alone_is_pushed() {
+    let (origin, set) = settable_origin("Access-Control-Allow-Origin: *");
+    let branch = Branch::start(origin.address, "", "--pages /* --poll 30ms");
+    make_eager(&branch.cache, PAGE);
+    set("200 OK\r\nAccess-Control-Allow-Origin: null", "old");
+    await_pushes(&branch.cache, 2.0);
+    assert_eq!(branch.cache.get(PAGE).field("access-control-allow-origin"), "null");
+}
+
+#[test]
+fn a_page_stands_in_for_an_error_only_if_it_says_so() {
+    for (control, status) in [("max-age=0, stale-if-error=600", 200), ("max-age=600", 502)] {
+        let (origin, _) = settable_origin(&format!("Cache-Control: {control}"));
+        let mut branch = Branch::start(origin.address, "", BY_NOTICE);
+        make_eager(&branch.cache, PAGE);
+        branch.gateway.process.kill();
+        eventually("it noticed", || branch.cache.metric("l5_link_eager_pages") == 0.0);
+        assert_eq!(branch.cache.get(PAGE).status(), status);
+    }
+}
+
+#[test]
+fn a_gateway_that_is_stopping_renews_no_lease() {
+    let site = news_site();
+    let branch = Branch::start(site.origin.address, "", "--pages /* --poll 0s --lease 1h");
+    make_eager(&branch.cache, PAGE);
+    let mut upload = Wire::connect(branch.gateway.address);
+    upload.ask("POST /slow", "Content-Length: 9");
+    let in_flight = || branch.gateway.metric("l5_gateway_in_flight_requests");
+    eventually("the upload had begun", || in_flight() == 1.0);
+    branch.gateway.process.signal(Signal::TERM);
+    eventually("it noticed", || branch.cache.metric("l5_link_eager_pages") == 0.0);
+    assert_eq!(upload.send("123456789").read().status(), 200);
 }

@@ -21,7 +21,9 @@ use crate::link::Answer;
 use crate::query::Query;
 use crate::reply::Whole;
 use crate::semantics::{Arrival, Freshness, Selector};
-use crate::store::{Content, Entry, Failure, Found, Overflow, SEGMENT_OVERHEAD, Ticket};
+use crate::store::{
+    Content, Entry, Failure, Found, Overflow, SEGMENT_OVERHEAD, Ticket, Unstorable,
+};
 
 /// How long one reader of a body that is not kept may stand still, and so hold up the others.
 const LAGGARD_PATIENCE: Duration = Duration::from_secs(10);
@@ -87,6 +89,7 @@ impl Fetch {
             Ok(Answer::Response(response)) => response,
             Ok(Answer::Page(page)) => {
                 self.stale.iter().for_each(|stale| self.shared.store.discard(name, &stale.content));
+                self.shared.store.mark_pass(&ticket, name, asker);
                 return (Fetched::Page(page), None);
             }
             Err(error) => {
@@ -103,6 +106,7 @@ impl Fetch {
         }
         // An error never takes the place of a response that may stand in for it.
         if method == Method::GET
+            && response.extensions().get::<Unstorable>().is_none()
             && !(is_error && self.stale.is_some())
             && let Some(entry) = self.new_entry(&response, arrival)
             && let Some(whole) = Whole::of(&entry)

@@ -165,7 +165,8 @@ impl Shared {
 
     /// False if nothing was held for the URL.
     fn purge(&self, name: &Name) -> bool {
-        let was_a_page = self.link.as_ref().is_some_and(|link| link.pages.lock().forget(name));
+        let was_a_page =
+            self.link.as_ref().is_some_and(|link| link.pages.lock().forget(Instant::now(), name));
         self.store.purge(name) || was_a_page
     }
 }

@@ -2,18 +2,23 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use http::header::{self, HeaderValue};
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::{Body as _, Incoming};
-use l5_link::{Ask, FIELD, Frame, FrameWriter, LinkError, MAX_WANTED, PageAsk, Receipt, Want};
+use l5_link::{
+    Ask, CONTROL_URL, FIELD, Frame, FrameWriter, LinkError, MAX_WANTED, NAMED, PageAsk, Receipt,
+    Want,
+};
 use l5_origin::{Name, OriginError, Refusal, Relayed};
 use lbl5::access::is_within;
 
 use crate::children::Child;
 use crate::metrics::Sent;
+use crate::notice::Notice;
 use crate::pages::Fetched;
 use crate::{Shared, blocks, pages, pushes};
 
@@ -43,10 +48,10 @@ pub async fn handle(
 
 async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, peer: IpAddr) -> Outcome {
     let (mut head, body) = request.into_parts();
-    let name = shared.origin.take_in(&mut head, peer)?;
     if head.method == "PURGE" {
-        return take_notice(shared, &name, peer);
+        return take_notice(shared, &head, peer);
     }
+    let name = shared.origin.take_in(&mut head, peer)?;
     let body = (!body.is_end_stream()).then_some(body);
     let field = head.headers.remove(FIELD);
     let ask = field.map(|field| Ask::read(&field, &shared.secret, &head.method, &name.url));
@@ -58,7 +63,10 @@ async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, peer: IpAddr) 
             if shared.refusal_warnings.allows() {
                 tracing::warn!("the cache at {peer} gets plain HTTP: {error}");
             }
-            let mut response = relay(shared, &name, head, body, None).await?;
+            let mut response = match *name.url == *CONTROL_URL {
+                true => text(StatusCode::FORBIDDEN, "The cache has another key or version."),
+                false => relay(shared, &name, head, body, None).await?,
+            };
             response.headers_mut().insert(FIELD, l5_link::REFUSED);
             return Ok(response);
         }
@@ -95,12 +103,15 @@ async fn relay(
     let may_be_page = method == Method::GET
         && body.is_none()
         && name.as_url().is_some_and(|url| shared.options.names(url));
-    let mut response = match &asker {
+    let response = match &asker {
         Some((asker, PageAsk::IfNamed { held })) if may_be_page => {
             match pages::fetch(shared, name, headers).await.map_err(OriginError::refusal)? {
-                Fetched::Other(response) => response,
+                Fetched::Other(mut response) => {
+                    response.headers_mut().insert(FIELD, NAMED);
+                    response
+                }
                 Fetched::Page(page) => {
-                    shared.subscriptions.lock().compare(name, page.body.digest());
+                    shared.subscriptions.lock().compare(name, page.edition());
                     let frame = pages::encode(shared, name, page, *held, &asker.child).await;
                     let frames = frame.map(|frame| vec![frame]);
                     return Ok(in_frames(shared, asker, frames)?.map(|body| body.holding(slot)));
@@ -112,14 +123,17 @@ async fn relay(
                 pages::ask_uncompressed(&mut headers);
             }
             let sent = shared.origin.send(method.clone(), name, headers, body).await;
-            sent.map_err(OriginError::refusal)?
+            let mut response = sent.map_err(OriginError::refusal)?;
+            response.headers_mut().remove(FIELD);
+            response
         }
     };
     if !method.is_safe() && response.status().as_u16() < 400 {
-        let mut subscriptions = shared.subscriptions.lock();
-        name.changed_by_write(response.headers()).for_each(|name| subscriptions.doubt(&name));
+        for changed in name.changed_by_write(response.headers()) {
+            shared.pages.notices.record(Instant::now(), &Notice::new(changed.target()));
+            shared.subscriptions.lock().doubt(&changed);
+        }
     }
-    response.headers_mut().remove(FIELD);
     let response = match asker.filter(|_| response.body().size_hint().exact() != Some(0)) {
         Some((asker, _)) => {
             shared.metrics.responses[Sent::Blocks].inc();
@@ -134,12 +148,14 @@ async fn relay(
 }
 
 /// The application says that a page has changed.
-fn take_notice(shared: &Shared, name: &Name, peer: IpAddr) -> Outcome {
+fn take_notice(shared: &Shared, head: &Parts, peer: IpAddr) -> Outcome {
     if !peer.to_canonical().is_loopback() && !is_within(peer, &shared.options.purge_from) {
         return Err(Refusal(StatusCode::FORBIDDEN, "Your address is not given to --purge-from."));
     }
     shared.metrics.notices.inc();
-    let count = shared.subscriptions.lock().doubt_all_at(name.target());
+    let notice = Notice::new(head.uri.path_and_query().map_or("/", |it| it.as_str()).as_bytes());
+    shared.pages.notices.record(Instant::now(), &notice);
+    let count = shared.subscriptions.lock().doubt_all(&notice);
     Ok(text(StatusCode::OK, &format!("Pushed pages that will be fetched again: {count}.")))
 }
 

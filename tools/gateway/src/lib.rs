@@ -9,6 +9,7 @@ mod children;
 mod classes;
 mod handler;
 mod metrics;
+mod notice;
 mod options;
 mod pages;
 mod pushes;
@@ -61,7 +62,7 @@ struct Shared {
 }
 
 impl Gateway {
-    pub async fn bind(options: Options) -> anyhow::Result<Self> {
+    pub async fn bind(mut options: Options) -> anyhow::Result<Self> {
         let key = options.key_file.as_deref().map(l5_serve::read_key).transpose()?;
         ensure!(
             key.is_some() || l5_serve::resolve(&options.listen).await?.ip().is_loopback(),
@@ -70,6 +71,8 @@ impl Gateway {
             options.listen
         );
         let listener = l5_serve::listen("--listen", &options.listen).await?;
+        // An application on this host calls from the address that it calls.
+        options.purge_from.push(listener.local_addr()?.ip().into());
         let metrics_listener = l5_serve::metrics::listen(options.metrics.as_ref()).await?;
         let eighth = options.memory / 8;
         let shared = Arc::new(Shared {
@@ -103,6 +106,7 @@ impl Gateway {
             never = shared.end_silent_sessions() => match never {},
             () = stop => {}
         }
+        shared.subscriptions.lock().close();
         l5_serve::drain(|| shared.in_flight() == 0).await;
         Ok(())
     }

@@ -11,16 +11,18 @@ use l5_link::{
     Digest, Fields, Frame, LinkError, MAX_PAGE, Page, Patch, Shelf, Value, is_for_everyone,
 };
 use l5_origin::{Name, OriginError, Relayed};
-use l5_serve::fields::{date, same_entity, update_stored};
+use l5_serve::fields::{date, list, same_entity, update_stored};
 use parking_lot::Mutex;
 
 use crate::Shared;
 use crate::children::Child;
 use crate::classes::{ClassId, Place};
 use crate::metrics::Sent;
+use crate::notice::Notices;
 
 /// A body that takes longer is a stream, and is sent on as one.
 const MAX_WAIT_FOR_BODY: Duration = Duration::from_secs(1);
+const EVENT_STREAM: &[u8] = b"text/event-stream";
 
 /// With one of these, the origin's answer is about the client's own copy.
 const CONDITIONS: [HeaderName; 5] = [
@@ -32,6 +34,7 @@ const CONDITIONS: [HeaderName; 5] = [
 ];
 
 pub struct Pages {
+    pub notices: Notices,
     latest: Mutex<Shelf<Name, Latest>>,
     /// The bodies that caches may hold.
     versions: Mutex<Shelf<Digest, Value>>,
@@ -40,6 +43,7 @@ pub struct Pages {
 #[derive(Clone)]
 struct Latest {
     page: Arc<Page>,
+    requested: Instant,
     class: Option<ClassId>,
 }
 
@@ -51,7 +55,7 @@ pub enum Fetched {
 impl Pages {
     pub fn new(for_latest: usize, for_versions: usize) -> Self {
         let (latest, versions) = (Shelf::new(for_latest), Shelf::new(for_versions));
-        Self { latest: latest.into(), versions: versions.into() }
+        Self { notices: Notices::new(), latest: latest.into(), versions: versions.into() }
     }
 
     pub fn version(&self, digest: Digest) -> Option<Value> {
@@ -63,13 +67,13 @@ impl Pages {
         for_latest + self.versions.lock().bytes()
     }
 
-    fn keep(&self, name: &Name, page: &Arc<Page>) {
+    fn keep(&self, name: &Name, page: &Arc<Page>, requested: Instant) {
         self.versions.lock().put(page.body.digest(), page.body.clone(), page.body.size());
         let mut latest = self.latest.lock();
         let class = latest.peek(name).and_then(|old| old.class);
         latest.put(
             name.clone(),
-            Latest { page: page.clone(), class },
+            Latest { page: page.clone(), requested, class },
             page.size() + name.url.len(),
         );
     }
@@ -86,23 +90,26 @@ pub async fn fetch(
     mut request: HeaderMap,
 ) -> Result<Fetched, OriginError> {
     ask_uncompressed(&mut request);
-    let latest = shared.pages.latest.lock().get(name).map(|latest| latest.page.clone());
-    let is_plain = !CONDITIONS.iter().any(|condition| request.contains_key(condition));
-    if let Some(old) = latest.filter(|old| is_plain && old.suits(&request))
+    let (latest, now) = (shared.pages.latest.lock().get(name).cloned(), Instant::now());
+    if let Some(Latest { page: old, requested, .. }) = latest
+        && old.suits(&request)
+        && !is_reload(&request)
+        && !CONDITIONS.iter().any(|condition| request.contains_key(condition))
+        && !shared.pages.notices.has_any_since(requested, name.target())
         && let Some((condition, validator)) = condition(&old.headers)
     {
         let mut conditional = request.clone();
         conditional.insert(condition, validator);
         let mut response = shared.origin.send(Method::GET, name, conditional, None).await?;
         if response.status() != StatusCode::NOT_MODIFIED {
-            return Ok(read(shared, name, &request, response).await);
+            return Ok(read(shared, name, (&request, now), response).await);
         }
         if same_entity(response.headers(), &old.headers) {
             let mut headers = old.headers.clone();
             update_stored(&mut headers, response.headers());
             *response.body_mut() = Relayed::local(Full::new(old.body.bytes().clone()));
             (*response.status_mut(), *response.headers_mut()) = (StatusCode::OK, headers);
-            return Ok(read(shared, name, &request, response).await);
+            return Ok(read(shared, name, (&request, now), response).await);
         }
     }
     fetch_anew(shared, name, request).await
@@ -114,14 +121,22 @@ pub async fn fetch_anew(
     mut request: HeaderMap,
 ) -> Result<Fetched, OriginError> {
     ask_uncompressed(&mut request);
+    let now = Instant::now();
     let response = shared.origin.send(Method::GET, name, request.clone(), None).await?;
-    Ok(read(shared, name, &request, response).await)
+    Ok(read(shared, name, (&request, now), response).await)
 }
 
-/// A date will do only if no change could have followed in the same second (RFC 9110, 8.8.2.2).
+fn is_reload(request: &HeaderMap) -> bool {
+    let mut directives =
+        list(request, &header::CACHE_CONTROL).chain(list(request, &header::PRAGMA));
+    directives.any(|directive| directive.eq_ignore_ascii_case(b"no-cache"))
+}
+
+/// Only a strong validator vouches for every byte. A date is one if no change could have followed
+/// in the same second (RFC 9110, section 8.8.2.2).
 fn condition(page: &HeaderMap) -> Option<(HeaderName, HeaderValue)> {
     if let Some(tag) = page.get(header::ETAG) {
-        return Some((header::IF_NONE_MATCH, tag.clone()));
+        return tag.as_bytes().starts_with(b"\"").then(|| (header::IF_NONE_MATCH, tag.clone()));
     }
     let is_strong = date(page, header::LAST_MODIFIED)? < date(page, header::DATE)?;
     let modified = page.get(header::LAST_MODIFIED).filter(|_| is_strong)?;
@@ -131,17 +146,18 @@ fn condition(page: &HeaderMap) -> Option<(HeaderName, HeaderValue)> {
 async fn read(
     shared: &Shared,
     name: &Name,
-    request: &HeaderMap,
+    (request, requested): (&HeaderMap, Instant),
     mut response: Response<Relayed>,
 ) -> Fetched {
     response.headers_mut().remove(l5_link::FIELD);
     if response.status() == StatusCode::OK
         && is_for_everyone(request, response.headers())
+        && !list(response.headers(), &header::CONTENT_TYPE).any(|it| it.starts_with(EVENT_STREAM))
         && let Some(body) = response.body_mut().peek_whole(MAX_PAGE, MAX_WAIT_FOR_BODY).await
         && let Ok(page) = Page::new(Fields::new(response.headers()), Value::new(&body))
     {
         let page = Arc::new(page);
-        shared.pages.keep(name, &page);
+        shared.pages.keep(name, &page, requested);
         return Fetched::Page(page);
     }
     Fetched::Other(response)

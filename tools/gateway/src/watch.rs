@@ -49,7 +49,7 @@ async fn check(shared: &Shared, name: &Name, is_in_doubt: bool) -> Option<Arc<Pa
     let fields = [(USER_AGENT, "l5-gateway"), (ACCEPT, "*/*")];
     let request: HeaderMap =
         fields.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value))).collect();
-    // The application's word counts for more than a validator, which may be too coarse.
+    // What cast the doubt may be a change that its validator does not show.
     let fetched = match is_in_doubt {
         true => pages::fetch_anew(shared, name, request).await,
         false => pages::fetch(shared, name, request).await,

@@ -14,6 +14,13 @@ pub const FIELD: HeaderName = HeaderName::from_static("l5-link");
 
 /// Marks a plain response to an ask that the gateway could not take.
 pub const REFUSED: HeaderValue = HeaderValue::from_static("refused");
+
+/// Marks a response on a named path that is no page. Nothing would tell a store when it changes.
+pub const NAMED: HeaderValue = HeaderValue::from_static("named");
+
+/// The URL of a request that is for the gateway itself.
+pub const CONTROL_URL: &[u8] = b"http://l5-gateway.invalid/";
+
 const VERSION: &str = "1 ";
 
 /// So many keep the field within what a server that is no gateway will read.

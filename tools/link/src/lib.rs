@@ -16,7 +16,8 @@ mod shelf;
 mod value;
 
 pub use ask::{
-    Ask, ChildId, FIELD, MAX_CAST_OUT, MAX_WANTED, PageAsk, Poll, REFUSED, Receipt, Want,
+    Ask, CONTROL_URL, ChildId, FIELD, MAX_CAST_OUT, MAX_WANTED, NAMED, PageAsk, Poll, REFUSED,
+    Receipt, Want,
 };
 pub use cutter::{Cutter, MAX_BLOCK};
 pub use frame::{Fields, Frame, FrameReader, FrameWriter, Head};
@@ -38,8 +39,10 @@ pub enum LinkError {
     Malformed,
     #[error("a delta does not give the page that it names")]
     Mismatch,
-    #[error("the gateway has declined, or is none")]
+    #[error("the gateway has restarted or declined")]
     Declined,
+    #[error("the gateway does not answer")]
+    NoAnswer,
     #[error("it was cut short")]
     CutShort,
     #[error("a block is at neither end any more")]

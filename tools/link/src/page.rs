@@ -4,7 +4,7 @@ use http::header::{self, HeaderMap, HeaderName};
 use l5_serve::fields::{lines, list};
 use lbl5::http::directives;
 
-use crate::{Fields, LinkError, Value};
+use crate::{Digest, Fields, LinkError, Value};
 
 pub const MAX_PAGE: usize = 1 << 20;
 
@@ -13,6 +13,11 @@ const FIELD_OVERHEAD: usize = 128;
 
 /// With a rule, a response says who else may have it, and that is left to the cache's store.
 const NOT_FOR_A_PAGE: [&str; 4] = ["private", "no-store", "equivalent_result", "partial_result"];
+
+/// These differ at every fetch, as do most whose names begin with `x-`, such as a request's id.
+const VOLATILE: [&str; 7] =
+    ["age", "cache-status", "date", "expires", "server-timing", "traceresponse", "via"];
+const STEADY: [&str; 3] = ["x-content-type-options", "x-frame-options", "x-robots-tag"];
 
 /// Its status is 200.
 #[derive(Clone, Debug)]
@@ -26,6 +31,17 @@ impl Page {
         let mut headers = fields.into_headers()?;
         headers.insert(header::CONTENT_LENGTH, body.size().into());
         Ok(Self { headers, body })
+    }
+
+    /// Two fetches with the same edition are the same page, in body and in fields.
+    pub fn edition(&self) -> Digest {
+        let is_steady = |name: &str| {
+            STEADY.contains(&name) || !(VOLATILE.contains(&name) || name.starts_with("x-"))
+        };
+        let fields = self.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+        let mut fields: Vec<_> = fields.filter(|(name, _)| is_steady(name)).collect();
+        fields.sort_by_key(|(name, _)| *name);
+        Value::new(&postcard::to_stdvec(&(self.body.digest(), fields)).unwrap_or_default()).digest()
     }
 
     /// Whether it is what the origin would give to this request too.

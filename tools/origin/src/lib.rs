@@ -120,6 +120,17 @@ impl Origin {
         &self,
         method: Method,
         name: &Name,
+        headers: HeaderMap,
+        body: Option<Incoming>,
+    ) -> Result<Response<Relayed>, OriginError> {
+        let outcome = self.send_unlogged(method, name, headers, body).await;
+        outcome.inspect_err(|error| self.log(name, error))
+    }
+
+    pub async fn send_unlogged(
+        &self,
+        method: Method,
+        name: &Name,
         mut headers: HeaderMap,
         body: Option<Incoming>,
     ) -> Result<Response<Relayed>, OriginError> {
@@ -139,7 +150,7 @@ impl Origin {
             Err(OriginError::Failed) if repeatable => self.attempt(head, None).await,
             outcome => outcome,
         };
-        let mut response = outcome.inspect_err(|error| self.log(name, error))?;
+        let mut response = outcome?;
 
         let headers = response.headers_mut();
         if list(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
@@ -189,7 +200,9 @@ impl Origin {
 
     fn log(&self, name: &Name, error: &OriginError) {
         if let Some(url) = name.as_url().filter(|_| self.warnings.allows()) {
-            tracing::warn!("a request for {} failed: {error}", url.authority().host());
+            let origin = self.options.origin.as_ref().map(|origin| format!(" to {origin}"));
+            let (host, origin) = (url.authority().host(), origin.unwrap_or_default());
+            tracing::warn!("a request for {host}{origin} failed: {error}");
         }
     }
 }

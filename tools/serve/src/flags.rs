@@ -28,6 +28,12 @@ pub fn read_key(path: &Path) -> anyhow::Result<SharedKey> {
     let read = || {
         let mut contents = Vec::new();
         std::fs::File::open(path)?.take(MAX_KEY_FILE_BYTES).read_to_end(&mut contents)?;
+        if contents.starts_with(b"\xff\xfe") && contents.ends_with(b"\0") {
+            let path = path.display();
+            tracing::warn!(
+                "{path} looks like UTF-16, which is another key than the same text in UTF-8"
+            );
+        }
         anyhow::Ok(SharedKey::from_file_contents(&contents)?)
     };
     read().with_context(|| format!("cannot use the key in {}", path.display()))

@@ -13,12 +13,12 @@ mod receive;
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{CONTENT_LENGTH, HeaderMap};
+use http::header::{CONTENT_LENGTH, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
 use l5_link::{
-    Ask, ChildId, FIELD, Frame, Head, LinkError, Page, PageAsk, REFUSED, Receipt, Secret, Value,
-    Want,
+    Ask, CONTROL_URL, ChildId, FIELD, Frame, Head, LinkError, NAMED, Page, PageAsk, REFUSED,
+    Receipt, Secret, Value, Want,
 };
 use l5_origin::{Name, Origin, OriginError, Relayed};
 use l5_serve::Throttle;
@@ -31,6 +31,7 @@ use tokio::sync::Notify;
 use self::blocks::Blocks;
 use self::metrics::{Came, Metrics};
 use self::receive::Frames;
+use crate::store::Unstorable;
 
 pub struct Link {
     pub pages: Mutex<Pages>,
@@ -109,6 +110,7 @@ impl Link {
         held: Option<&Value>,
     ) -> Result<Answer, OriginError> {
         let want = Want::Response(PageAsk::IfNamed { held: held.map(Value::digest) });
+        let asked = Instant::now();
         let answer = match self.ask(Method::GET, name, headers, None, want).await? {
             Received::Plain(response) => Answer::Response(self.fall_back(response)),
             Received::Frames(frames, _) => {
@@ -117,11 +119,11 @@ impl Link {
         };
         match &answer {
             Answer::Page(page) => {
-                let subscription = self.pages.lock().note_fetch(Instant::now(), name, page);
+                let subscription = self.pages.lock().note_fetch(asked..Instant::now(), name, page);
                 subscription.into_iter().for_each(|it| self.subscribe(name.clone(), it));
             }
             Answer::Response(other) if held.is_some() && !other.status().is_server_error() => {
-                self.pages.lock().forget(name);
+                self.pages.lock().forget(Instant::now(), name);
             }
             Answer::Response(_) => {}
         }
@@ -146,7 +148,12 @@ impl Link {
         let written = ask.write(&self.secret, &method, &name.url);
         let (field, receipt) = written.map_err(|error| self.give_up(error))?;
         headers.insert(FIELD, field);
-        let response = self.gateway.send(method, name, headers, body).await?;
+        let sent = self.gateway.send_unlogged(method, name, headers, body).await;
+        let response = sent.inspect_err(|error| {
+            if self.warnings.allows() {
+                tracing::warn!("the gateway, which is --origin, failed a request: {error}");
+            }
+        })?;
         if response.headers().get(FIELD) != Some(&receipt.mark(&self.secret)) {
             return Ok(Received::Plain(response));
         }
@@ -159,7 +166,7 @@ impl Link {
         match self.ask(Method::GET, name, HeaderMap::new(), None, want).await {
             Ok(Received::Frames(frames, receipt)) => Ok((*frames, receipt)),
             Ok(Received::Plain(_)) => Err(LinkError::Declined),
-            Err(_) => Err(LinkError::CutShort),
+            Err(_) => Err(LinkError::NoAnswer),
         }
     }
 
@@ -172,6 +179,7 @@ impl Link {
         *head.headers_mut() = fields.into_headers()?;
         head.headers_mut().remove(CONTENT_LENGTH);
         head.headers_mut().extend(len.map(|len| (CONTENT_LENGTH, len.into())));
+        take_mark(&mut head);
         self.gateway.sign(head.headers_mut());
         Ok(head)
     }
@@ -208,7 +216,7 @@ impl Link {
 
     fn fall_back(&self, mut response: Response<Relayed>) -> Response<Relayed> {
         self.metrics.responses[Came::Plain].inc();
-        let cause = match response.headers_mut().remove(FIELD) {
+        let cause = match take_mark(&mut response) {
             Some(mark) if mark == REFUSED => "the gateway has another key or version",
             // A gateway's own errors, and responses with no body, are plain by design.
             _ if !response.status().is_success() => return response,
@@ -230,7 +238,15 @@ impl Link {
     }
 }
 
-/// The URL of what concerns no page. The gateway goes by the ask, and never passes it on.
+/// Turns the gateway's mark into one that no client is sent.
+fn take_mark(response: &mut Response<impl Sized>) -> Option<HeaderValue> {
+    let mark = response.headers_mut().remove(FIELD)?;
+    if mark == NAMED {
+        response.extensions_mut().insert(Unstorable);
+    }
+    Some(mark)
+}
+
 fn control_name() -> Result<Name, LinkError> {
-    lbl5::url::Url::parse(b"http://l5-gateway.invalid/").map(Name::from).ok_or(LinkError::Malformed)
+    lbl5::url::Url::parse(CONTROL_URL).map(Name::from).ok_or(LinkError::Malformed)
 }

@@ -45,7 +45,9 @@ impl Link {
                     self.pages.lock().end_session();
                     self.metrics.sessions_lost.inc();
                     if self.warnings.allows() {
-                        tracing::warn!("pushed pages are asked for again after a poll: {error}");
+                        tracing::warn!(
+                            "pushes have stopped, so pages are validated for now: {error}"
+                        );
                     }
                     tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
                 }

@@ -1,8 +1,6 @@
 use std::time::{Duration, Instant};
 
-use http::StatusCode;
-
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 
 use super::*;
 

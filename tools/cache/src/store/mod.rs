@@ -43,6 +43,10 @@ const PASS_TIME: Duration = Duration::from_secs(30);
 /// Request counts halve this often, so that rank follows what is popular now.
 const HALF_LIFE: Duration = Duration::from_secs(600);
 
+/// In a response's extensions, it keeps the response from the store whatever its fields say.
+#[derive(Clone)]
+pub struct Unstorable;
+
 pub struct Store {
     shards: [Mutex<LruCache<Key, Object>>; SHARDS],
     budget: Arc<Budget>,

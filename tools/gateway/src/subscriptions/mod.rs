@@ -7,10 +7,11 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{CACHE_CONTROL, ETAG, HeaderName, LAST_MODIFIED};
 use l5_link::{Digest, MAX_PAGE, MAX_SUBSCRIPTIONS, Page, Poll, SessionId, SubscriptionId};
 use l5_origin::Name;
 use tokio::sync::Notify;
+
+use crate::notice::Notice;
 
 const MAX_SESSIONS: usize = 1024;
 
@@ -25,6 +26,7 @@ pub struct Subscriptions {
     watches: HashMap<Name, Watch>,
     bytes: usize,
     limit: usize,
+    max_sessions: usize,
 }
 
 struct Session {
@@ -66,7 +68,13 @@ pub struct Full;
 
 impl Subscriptions {
     pub fn new(limit: usize) -> Self {
-        Self { sessions: HashMap::new(), watches: HashMap::new(), bytes: 0, limit }
+        Self {
+            sessions: HashMap::new(),
+            watches: HashMap::new(),
+            bytes: 0,
+            limit,
+            max_sessions: MAX_SESSIONS,
+        }
     }
 
     /// If nobody watches the page yet, the caller must, and is given what will wake it.
@@ -150,6 +158,12 @@ impl Subscriptions {
         self.sessions.retain(|_, session| session.last_heard >= time);
     }
 
+    /// A gateway that is stopping hears no more notices, so it must renew no lease.
+    pub fn close(&mut self) {
+        self.max_sessions = 0;
+        self.sessions.drain().for_each(|(_, session)| session.wake.notify_one());
+    }
+
     /// Whether the page is in doubt. `None` if nobody wants it any more.
     pub fn begin_check(&mut self, name: &Name) -> Option<bool> {
         let watch = self.watches.get_mut(name).filter(|watch| !watch.subscribers.is_empty())?;
@@ -159,9 +173,9 @@ impl Subscriptions {
 
     pub fn end_check(&mut self, name: &Name, page: Arc<Page>) -> Result<(), Full> {
         let Some(watch) = self.watches.get_mut(name) else { return Ok(()) };
-        if watch.is_overtaken || watch.seen_meanwhile.is_some_and(|it| it != page.body.digest()) {
+        if watch.is_overtaken || watch.seen_meanwhile.is_some_and(|it| it != page.edition()) {
             self.doubt(name);
-        } else if watch.page.as_ref().is_none_or(|old| !is_same(old, &page)) {
+        } else if watch.page.as_ref().is_none_or(|old| old.edition() != page.edition()) {
             self.set_page(name, Some(page));
         }
         if self.bytes > self.limit { Err(Full) } else { Ok(()) }
@@ -179,11 +193,11 @@ impl Subscriptions {
         }
     }
 
-    /// A client's request has just fetched this version, so none older may be pushed.
-    pub fn compare(&mut self, name: &Name, version: Digest) {
+    /// A client's request has just fetched this edition, so none older may be pushed.
+    pub fn compare(&mut self, name: &Name, edition: Digest) {
         let Some(watch) = self.watches.get_mut(name) else { return };
-        watch.seen_meanwhile = Some(version);
-        if watch.page.as_ref().is_some_and(|page| page.body.digest() != version) {
+        watch.seen_meanwhile = Some(edition);
+        if watch.page.as_ref().is_some_and(|page| page.edition() != edition) {
             self.doubt(name);
         }
     }
@@ -195,13 +209,9 @@ impl Subscriptions {
         self.set_page(name, None);
     }
 
-    /// On any host: a path and query, a path with any query, or a prefix that ends in `*`.
-    pub fn doubt_all_at(&mut self, target: &[u8]) -> usize {
-        let is_meant = |name: &&Name| match target.strip_suffix(b"*") {
-            Some(prefix) => name.target().starts_with(prefix),
-            None => matches!(name.target().strip_prefix(target), Some([] | [b'?', ..])),
-        };
-        let names: Vec<Name> = self.watches.keys().filter(is_meant).cloned().collect();
+    pub fn doubt_all(&mut self, notice: &Notice) -> usize {
+        let meant = self.watches.keys().filter(|name| notice.covers(name.target()));
+        let names: Vec<Name> = meant.cloned().collect();
         names.iter().for_each(|name| self.doubt(name));
         names.len()
     }
@@ -225,7 +235,7 @@ impl Subscriptions {
     }
 
     fn session(&mut self, now: Instant, id: SessionId) -> Result<&mut Session, Full> {
-        if self.sessions.len() >= MAX_SESSIONS && !self.sessions.contains_key(&id) {
+        if self.sessions.len() >= self.max_sessions && !self.sessions.contains_key(&id) {
             return Err(Full);
         }
         Ok(self.sessions.entry(id).or_insert_with(|| Session {
@@ -264,16 +274,6 @@ fn subscription_size(name: &Name) -> usize {
 
 fn watch_size(name: &Name) -> usize {
     WATCH_OVERHEAD + name.url.len()
-}
-
-/// Other fields, such as a date or a request's id, may differ at every poll.
-fn is_same(one: &Page, other: &Page) -> bool {
-    let matters = |name: &&HeaderName| {
-        name.as_str().starts_with("content-") || [CACHE_CONTROL, ETAG, LAST_MODIFIED].contains(name)
-    };
-    let mut names = one.headers.keys().chain(other.headers.keys()).filter(matters);
-    one.body.digest() == other.body.digest()
-        && names.all(|name| one.headers.get_all(name) == other.headers.get_all(name))
 }
 
 #[cfg(test)]

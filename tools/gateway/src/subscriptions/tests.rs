@@ -47,7 +47,7 @@ fn a_subscriber_is_told_only_how_its_page_now_stands() {
     assert_eq!(told(&mut all), "b");
     check(&mut all, "/", "b");
     assert_eq!(told(&mut all), "");
-    all.compare(&name("/"), page("c").body.digest());
+    all.compare(&name("/"), page("c").edition());
     assert_eq!(told(&mut all), "?");
     all.end_watch(&name("/"));
     assert_eq!((told(&mut all), all.bytes()), (".".into(), 0));
@@ -57,7 +57,7 @@ fn a_subscriber_is_told_only_how_its_page_now_stands() {
 fn a_fetch_that_a_change_may_have_overtaken_is_not_pushed() {
     let mut all = subscribed(&["/"]);
     let overtake: [fn(&mut Subscriptions); 2] =
-        [|all| all.doubt(&name("/")), |all| all.compare(&name("/"), page("new").body.digest())];
+        [|all| all.doubt(&name("/")), |all| all.compare(&name("/"), page("new").edition())];
     for overtake in overtake {
         all.begin_check(&name("/"));
         overtake(&mut all);
@@ -88,13 +88,4 @@ fn a_poll_that_is_repeated_or_out_of_turn_is_not_answered() {
     assert!(!is_answered(SessionId { serial: 2, ..SESSION }, 1));
     all.end_sessions_silent_since(now + Duration::from_secs(1));
     assert!(all.take_updates(SESSION).is_none() && all.begin_check(&name("/")).is_none());
-}
-
-#[test]
-fn a_notice_covers_a_path_with_any_query_or_a_prefix() {
-    let mut all = subscribed(&["/news", "/news?page=2", "/news/1", "/newsletter"]);
-    for (target, count) in [("/news", 2), ("/news?page=2", 1), ("/news/*", 1), ("/*", 4), ("/n", 0)]
-    {
-        assert_eq!(all.doubt_all_at(target.as_bytes()), count, "{target}");
-    }
 }

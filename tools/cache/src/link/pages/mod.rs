@@ -2,6 +2,7 @@
 //! eager-update paper). No I/O and no clock.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -35,6 +36,8 @@ pub struct Pages {
     /// Numbers sessions and subscriptions.
     serial: u64,
     session: Session,
+    /// When a page was last purged, by a byte of its key.
+    purged: Box<[Option<Instant>; 256]>,
 }
 
 struct Record {
@@ -44,6 +47,8 @@ struct Record {
     requests: u32,
     updates: u32,
     last_asked: Instant,
+    /// When the origin is last known to have had this page.
+    confirmed: Instant,
     lazy_until: Instant,
 }
 
@@ -59,14 +64,15 @@ struct Eager {
 struct Session {
     serial: u64,
     polls: u64,
-    lease_until: Option<Instant>,
+    lease: Option<Range<Instant>>,
     unsubscribe: Vec<SubscriptionId>,
 }
 
 pub enum Held {
     /// It may be served without asking, and came this long ago.
     Leased(Arc<Page>, Duration),
-    ToValidate(Arc<Page>),
+    /// It was last known to be current this long ago.
+    ToValidate(Arc<Page>, Duration),
 }
 
 pub struct Subscription {
@@ -85,7 +91,16 @@ impl Pages {
     pub fn new(child: ChildId, memory: usize, for_eager: usize) -> Self {
         let (lazy, eager) = (Shelf::new(memory), Shelf::new(for_eager));
         let (subscribed, session) = Default::default();
-        Self { memory, lazy, eager, subscribed, child, serial: 0, session }
+        Self {
+            memory,
+            lazy,
+            eager,
+            subscribed,
+            child,
+            serial: 0,
+            session,
+            purged: [None; 256].into(),
+        }
     }
 
     /// What is here for a request. If that is to be validated, [`Self::note_fetch`] counts it.
@@ -94,34 +109,41 @@ impl Pages {
         now: Instant,
         name: &Name,
         request: &HeaderMap,
-        must_validate: bool,
+        max_age: Duration,
     ) -> Option<Held> {
-        let Some(Eager { record, is_current, since, .. }) = self.eager.get(name) else {
+        let Some(eager) = self.eager.get(name) else {
             let record = self.lazy.get(name).filter(|record| record.page.suits(request))?;
-            return Some(Held::ToValidate(record.page.clone()));
+            return Some(Held::ToValidate(record.page.clone(), now - record.confirmed));
         };
-        let page = Some(record.page.clone()).filter(|page| page.suits(request))?;
-        if must_validate || !*is_current || self.session.lease_until.is_none_or(|end| now >= end) {
-            return Some(Held::ToValidate(page));
+        let page = Some(eager.record.page.clone()).filter(|page| page.suits(request))?;
+        let is_leased = self.session.lease.as_ref().is_some_and(|lease| now < lease.end);
+        if !(eager.is_current && is_leased && now - eager.since < max_age) {
+            return Some(Held::ToValidate(page, now - eager.confirmed(&self.session)));
         }
-        record.count_request(now);
-        Some(Held::Leased(page, now.saturating_duration_since(*since)))
+        eager.record.count_request(now);
+        Some(Held::Leased(page, now - eager.since))
     }
 
-    /// Takes the answer to a request. The caller must subscribe if the page has become eager.
+    /// Takes the answer to a request that was sent when `asked`. The caller must subscribe if the
+    /// page has become eager.
     pub fn note_fetch(
         &mut self,
-        now: Instant,
+        Range { start: asked, end: now }: Range<Instant>,
         name: &Name,
         page: &Arc<Page>,
     ) -> Option<Subscription> {
+        if self.purged[usize::from(name.key.to_bytes()[0])].is_some_and(|purged| purged >= asked) {
+            return None;
+        }
         let version = page.body.digest();
         if let Some(Eager { record, is_current, since, .. }) = self.eager.get(name) {
             record.count_request(now);
-            record.count_version(version);
-            // The gateway has seen the same, and will say which of the two is right.
-            if *is_current && record.page.body.digest() != version {
-                (*is_current, *since) = (false, now);
+            // Unless a push has overtaken this answer, the gateway has a push to follow it.
+            if *since <= asked || !*is_current {
+                record.count_version(version);
+                if *is_current && record.page.edition() != page.edition() {
+                    (*is_current, *since) = (false, now);
+                }
             }
             return None;
         }
@@ -129,7 +151,7 @@ impl Pages {
         let last_asked = record.last_asked;
         record.count_request(now);
         record.count_version(version);
-        record.page = page.clone();
+        (record.page, record.confirmed) = (page.clone(), asked);
         let size = size(name, page);
         if !(record.deserves_pushes()
             && now >= record.lazy_until
@@ -186,7 +208,7 @@ impl Pages {
                 Err(_) => self.end_subscription(now, id),
             }
         }
-        self.session.lease_until = sent.checked_add(lease);
+        self.session.lease = sent.checked_add(lease).map(|end| sent..end);
         pushed
     }
 
@@ -207,7 +229,8 @@ impl Pages {
     }
 
     /// False if it was not here.
-    pub fn forget(&mut self, name: &Name) -> bool {
+    pub fn forget(&mut self, now: Instant, name: &Name) -> bool {
+        self.purged[usize::from(name.key.to_bytes()[0])] = Some(now);
         let was_eager = self.make_lazy(name);
         self.lazy.remove(name).is_some() || was_eager
     }
@@ -245,9 +268,9 @@ impl Pages {
         change: Change,
         sign: impl Fn(&mut HeaderMap),
     ) -> Result<Option<u64>, LinkError> {
-        let Some(Eager { record, is_current, since, .. }) = self.eager.peek(name) else {
-            return Ok(None);
-        };
+        let Some(eager) = self.eager.peek(name) else { return Ok(None) };
+        eager.record.confirmed = eager.confirmed(&self.session);
+        let Eager { record, is_current, since, .. } = eager;
         (*is_current, *since) = (false, now);
         let (fields, patch) = match change {
             Change::Current(fields, patch) => (fields, patch),
@@ -285,7 +308,9 @@ impl Pages {
         self.eager.remove(name).map(|eager| self.shelve(name.clone(), eager)).is_some()
     }
 
-    fn shelve(&mut self, name: Name, Eager { record, id, .. }: Eager) {
+    fn shelve(&mut self, name: Name, eager: Eager) {
+        let (confirmed, Eager { record, id, .. }) = (eager.confirmed(&self.session), eager);
+        let record = Record { confirmed, ..record };
         self.subscribed.remove(&id);
         self.unsubscribe(id);
         self.fit_lazy();
@@ -309,10 +334,25 @@ impl Pages {
     }
 }
 
+impl Eager {
+    fn confirmed(&self, session: &Session) -> Instant {
+        let lease = session.lease.as_ref().filter(|_| self.is_current);
+        lease.map_or(self.record.confirmed, |lease| lease.start.max(self.record.confirmed))
+    }
+}
+
 impl Record {
     fn new(now: Instant, page: &Arc<Page>) -> Self {
         let (page, version) = (page.clone(), page.body.digest());
-        Self { page, version, requests: 0, updates: 1, last_asked: now, lazy_until: now }
+        Self {
+            page,
+            version,
+            requests: 0,
+            updates: 1,
+            last_asked: now,
+            confirmed: now,
+            lazy_until: now,
+        }
     }
 
     /// The paper's α < 1.

@@ -29,7 +29,7 @@ impl Bench {
     fn fetch(&mut self, path: &str, version: u8) -> Option<SubscriptionId> {
         self.now += SECOND;
         let page = Page::new(Fields::default(), body(version)).unwrap().into();
-        self.pages.note_fetch(self.now, &name(path), &page).map(|it| it.id)
+        self.pages.note_fetch(self.now..self.now, &name(path), &page).map(|it| it.id)
     }
 
     fn make_eager(&mut self, path: &str) -> SubscriptionId {
@@ -49,9 +49,9 @@ impl Bench {
     }
 
     fn served(&mut self, path: &str) -> Option<u8> {
-        match self.pages.consult(self.now, &name(path), &HeaderMap::new(), false)? {
+        match self.pages.consult(self.now, &name(path), &HeaderMap::new(), Duration::MAX)? {
             Held::Leased(page, _) => Some(page.body.bytes()[0]),
-            Held::ToValidate(_) => None,
+            Held::ToValidate(..) => None,
         }
     }
 }
@@ -93,7 +93,7 @@ fn whatever_casts_doubt_on_a_page_stops_its_being_served() {
         |bench, id| bench.push(id, 7, 7),
         |bench, _| _ = bench.fetch("/", 1),
         |bench, _| bench.pages.end_session(),
-        |bench, _| _ = bench.pages.forget(&name("/")),
+        |bench, _| _ = bench.pages.forget(bench.now, &name("/")),
         |bench, _| bench.pages.sweep(bench.now + MAX_IDLE),
     ];
     for (number, event) in events.into_iter().enumerate() {
@@ -119,4 +119,19 @@ fn eager_pages_outlast_any_number_of_lazy_ones_within_their_cap() {
     bench.served("/a");
     assert!(bench.fetch("/c", 0).is_some());
     assert_eq!([bench.served("/a"), bench.served("/b")], [Some(0), None]);
+}
+
+#[test]
+fn an_answer_that_a_purge_or_a_push_has_overtaken_changes_nothing() {
+    let (mut bench, old) =
+        (Bench::new(4, 4), Page::new(Fields::default(), body(0)).unwrap().into());
+    let (id, asked) = (bench.make_eager("/"), bench.now);
+    assert!((0..5).all(|_| bench.served("/") == Some(0)));
+    bench.now += SECOND;
+    bench.push(id, 0, 1);
+    bench.pages.note_fetch(asked..bench.now, &name("/"), &old);
+    assert_eq!(bench.served("/"), Some(1));
+    bench.pages.forget(bench.now, &name("/"));
+    bench.pages.note_fetch(asked..bench.now, &name("/"), &old);
+    assert_eq!(bench.pages.counts(), (0, 0));
 }
