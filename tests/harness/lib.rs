@@ -1,6 +1,7 @@
 //! What the black-box tests are written in: the product's processes, and peers for them whose
 //! every accept, read, send and close is the test's to order.
 
+mod bookshop;
 mod dynamic_sites;
 mod load;
 mod mock;
@@ -17,6 +18,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+pub use bookshop::Bookshop;
 pub use dynamic_sites::{ImageMap, Maps, Weather, Zipf, with_rule};
 pub use load::{Load, Outcomes};
 pub use mock::Mock;
@@ -55,6 +57,16 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 /// A file of the repository, by its path from the top.
 pub fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+/// Runs the parts of a benchmark that the command line names, or else all.
+pub fn print_parts(parts: &[(&str, &dyn Fn() -> String)]) {
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with('-')).collect();
+    for (name, measure) in parts {
+        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
+            println!("{}", measure());
+        }
+    }
 }
 
 /// Bytes in which no slip of position or owner can hide.

@@ -7,7 +7,7 @@ use tempfile::NamedTempFile;
 
 use crate::eventually;
 
-/// The path of `switchd` or `l5`. Cargo does not build one package's binaries for another's
+/// The path of one of the programs. Cargo does not build one package's binaries for another's
 /// tests, so the first call does.
 pub fn binary(name: &str) -> PathBuf {
     static BUILD: Once = Once::new();

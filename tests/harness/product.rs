@@ -275,7 +275,7 @@ impl LinkGateway {
     }
 }
 
-fn listening(arguments: &str) -> Process {
+pub(crate) fn listening(arguments: &str) -> Process {
     let words: Vec<&str> = arguments.split_whitespace().collect();
     let mut process = Process::spawn(Command::new(words[0]).args(&words[1..]));
     process.await_output("listening on");

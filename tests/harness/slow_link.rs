@@ -29,7 +29,7 @@ pub struct Shape {
 #[derive(Default)]
 struct State {
     shape: Shape,
-    bytes: AtomicUsize,
+    bytes: [AtomicUsize; 2],
     connections: AtomicUsize,
     /// When each direction has sent what it was given.
     free_at: [Mutex<Option<Instant>>; 2],
@@ -65,7 +65,12 @@ impl SlowLink {
 
     /// In both directions.
     pub fn bytes(&self) -> usize {
-        self.state.bytes.load(SeqCst)
+        self.state.bytes[OUT].load(SeqCst) + self.bytes_back()
+    }
+
+    /// From the far end.
+    pub fn bytes_back(&self) -> usize {
+        self.state.bytes[BACK].load(SeqCst)
     }
 
     pub fn connections(&self) -> usize {
@@ -128,7 +133,7 @@ impl State {
                 if direction == BACK && !self.interfere(data) {
                     break;
                 }
-                self.bytes.fetch_add(len, SeqCst);
+                self.bytes[direction].fetch_add(len, SeqCst);
                 let arrival = self.departure(direction, len) + self.shape.one_way_delay;
                 if sender.send((arrival, data.to_vec())).is_err() {
                     break;

@@ -262,9 +262,10 @@ impl Wire {
     }
 
     fn try_read_bytes(&mut self, len: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; len];
-        self.0.read_exact(&mut bytes)?;
-        Ok(bytes)
+        // A test may have a peer promise more than would fit in memory.
+        let mut bytes = Vec::with_capacity(len.min(1 << 26));
+        let read = self.0.by_ref().take(len as u64).read_to_end(&mut bytes)?;
+        (read == len).then_some(bytes).ok_or(ErrorKind::UnexpectedEof.into())
     }
 
     fn line(&mut self) -> io::Result<String> {

@@ -2,6 +2,7 @@
 
 mod access_log;
 mod admin;
+mod assembly;
 mod cache;
 mod classes;
 mod commands;

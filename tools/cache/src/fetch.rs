@@ -128,9 +128,10 @@ impl Fetch {
 
     async fn ask(&self, method: &Method) -> Result<Answer, OriginError> {
         let (name, headers) = (&self.query.name, self.request_headers());
-        match &self.shared.link {
-            Some(link) if method == Method::GET => link.get(name, headers, None).await,
-            _ => self.shared.send(method.clone(), name, headers, None).await.map(Answer::Response),
+        let upstream = &self.shared.upstream;
+        match *method {
+            Method::GET => upstream.get(name, headers).await,
+            _ => upstream.send(method.clone(), name, headers, None).await.map(Answer::Response),
         }
     }
 

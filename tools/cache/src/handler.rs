@@ -7,6 +7,7 @@ use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::{Body as _, Incoming};
 use l5_origin::Name;
 
+use crate::assembly::esi;
 use crate::query::Query;
 use crate::reply::{Body, Reply};
 use crate::semantics::CacheControl;
@@ -39,34 +40,40 @@ pub async fn handle(
 
 async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, client: IpAddr) -> Reply {
     let (mut head, body) = request.into_parts();
-    let name = match shared.origin.take_in(&mut head, client) {
+    let name = match shared.upstream.origin.take_in(&mut head, client) {
         Ok(name) => name,
         Err(refusal) => return refusal.into(),
     };
-    if shared.link.is_some() {
-        head.headers.remove(l5_link::FIELD);
+    if head.method == "PURGE" {
+        return purge(shared, &name, client);
     }
+    shared.upstream.remove_own_fields(&mut head.headers);
     let control = CacheControl::of_request(&head.headers);
-    let body = (!body.is_end_stream()).then_some(body);
+    let address = crate::client::address(client, &head.headers, &shared.options.trust);
+    let query =
+        Arc::new(Query { name, method: head.method, headers: head.headers, control, address });
+    let reply = dispatch(shared, &query, (!body.is_end_stream()).then_some(body)).await;
+    match esi::is_template(reply.response.headers()) {
+        true => Box::pin(esi::answer(shared, &query, reply)).await,
+        false => reply,
+    }
+}
+
+/// To the store, or past it.
+pub async fn dispatch(shared: &Arc<Shared>, query: &Arc<Query>, body: Option<Incoming>) -> Reply {
+    let Query { name, method, headers, control, .. } = &**query;
     let storable = body.is_none()
         && !control.no_store
-        && !NOT_FOR_THE_STORE.iter().any(|it| head.headers.contains_key(it));
-    let forwarded = match head.method.as_str() {
-        "PURGE" => return purge(shared, &name, client),
-        "GET" | "HEAD" if storable => {
-            let address = crate::client::address(client, &head.headers, &shared.options.trust);
-            let query =
-                Query { name, method: head.method, headers: head.headers, control, address };
-            return lookup::answer(shared, query).await;
-        }
-        "GET" | "HEAD" if control.only_if_cached => return lookup::not_cached(),
-        "GET" | "HEAD" => Forwarded::Bypass,
+        && !NOT_FOR_THE_STORE.iter().any(|it| headers.contains_key(it));
+    let forwarded = match *method {
+        Method::GET | Method::HEAD if storable => return lookup::answer(shared, query).await,
+        Method::GET | Method::HEAD if control.only_if_cached => return lookup::not_cached(),
+        Method::GET | Method::HEAD => Forwarded::Bypass,
         _ => Forwarded::Method,
     };
-    let is_safe = head.method.is_safe();
-    match shared.send(head.method, &name, head.headers, body).await {
+    match Box::pin(shared.upstream.send(method.clone(), name, headers.clone(), body)).await {
         Ok(response) => {
-            if !is_safe && response.status().as_u16() < 400 {
+            if !method.is_safe() && response.status().as_u16() < 400 {
                 name.changed_by_write(response.headers()).for_each(|name| _ = shared.purge(&name));
             }
             Reply::relayed(response, CacheStatus::forwarded(forwarded))

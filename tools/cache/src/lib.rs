@@ -3,7 +3,9 @@
 //! [`semantics`] is RFC 9111 with no I/O, and [`store`] keeps the objects. A request passes
 //! [`handler`], then [`lookup`], then if need be [`fetch`], and leaves through [`reply`]. With a
 //! gateway, the way to the origin is [`link`], and [`named`] answers for the pages that it keeps.
+//! [`assembly`] puts pages together from fragments.
 
+mod assembly;
 mod client;
 mod equivalents;
 mod fetch;
@@ -19,6 +21,7 @@ mod reply;
 mod semantics;
 mod status;
 mod store;
+mod upstream;
 
 use std::convert::Infallible;
 use std::future::pending;
@@ -26,9 +29,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use http::{HeaderMap, Method, Response};
-use hyper::body::Incoming;
-use l5_origin::{Name, Origin, OriginError, Relayed};
+use l5_origin::Name;
 use l5_report::ReportService;
 use l5_serve::Throttle;
 use lbl5::digest::Holding;
@@ -38,10 +39,10 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::client::Domains;
-use crate::link::Link;
 use crate::metrics::Metrics;
 use crate::status::Signature;
 use crate::store::Store;
+use crate::upstream::Upstream;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -54,8 +55,7 @@ pub struct Cache {
     listener: TcpListener,
     metrics_listener: Option<TcpListener>,
     reports: Option<ReportService>,
-    origin: Arc<Origin>,
-    link: Option<Arc<Link>>,
+    upstream: Upstream,
     metrics: Metrics,
 }
 
@@ -63,8 +63,7 @@ pub struct Cache {
 struct Shared {
     options: Options,
     store: Store,
-    origin: Arc<Origin>,
-    link: Option<Arc<Link>>,
+    upstream: Upstream,
     signature: Signature,
     metrics: Metrics,
     domains: Domains,
@@ -77,13 +76,12 @@ struct Shared {
 
 impl Cache {
     pub async fn bind(options: Options) -> anyhow::Result<Self> {
-        let (origin, metrics) =
-            (Arc::new(Origin::new(&options.source, "l5-cache")), Metrics::new()?);
-        let link = Link::new(&options.link, &origin, &metrics.registry)?;
+        let metrics = Metrics::new()?;
+        let upstream = Upstream::new(&options, &metrics.registry)?;
         let listener = l5_serve::listen("--listen", &options.listen).await?;
         let metrics_listener = l5_serve::metrics::listen(options.metrics.as_ref()).await?;
         let reports = ReportService::bind(&options.report).await?;
-        Ok(Self { options, listener, metrics_listener, reports, origin, link, metrics })
+        Ok(Self { options, listener, metrics_listener, reports, upstream, metrics })
     }
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {
@@ -96,7 +94,7 @@ impl Cache {
 
     /// Serves until `stop`, and then lets the requests in flight finish.
     pub async fn run(self, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
-        let Self { mut options, listener, metrics_listener, reports, origin, link, metrics } = self;
+        let Self { mut options, listener, metrics_listener, reports, upstream, metrics } = self;
         let address = listener.local_addr()?;
         for switch in reports.iter().flat_map(ReportService::switch_hosts) {
             options.purge_from.push(switch.into());
@@ -104,8 +102,7 @@ impl Cache {
         }
         let shared = Arc::new(Shared {
             store: Store::new(options.memory),
-            origin,
-            link,
+            upstream,
             signature: Signature::new(&options.name.clone().unwrap_or_else(|| address.to_string())),
             metrics,
             domains: Domains::new(),
@@ -130,7 +127,7 @@ impl Cache {
             }
         };
         let pushes = async {
-            match &shared.link {
+            match &shared.upstream.link {
                 Some(link) => link.take_pushes().await,
                 None => pending().await,
             }
@@ -149,24 +146,13 @@ impl Cache {
 }
 
 impl Shared {
-    /// For a response that is not to be stored.
-    async fn send(
-        &self,
-        method: Method,
-        name: &Name,
-        headers: HeaderMap,
-        body: Option<Incoming>,
-    ) -> Result<Response<Relayed>, OriginError> {
-        match &self.link {
-            Some(link) => link.send(method, name, headers, body).await,
-            None => self.origin.send(method, name, headers, body).await,
-        }
-    }
-
     /// False if nothing was held for the URL.
     fn purge(&self, name: &Name) -> bool {
-        let was_a_page =
-            self.link.as_ref().is_some_and(|link| link.pages.lock().forget(Instant::now(), name));
+        let was_a_page = self
+            .upstream
+            .link
+            .as_ref()
+            .is_some_and(|link| link.pages.lock().forget(Instant::now(), name));
         self.store.purge(name) || was_a_page
     }
 }
@@ -174,7 +160,7 @@ impl Shared {
 async fn sweep(shared: Arc<Shared>) -> Infallible {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
-        shared.link.iter().for_each(|link| link.pages.lock().sweep(Instant::now()));
+        shared.upstream.link.iter().for_each(|link| link.pages.lock().sweep(Instant::now()));
         let shared = shared.clone();
         let _ = tokio::task::spawn_blocking(move || shared.store.sweep(Instant::now())).await;
     }
@@ -183,7 +169,7 @@ async fn sweep(shared: Arc<Shared>) -> Infallible {
 impl l5_report::Source for Shared {
     fn holdings(&self) -> Option<Vec<Holding>> {
         let mut holdings = self.store.holdings(Instant::now());
-        self.link.iter().for_each(|link| holdings.extend(link.pages.lock().holdings()));
+        self.upstream.link.iter().for_each(|link| holdings.extend(link.pages.lock().holdings()));
         Some(holdings)
     }
 

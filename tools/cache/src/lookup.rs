@@ -27,15 +27,16 @@ pub fn not_cached() -> Reply {
     )
 }
 
-pub async fn answer(shared: &Arc<Shared>, query: Query) -> Reply {
-    if let Some(link) = &shared.link
-        && let Some(reply) = named::answer(link, &query).await
+pub async fn answer(shared: &Arc<Shared>, query: &Arc<Query>) -> Reply {
+    if let Some(link) = &shared.upstream.link
+        && let Some(reply) = named::answer(link, query).await
     {
         return reply;
     }
     let asked = Instant::now();
     let found = shared.store.find(asked, &query.name, query.asker());
-    let lookup = Lookup { shared: shared.clone(), query, asked, found, equivalent: None };
+    let lookup =
+        Lookup { shared: shared.clone(), query: query.clone(), asked, found, equivalent: None };
     match lookup.use_own(CacheStatus::default()) {
         Some(reply) => reply,
         // Boxed, so that a hit does not pay for the size of a miss.
@@ -45,7 +46,7 @@ pub async fn answer(shared: &Arc<Shared>, query: Query) -> Reply {
 
 struct Lookup {
     shared: Arc<Shared>,
-    query: Query,
+    query: Arc<Query>,
     /// Freshness is judged as of this time, also after a wait: what arrives later is new enough.
     asked: Instant,
     found: Found,
@@ -200,8 +201,12 @@ impl Lookup {
             // The whole of what is not kept is no answer to a request for a part of it.
             unusable @ (Fetched::Unstored(_) | Fetched::OtherEntity) => {
                 drop(unusable);
-                let sent =
-                    shared.send(query.method.clone(), &query.name, query.headers.clone(), None);
+                let sent = shared.upstream.send(
+                    query.method.clone(),
+                    &query.name,
+                    query.headers.clone(),
+                    None,
+                );
                 sent.await.map_or_else(Reply::from, |response| Reply::relayed(response, status))
             }
         }

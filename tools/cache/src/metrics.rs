@@ -113,6 +113,7 @@ pub fn render(shared: &Shared) -> String {
     metrics.bytes.set(store.bytes() as i64);
     metrics.in_flight.set(shared.workload().in_flight.into());
     metrics.pages_with_rules.set(store.claims.pages() as i64);
-    shared.link.iter().for_each(|link| link.update_gauges());
+    shared.upstream.link.iter().for_each(|link| link.update_gauges());
+    shared.upstream.assembly.iter().for_each(|assembly| assembly.update_gauges());
     metrics.registry.text()
 }

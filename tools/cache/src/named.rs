@@ -11,7 +11,7 @@ use crate::link::{Answer, Held, Link};
 use crate::query::Query;
 use crate::reply::{Reply, Whole};
 use crate::semantics::CacheControl;
-use crate::status::{CacheStatus, Forwarded, PageClass};
+use crate::status::{CacheStatus, Forwarded, Making};
 
 /// The cache holds these against the whole page itself.
 const ABOUT_THE_CLIENTS_COPY: [HeaderName; 4] =
@@ -25,7 +25,7 @@ pub async fn answer(link: &Arc<Link>, query: &Query) -> Option<Reply> {
         link.pages.lock().consult(Instant::now(), name, headers, max_age.unwrap_or(Duration::MAX));
     match held? {
         Held::Leased(page, age) => {
-            let status = CacheStatus { page: Some(PageClass::Eager), ..CacheStatus::default() };
+            let status = CacheStatus { making: Some(Making::Eager), ..CacheStatus::default() };
             Some(aged(query, &page, age, status))
         }
         Held::ToValidate(..) if method == Method::HEAD || control.only_if_cached => None,
@@ -68,6 +68,6 @@ fn aged(query: &Query, page: &Page, age: Duration, status: CacheStatus) -> Reply
 }
 
 pub fn fetched(query: &Query, page: &Page, status: CacheStatus) -> Reply {
-    let status = CacheStatus { stored: true, page: Some(PageClass::Lazy), ..status };
+    let status = CacheStatus { stored: true, making: Some(Making::Lazy), ..status };
     Whole::page(page).answer(&query.method, &query.headers, status)
 }

@@ -7,6 +7,7 @@ use l5_serve::parse_size;
 use lbl5::access::{Network, is_within};
 use lbl5::endpoint::Endpoint;
 
+use crate::assembly::AssemblyOptions;
 use crate::link::LinkOptions;
 
 const MAX_NAME_LEN: usize = 64;
@@ -58,6 +59,9 @@ pub struct Options {
 
     #[command(flatten)]
     pub link: LinkOptions,
+
+    #[command(flatten)]
+    pub assembly: AssemblyOptions,
 }
 
 impl Options {

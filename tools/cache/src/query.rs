@@ -1,4 +1,4 @@
-//! A GET or HEAD that the store may answer, and how a stored response becomes its reply.
+//! A request, and how a stored response becomes its reply.
 
 use std::net::IpAddr;
 use std::time::Instant;

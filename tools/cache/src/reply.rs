@@ -15,6 +15,7 @@ use l5_serve::pipe::{CutShort, Piped};
 use lbl5::url::Key;
 use tokio::sync::OwnedSemaphorePermit;
 
+use crate::assembly::esi;
 use crate::semantics::{Part, is_not_modified, wanted_part};
 use crate::status::CacheStatus;
 use crate::store::{Entry, Reader};
@@ -154,7 +155,10 @@ impl Whole {
                 reply(StatusCode::PARTIAL_CONTENT, headers, body)
             }
             Part::Unsatisfiable => {
-                let headers = content_range(format!("bytes */{len}")).into_iter().collect();
+                // A page that is assembled may be longer than its template.
+                let control = headers.remove(esi::CONTROL).map(|value| (esi::CONTROL, value));
+                let headers =
+                    content_range(format!("bytes */{len}")).into_iter().chain(control).collect();
                 reply(StatusCode::RANGE_NOT_SATISFIABLE, headers, Source::Text(None))
             }
         }
@@ -168,7 +172,11 @@ fn listing(entry: &Entry) -> Option<(Key, i64)> {
 impl Reply {
     pub fn relayed(response: Response<Relayed>, status: CacheStatus) -> Self {
         let (head, body) = response.into_parts();
-        let status = CacheStatus { origin_status: Some(head.status), ..status };
+        let status = CacheStatus {
+            origin_status: Some(head.status),
+            making: head.extensions.get().copied(),
+            ..status
+        };
         Self::new(head.status, head.headers, Source::Origin(body), Some(status))
     }
 

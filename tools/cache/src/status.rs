@@ -29,12 +29,13 @@ pub enum Detail {
     Placeholder,
 }
 
-/// How a page on a gateway's named path came to be current.
+/// How a page that is not from the store came to be.
 #[derive(Clone, Copy, Debug, strum::IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
-pub enum PageClass {
+pub enum Making {
     Eager,
     Lazy,
+    Assembled,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -48,7 +49,7 @@ pub struct CacheStatus {
     /// Given for a page that has rules. By it a switch knows that the cache follows them.
     pub key: Option<Key>,
     pub detail: Option<Detail>,
-    pub page: Option<PageClass>,
+    pub making: Option<Making>,
 }
 
 impl CacheStatus {
@@ -80,7 +81,7 @@ impl Signature {
         value += if status.stored { "; stored" } else { "" };
         value += if status.collapsed { "; collapsed" } else { "" };
         let _ = status.key.map(|key| write!(value, "; key=\"{key:?}\""));
-        let detail = status.detail.map(<&str>::from).or(status.page.map(<&str>::from));
+        let detail = status.detail.map(<&str>::from).or(status.making.map(<&str>::from));
         let _ = detail.map(|detail| write!(value, "; detail={detail}"));
         // The field goes last, where a switch looks for the mark of the nearest cache.
         let earlier: Vec<_> = headers.get_all(CACHE_STATUS).iter().cloned().collect();

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use l5_link::{ChildId, Digest, Fields, Frame, MAX_PAGE, Shelf, ShortDigest, Value};
+use l5_link::{ChildId, Digest, Fields, Frame, MAX_PAGE, ShortDigest, Value};
+use l5_serve::Shelf;
 use parking_lot::Mutex;
 
 /// What it takes to remember that one child has one block.

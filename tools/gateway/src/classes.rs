@@ -7,7 +7,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use l5_link::{LinkError, Patch, Shelf, Value};
+use l5_link::{LinkError, Patch, Value};
+use l5_serve::Shelf;
 use parking_lot::Mutex;
 
 /// The paper's N and a·N: how many classes are tried for a page, and how many by their size.

@@ -7,10 +7,9 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, Response, StatusCode};
 use http_body_util::Full;
-use l5_link::{
-    Digest, Fields, Frame, LinkError, MAX_PAGE, Page, Patch, Shelf, Value, is_for_everyone,
-};
+use l5_link::{Digest, Fields, Frame, LinkError, MAX_PAGE, Page, Patch, Value, is_for_everyone};
 use l5_origin::{Name, OriginError, Relayed};
+use l5_serve::Shelf;
 use l5_serve::fields::{date, list, same_entity, update_stored};
 use parking_lot::Mutex;
 

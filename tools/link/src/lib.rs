@@ -12,7 +12,6 @@ mod news;
 mod page;
 mod patch;
 mod secret;
-mod shelf;
 mod value;
 
 pub use ask::{
@@ -25,7 +24,6 @@ pub use news::{Change, MAX_SUBSCRIPTIONS, News, SessionId, SubscriptionId};
 pub use page::{MAX_PAGE, Page, is_for_everyone};
 pub use patch::Patch;
 pub use secret::Secret;
-pub use shelf::Shelf;
 pub use value::{Digest, ShortDigest, Value};
 
 /// Why something from the other end is of no use.

@@ -210,15 +210,3 @@ fn any_sign_of_being_personal_keeps_a_response_from_being_a_page() {
         assert_eq!(verdict, expected, "{request} / {response}");
     }
 }
-
-#[test]
-fn a_shelf_hands_back_what_makes_room() {
-    let mut shelf = Shelf::new(3500);
-    assert!(["a", "b", "c"].into_iter().all(|key| shelf.put(key, (), 1000).is_empty()));
-    shelf.get(&"a");
-    assert_eq!(shelf.put("huge", (), 4000), [("huge", ())]);
-    assert_eq!(shelf.put("d", (), 1000), [("b", ())]);
-    assert_eq!(shelf.resize(&"d", 2000), [("c", ())]);
-    assert_eq!(shelf.set_limit(0), [("a", ()), ("d", ())]);
-    assert_eq!(shelf.bytes(), 0);
-}

@@ -4,6 +4,7 @@ pub mod fields;
 mod flags;
 pub mod metrics;
 pub mod pipe;
+mod shelf;
 mod throttle;
 
 use std::convert::Infallible;
@@ -22,6 +23,7 @@ use hyper::body::{Body, Incoming};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use lbl5::endpoint::Endpoint;
 use rustix::process::{Resource, Rlimit};
+pub use shelf::Shelf;
 pub use throttle::Throttle;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;

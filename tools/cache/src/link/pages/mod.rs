@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use http::HeaderMap;
 use l5_link::{
-    Change, ChildId, Digest, LinkError, MAX_SUBSCRIPTIONS, News, Page, Poll, SessionId, Shelf,
+    Change, ChildId, Digest, LinkError, MAX_SUBSCRIPTIONS, News, Page, Poll, SessionId,
     SubscriptionId,
 };
 use l5_origin::Name;
+use l5_serve::Shelf;
 use lbl5::digest::Holding;
 
 /// The counts halve at this sum, so that a page's class follows its last few dozen events.

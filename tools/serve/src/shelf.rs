@@ -87,3 +87,20 @@ impl<K: Hash + Eq, V> Shelf<K, V> {
         std::iter::from_fn(|| (self.bytes > self.limit).then(|| self.pop_oldest())?).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shelf_hands_back_what_makes_room() {
+        let mut shelf = Shelf::new(3500);
+        assert!(["a", "b", "c"].into_iter().all(|key| shelf.put(key, (), 1000).is_empty()));
+        shelf.get(&"a");
+        assert_eq!(shelf.put("huge", (), 4000), [("huge", ())]);
+        assert_eq!(shelf.put("d", (), 1000), [("b", ())]);
+        assert_eq!(shelf.resize(&"d", 2000), [("c", ())]);
+        assert_eq!(shelf.set_limit(0), [("a", ()), ("d", ())]);
+        assert_eq!(shelf.bytes(), 0);
+    }
+}

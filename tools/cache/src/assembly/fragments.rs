@@ -1,0 +1,121 @@
+//! The fragments, and what the monitors have yet to hear about those that are not here.
+
+use std::collections::VecDeque;
+use std::num::NonZeroUsize;
+
+use bytes::Bytes;
+use l5_layout::{HolderId, Key, MAX_LACKS, MonitorId};
+use l5_serve::Shelf;
+use lru::LruCache;
+
+const MAX_SITES_WITH_LACKS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+/// A request may reach any of a site's servers, and the one that is meant may be gone.
+const MAX_TELLINGS: u8 = 16;
+
+/// One application server of one site. No other can set or get its fragments.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Scope {
+    pub holder: HolderId,
+    pub monitor: MonitorId,
+}
+
+struct Lack {
+    monitor: MonitorId,
+    key: Key,
+    tellings: u8,
+}
+
+pub struct Fragments {
+    /// By slot, with the generation.
+    held: Shelf<(Scope, u32), (u64, Bytes)>,
+    lacks: LruCache<HolderId, VecDeque<Lack>>,
+}
+
+impl Fragments {
+    pub fn new(memory: usize) -> Self {
+        Self { held: Shelf::new(memory), lacks: LruCache::new(MAX_SITES_WITH_LACKS) }
+    }
+
+    /// A miss is noted for the monitor.
+    pub fn get(&mut self, scope: Scope, key: Key) -> Option<Bytes> {
+        let held = self.held.get(&(scope, key.slot)).filter(|held| held.0 == key.generation);
+        let text = held.map(|(_, text)| text.clone());
+        if text.is_none() {
+            self.note_lack(scope, key);
+        }
+        text
+    }
+
+    /// One that was slow to arrive does not take the place of its slot's next.
+    pub fn set(&mut self, scope: Scope, Key { slot, generation }: Key, text: &Bytes) {
+        if self.held.peek(&(scope, slot)).is_some_and(|held| held.0 > generation) {
+            return;
+        }
+        self.note_heard(scope, &[(scope.monitor, Key { slot, generation })]);
+        let evicted = self.held.put((scope, slot), (generation, text.clone()), text.len());
+        for ((scope, slot), (generation, _)) in evicted {
+            self.note_lack(scope, Key { slot, generation });
+        }
+    }
+
+    /// What to say in the next request to a site.
+    pub fn lacks_to_tell(&mut self, holder: HolderId) -> Vec<(MonitorId, Key)> {
+        let Some(lacks) = self.lacks.get_mut(&holder) else { return Vec::new() };
+        lacks.retain(|lack| lack.tellings < MAX_TELLINGS);
+        lacks.iter_mut().for_each(|lack| lack.tellings += 1);
+        lacks.iter().map(|lack| (lack.monitor, lack.key)).collect()
+    }
+
+    /// This monitor has answered a request that told it these.
+    pub fn note_heard(&mut self, Scope { holder, monitor }: Scope, told: &[(MonitorId, Key)]) {
+        if let Some(lacks) = self.lacks.peek_mut(&holder) {
+            lacks.retain(|lack| lack.monitor != monitor || !told.contains(&(monitor, lack.key)));
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.held.bytes()
+    }
+
+    fn note_lack(&mut self, scope: Scope, key: Key) {
+        self.note_heard(scope, &[(scope.monitor, key)]);
+        let lacks = self.lacks.get_or_insert_mut(scope.holder, VecDeque::new);
+        lacks.truncate(MAX_LACKS - 1);
+        lacks.push_front(Lack { monitor: scope.monitor, key, tellings: 0 });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn scope(site: u8, server: u8) -> Scope {
+        Scope { holder: HolderId([site; 16]), monitor: MonitorId([server; 8]) }
+    }
+
+    #[test]
+    fn a_key_gives_its_own_text_or_none() {
+        let mut fragments = Fragments::new(10_000);
+        let [old, new] = [0, 1].map(|generation| Key { slot: 7, generation });
+        fragments.set(scope(1, 1), new, &"new".into());
+        fragments.set(scope(1, 1), old, &"old".into());
+        assert_eq!(fragments.get(scope(1, 1), new).unwrap(), "new");
+        for (scope, key) in [(scope(1, 1), old), (scope(2, 1), new), (scope(1, 2), new)] {
+            assert_eq!(fragments.get(scope, key), None);
+        }
+    }
+
+    #[test]
+    fn an_eviction_is_told_until_its_own_monitor_has_heard_or_seems_gone() {
+        let (mut fragments, site) = (Fragments::new(1500), scope(1, 1).holder);
+        for server in [1, 2, 3] {
+            fragments.set(scope(1, server), Key { slot: 0, generation: 0 }, &vec![0; 1000].into());
+        }
+        let told = fragments.lacks_to_tell(site);
+        assert_eq!(told.len(), 2);
+        fragments.note_heard(scope(1, 1), &told);
+        assert_eq!(fragments.lacks_to_tell(site), told[..1]);
+        assert!((0..MAX_TELLINGS).any(|_| fragments.lacks_to_tell(site).is_empty()));
+    }
+}

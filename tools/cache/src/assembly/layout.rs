@@ -1,0 +1,211 @@
+//! Assembly from SET and GET instructions (chapter 3 of the fragments paper).
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, HeaderMap, SET_COOKIE};
+use http::{Response, StatusCode};
+use l5_layout::{
+    CODING, FIELD, HolderId, Instruction, MAX_NEEDED_BYTES, MAX_NEEDS, Needs, Offer, Reader,
+    Recovery,
+};
+use l5_origin::{Name, OriginError, Relayed};
+use l5_serve::pipe::{Feed, pipe};
+
+use super::fragments::Scope;
+use super::{Assembly, Event, Flaw, Language};
+use crate::status::Making;
+use crate::store::Unstorable;
+
+/// A GET with which the cache has offered to assemble the page.
+pub struct Offered {
+    assembly: Arc<Assembly>,
+    name: Name,
+    request: HeaderMap,
+    offer: Offer,
+}
+
+/// A layout whose beginning has been read.
+struct Layout {
+    head: http::response::Parts,
+    instructions: Instructions,
+    page_len: u64,
+    needs: Needs,
+}
+
+struct Instructions(Relayed, Reader);
+
+enum Opened {
+    Page(Layout),
+    Recovered(Instructions),
+    Other(Response<Relayed>),
+}
+
+impl Offered {
+    pub fn new(assembly: &Arc<Assembly>, name: &Name, request: &mut HeaderMap) -> Self {
+        let hash = blake3::keyed_hash(&assembly.secret, name.site());
+        let holder = HolderId(std::array::from_fn(|index| hash.as_bytes()[index]));
+        let lacks = assembly.fragments.lock().lacks_to_tell(holder);
+        let offer = Offer { holder, lacks, recovery: None };
+        offer.write().into_iter().for_each(|field| drop(request.insert(FIELD, field)));
+        Self { assembly: assembly.clone(), name: name.clone(), request: request.clone(), offer }
+    }
+
+    /// The page, if the response is a layout. `ask_again` sends a second request for the same URL.
+    pub async fn assemble<Sent>(
+        self,
+        response: Response<Relayed>,
+        ask_again: impl FnOnce(HeaderMap) -> Sent,
+    ) -> Result<Response<Relayed>, OriginError>
+    where
+        Sent: Future<Output = Result<Response<Relayed>, OriginError>>,
+    {
+        let layout = match open(response).await.map_err(|flaw| self.give_up(flaw))? {
+            Opened::Other(response) => return Ok(response),
+            Opened::Recovered(_) => return Err(self.give_up(Flaw::Malformed)),
+            Opened::Page(layout) => layout,
+        };
+        let mut needed = self.gather(&layout.needs);
+        let missing = (0..=u8::MAX).zip(&needed).filter(|(_, text)| text.is_none());
+        let missing: Vec<u8> = missing.map(|(place, _)| place).collect();
+        if missing.is_empty() {
+            return Ok(self.stream(layout, needed));
+        }
+        // The client has been sent nothing yet, so another rendering of the page will do as well.
+        self.assembly.events[Event::Missing].inc_by(missing.len() as u64);
+        let recovery = Some(Recovery { needs: layout.needs.clone(), missing });
+        let mut request = self.request.clone();
+        let field = Offer { recovery, ..self.offer.clone() }.write();
+        request.insert(FIELD, field.ok_or(OriginError::Failed)?);
+        let mut anew = match open(ask_again(request).await?).await.map_err(|it| self.give_up(it))? {
+            Opened::Recovered(sets) => {
+                let recovered = self.recover(sets, &layout.needs, &mut needed).await;
+                recovered.map_err(|flaw| self.give_up(flaw))?;
+                return Ok(self.stream(layout, needed));
+            }
+            Opened::Page(anew) if anew.needs.keys.is_empty() => self.stream(anew, Vec::new()),
+            Opened::Page(_) => return Err(self.give_up(Flaw::Malformed)),
+            Opened::Other(response) => response,
+        };
+        keep_cookies(&layout.head.headers, anew.headers_mut());
+        anew.extensions_mut().insert(Unstorable);
+        Ok(anew)
+    }
+
+    fn gather(&self, needs: &Needs) -> Vec<Option<Bytes>> {
+        let (scope, mut fragments) = (self.scope(needs), self.assembly.fragments.lock());
+        fragments.note_heard(scope, &self.offer.lacks);
+        needs.keys.iter().map(|&key| fragments.get(scope, key)).collect()
+    }
+
+    async fn recover(
+        &self,
+        mut sets: Instructions,
+        needs: &Needs,
+        needed: &mut [Option<Bytes>],
+    ) -> Result<(), Flaw> {
+        let mut room = MAX_NEEDED_BYTES;
+        while let Some(instruction) = sets.next().await? {
+            let Instruction::Set(key, text) = instruction else { return Err(Flaw::Malformed) };
+            room = room.checked_sub(text.len().max(1)).ok_or(Flaw::Malformed)?;
+            self.assembly.fragments.lock().set(self.scope(needs), key, &text);
+            let places = needs.keys.iter().zip(&mut *needed).filter(|(it, _)| **it == key);
+            places.for_each(|(_, place)| *place = Some(text.clone()));
+        }
+        needed.iter().all(Option::is_some).then_some(()).ok_or(Flaw::Malformed)
+    }
+
+    fn stream(self, layout: Layout, needed: Vec<Option<Bytes>>) -> Response<Relayed> {
+        let Layout { mut head, mut instructions, page_len, needs } = layout;
+        head.headers.remove(CONTENT_ENCODING);
+        head.headers.insert(CONTENT_LENGTH, page_len.into());
+        head.extensions.insert(Unstorable);
+        head.extensions.insert(Making::Assembled);
+        self.assembly.pages[Language::Layout].inc();
+        let (feed, page) = pipe(Some(page_len));
+        tokio::spawn(async move {
+            let outcome = tokio::select! {
+                biased;
+                outcome = self.fill(&mut instructions, &needs, &needed, &feed) => outcome,
+                () = feed.closed() => return,
+            };
+            match outcome {
+                Ok(()) => drop(feed.finish(None).await),
+                Err(_) if feed.is_closed() => {}
+                Err(flaw) => drop(self.give_up(flaw)),
+            }
+        });
+        Response::from_parts(head, Relayed::local(page))
+    }
+
+    async fn fill(
+        &self,
+        instructions: &mut Instructions,
+        needs: &Needs,
+        needed: &[Option<Bytes>],
+        feed: &Feed,
+    ) -> Result<(), Flaw> {
+        while let Some(instruction) = instructions.next().await? {
+            let text = match instruction {
+                Instruction::Text(text) => text,
+                Instruction::Set(key, text) => {
+                    self.assembly.events[Event::Set].inc();
+                    self.assembly.fragments.lock().set(self.scope(needs), key, &text);
+                    text
+                }
+                Instruction::Get(place) => {
+                    self.assembly.events[Event::Filled].inc();
+                    needed.get(usize::from(place)).cloned().flatten().ok_or(Flaw::Malformed)?
+                }
+                Instruction::Begin { .. } | Instruction::Recovered => return Err(Flaw::Malformed),
+            };
+            feed.send(text).await?;
+        }
+        Ok(())
+    }
+
+    fn scope(&self, needs: &Needs) -> Scope {
+        Scope { holder: self.offer.holder, monitor: needs.monitor }
+    }
+
+    fn give_up(&self, flaw: Flaw) -> OriginError {
+        self.assembly.report(&self.name, flaw);
+        OriginError::Failed
+    }
+}
+
+async fn open(response: Response<Relayed>) -> Result<Opened, Flaw> {
+    let has_body = !matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    if !has_body || response.headers().get(CONTENT_ENCODING) != Some(&CODING) {
+        return Ok(Opened::Other(response));
+    }
+    let (head, body) = response.into_parts();
+    let mut instructions = Instructions(body, Reader::default());
+    match instructions.next().await? {
+        Some(Instruction::Begin { page_len, needs }) if needs.keys.len() <= MAX_NEEDS => {
+            Ok(Opened::Page(Layout { head, instructions, page_len, needs }))
+        }
+        Some(Instruction::Recovered) => Ok(Opened::Recovered(instructions)),
+        _ => Err(Flaw::Malformed),
+    }
+}
+
+/// The application believes that it has set those of the page that was thrown away.
+fn keep_cookies(first: &HeaderMap, second: &mut HeaderMap) {
+    let both = [first, second].map(|it| it.get_all(SET_COOKIE)).into_iter().flatten();
+    let cookies: Vec<_> = both.cloned().collect();
+    second.remove(SET_COOKIE);
+    second.extend(cookies.into_iter().map(|cookie| (SET_COOKIE, cookie)));
+}
+
+impl Instructions {
+    async fn next(&mut self) -> Result<Option<Instruction>, Flaw> {
+        loop {
+            if let Some(instruction) = self.1.next_instruction().map_err(|_| Flaw::Malformed)? {
+                return Ok(Some(instruction));
+            }
+            let Some(data) = self.0.next_data().await? else { return Ok(None) };
+            self.1.push(&data);
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! What a fragment is called, and what can make it invalid.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+/// A longer lifetime could overflow a deadline.
+const MAX_LIFETIME: Duration = Duration::from_secs(366 * 24 * 3600);
+
+/// A part of a page that is the same wherever its name and parameters are.
+#[derive(Clone, Debug)]
+pub struct Block {
+    name: Tag,
+    identity: blake3::Hash,
+    pub(crate) lifetime: Duration,
+    dependencies: Vec<Tag>,
+}
+
+/// A block on one host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct FragmentId(blake3::Hash);
+
+/// Something that can be invalidated. Two that collide are only invalidated together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Tag(pub u64);
+
+impl Block {
+    /// One that is run again after `lifetime` at the latest.
+    pub fn new(name: &str, lifetime: Duration) -> Self {
+        let (identity, lifetime) = (blake3::hash(name.as_bytes()), lifetime.min(MAX_LIFETIME));
+        Self { name: Tag::name(name), identity, lifetime, dependencies: Vec::new() }
+    }
+
+    /// Adds a parameter. **Give every value that the block's text depends on**: a block that shows
+    /// a user's name is shown to all who have the same parameters.
+    pub fn with(self, parameter: impl Display) -> Self {
+        Self { identity: chain(self.identity, parameter.to_string().as_bytes()), ..self }
+    }
+
+    /// Names data that the block reads, for [`Monitor::invalidate`](crate::Monitor::invalidate).
+    pub fn depends_on(mut self, dependency: impl Display) -> Self {
+        self.dependencies.push(Tag::dependency(dependency));
+        self
+    }
+
+    pub(crate) fn id_on(&self, host: &[u8]) -> FragmentId {
+        FragmentId(chain(self.identity, host))
+    }
+
+    pub(crate) fn own_tag(&self) -> Tag {
+        Tag::new(b"block", self.identity.as_bytes())
+    }
+
+    pub(crate) fn tags(&self) -> impl Iterator<Item = Tag> {
+        [self.name, self.own_tag()].into_iter().chain(self.dependencies.iter().copied())
+    }
+}
+
+/// Each parameter is a step of its own, so that `ab`, `c` is not `a`, `bc`.
+fn chain(so_far: blake3::Hash, next: &[u8]) -> blake3::Hash {
+    blake3::keyed_hash(so_far.as_bytes(), next)
+}
+
+impl Tag {
+    pub const EVERYTHING: Self = Self(0);
+
+    pub fn name(name: &str) -> Self {
+        Self::new(b"name", name.as_bytes())
+    }
+
+    pub fn dependency(dependency: impl Display) -> Self {
+        Self::new(b"dependency", dependency.to_string().as_bytes())
+    }
+
+    pub fn visitor(cookie: &[u8]) -> Self {
+        Self::new(b"visitor", cookie)
+    }
+
+    /// Servers send these to each other, so every release must work them out alike.
+    fn new(kind: &[u8], text: &[u8]) -> Self {
+        let hash = chain(blake3::hash(kind), text);
+        Self(u64::from_le_bytes(std::array::from_fn(|index| hash.as_bytes()[index])))
+    }
+}

@@ -1,0 +1,170 @@
+//! The paper's cache directory and key mapping (section 3.1.3). No I/O and no clock.
+//!
+//! It has each valid fragment's text too, so that a block runs once for a whole farm, and a cache
+//! that lacks a fragment can be sent it.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::time::Instant;
+
+use bytes::Bytes;
+use l5_layout::{HolderId, Key};
+use lru::LruCache;
+
+use crate::block::{FragmentId, Tag};
+
+/// Beyond this many, the cache that was sent a fragment longest ago is sent it again.
+const MAX_HOLDERS: usize = 32;
+
+/// What the tables take for a fragment and its holders, and for each of its tags.
+const ENTRY_OVERHEAD: usize = 320 + MAX_HOLDERS * size_of::<HolderId>();
+const TAG_OVERHEAD: usize = 40;
+
+const STAMPS: usize = 1 << 14;
+
+/// How many invalidations there had been.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub struct Epoch(u64);
+
+#[derive(Clone)]
+pub struct Fragment {
+    pub key: Key,
+    pub text: Bytes,
+    pub expires: Instant,
+}
+
+struct Entry {
+    fragment: Fragment,
+    id: FragmentId,
+    tags: Vec<Tag>,
+    holders: VecDeque<HolderId>,
+}
+
+pub struct Directory {
+    /// By slot.
+    entries: LruCache<u32, Entry>,
+    slots: HashMap<FragmentId, u32>,
+    tagged: BTreeSet<(Tag, u32)>,
+    /// The next key of each slot that is not in use. With none, slots are as many as entries.
+    free_list: VecDeque<Key>,
+    bytes: usize,
+    epoch: Epoch,
+    /// By a tag's hash, when it was last invalidated: for what is not in the directory, or not yet.
+    stamps: Box<[Epoch]>,
+}
+
+impl Default for Directory {
+    fn default() -> Self {
+        Self {
+            entries: LruCache::unbounded(),
+            slots: HashMap::new(),
+            tagged: BTreeSet::new(),
+            free_list: VecDeque::new(),
+            bytes: 0,
+            epoch: Epoch::default(),
+            stamps: vec![Epoch::default(); STAMPS].into(),
+        }
+    }
+}
+
+impl Directory {
+    pub fn find(&mut self, now: Instant, id: FragmentId) -> Option<Fragment> {
+        let slot = *self.slots.get(&id)?;
+        let fragment = self.entries.get(&slot).map(|entry| entry.fragment.clone());
+        let fragment = fragment.filter(|fragment| now < fragment.expires);
+        if fragment.is_none() {
+            self.remove(slot);
+        }
+        fragment
+    }
+
+    /// `None` if it does not fit in `room`, or may have been made from data older than an
+    /// invalidation: its request began at the epoch `since`.
+    pub fn insert(
+        &mut self,
+        (id, tags): (FragmentId, Vec<Tag>),
+        (text, expires): (Bytes, Instant),
+        since: Epoch,
+        room: usize,
+    ) -> Option<Key> {
+        let size = size(&text, &tags);
+        let room = room.checked_sub(size).filter(|_| self.is_untouched(&tags, since))?;
+        self.slots.get(&id).copied().into_iter().for_each(|old| self.remove(old));
+        self.fit(room);
+        let unused = Key { slot: self.entries.len().try_into().ok()?, generation: 0 };
+        let key = self.free_list.pop_front().unwrap_or(unused);
+        self.slots.insert(id, key.slot);
+        self.tagged.extend(tags.iter().map(|&tag| (tag, key.slot)));
+        self.bytes += size;
+        let fragment = Fragment { key, text, expires };
+        self.entries.put(key.slot, Entry { fragment, id, tags, holders: VecDeque::new() });
+        Some(key)
+    }
+
+    pub fn invalidate(&mut self, tag: Tag) {
+        self.epoch.0 += 1;
+        if tag == Tag::EVERYTHING {
+            self.stamps.fill(self.epoch);
+            return self.fit(0);
+        }
+        self.stamps[tag.0 as usize % STAMPS] = self.epoch;
+        while let Some(&(_, slot)) = self.tagged.range((tag, 0)..=(tag, u32::MAX)).next() {
+            self.remove(slot);
+        }
+    }
+
+    /// It may wrongly say no, but never wrongly yes.
+    pub fn is_untouched(&self, tags: &[Tag], since: Epoch) -> bool {
+        tags.iter().all(|tag| self.stamps[tag.0 as usize % STAMPS] <= since)
+    }
+
+    /// Notes that the holder has the fragment, or is about to. Says whether it was thought to have
+    /// it before, or `None` if the key is no longer valid.
+    pub fn hand_to(&mut self, holder: HolderId, key: Key) -> Option<bool> {
+        let holders = &mut self.entry(key)?.holders;
+        let had_it = holders.contains(&holder);
+        if !had_it {
+            holders.truncate(MAX_HOLDERS - 1);
+            holders.push_front(holder);
+        }
+        Some(had_it)
+    }
+
+    pub fn note_lack(&mut self, holder: HolderId, key: Key) {
+        self.entry(key).into_iter().for_each(|entry| entry.holders.retain(|it| *it != holder));
+    }
+
+    pub fn text(&mut self, key: Key) -> Option<Bytes> {
+        self.entry(key).map(|entry| entry.fragment.text.clone())
+    }
+
+    /// The least recently used go first.
+    pub fn fit(&mut self, room: usize) {
+        while let Some((&slot, _)) = self.entries.peek_lru().filter(|_| self.bytes > room) {
+            self.remove(slot);
+        }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    fn entry(&mut self, key: Key) -> Option<&mut Entry> {
+        self.entries.peek_mut(&key.slot).filter(|entry| entry.fragment.key == key)
+    }
+
+    fn remove(&mut self, slot: u32) {
+        let Some(Entry { fragment, id, tags, .. }) = self.entries.pop(&slot) else { return };
+        self.slots.remove(&id);
+        tags.iter().for_each(|&tag| _ = self.tagged.remove(&(tag, slot)));
+        self.bytes -= size(&fragment.text, &tags);
+        self.free_list.push_back(Key { slot, generation: fragment.key.generation + 1 });
+    }
+}
+
+fn size(text: &Bytes, tags: &[Tag]) -> usize {
+    ENTRY_OVERHEAD + text.len() + tags.len() * TAG_OVERHEAD
+}

@@ -1,0 +1,98 @@
+//! A request's way through the monitor.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use axum::body::{Body, HttpBody};
+use axum::extract::Request;
+use axum::response::Response;
+use l5_layout::Offer;
+use tower::{Service, ServiceExt};
+
+use crate::page::{Built, Visit};
+use crate::{Monitor, layout, peers, pregeneration};
+
+/// An application with a [`Monitor`] around it.
+#[derive(Clone)]
+pub struct Monitored<S> {
+    pub(crate) monitor: Monitor,
+    pub(crate) inner: S,
+}
+
+/// What a monitor can wrap.
+pub(crate) trait App:
+    Service<Request, Response = Response, Error = Infallible, Future: Send> + Clone + Send + 'static
+{
+}
+
+impl<S> App for S where
+    S: Service<Request, Response = Response, Error = Infallible, Future: Send>
+        + Clone
+        + Send
+        + 'static
+{
+}
+
+impl<S> Service<Request> for Monitored<S>
+where
+    S: Service<Request, Response = Response, Error = Infallible, Future: Send>
+        + Clone
+        + Send
+        + 'static,
+{
+    type Response = Response;
+    type Error = Infallible;
+    type Future = Pin<Box<dyn Future<Output = Result<Response, Infallible>> + Send>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request) -> Self::Future {
+        let Self { monitor, inner } = self.clone();
+        Box::pin(async move { Ok(answer(monitor, inner, request).await) })
+    }
+}
+
+async fn answer(monitor: Monitor, app: impl App, mut request: Request) -> Response {
+    let shared = &monitor.0;
+    if request.uri().path() == peers::PATH {
+        return peers::hear(shared, request.headers());
+    }
+    let offer = request.headers_mut().remove(l5_layout::FIELD).as_ref().and_then(Offer::read);
+    if let Some(fragments) = offer.as_ref().and_then(|offer| layout::take_offer(shared, offer)) {
+        return fragments;
+    }
+    let response = match &shared.pregenerator {
+        Some(pregenerator) => pregeneration::answer(&monitor, pregenerator, app, request).await,
+        None => run(&monitor, app, request).await,
+    };
+    match offer {
+        Some(offer) => layout::lay_out(shared, &offer, response),
+        None => response,
+    }
+}
+
+/// The application's response. It keeps its [`Built`] only if that is still its body, which a layer
+/// in between may have compressed or rewritten.
+pub(crate) async fn run(monitor: &Monitor, app: impl App, mut request: Request) -> Response {
+    let since = monitor.0.directory.lock().epoch();
+    request.extensions_mut().insert(Visit { monitor: monitor.clone(), since });
+    let Ok(mut response) = app.oneshot(request).await;
+    let len = response.body().size_hint().exact();
+    let built = response.extensions_mut().remove::<Built>();
+    let Some(built) = built.filter(|built| len == Some(built.text.len() as u64)) else {
+        return response;
+    };
+    let (mut head, body) = response.into_parts();
+    let Ok(text) = axum::body::to_bytes(body, built.text.len()).await else {
+        return axum::response::IntoResponse::into_response(
+            http::StatusCode::INTERNAL_SERVER_ERROR,
+        );
+    };
+    if text == built.text {
+        head.extensions.insert(built);
+    }
+    Response::from_parts(head, Body::from(text))
+}

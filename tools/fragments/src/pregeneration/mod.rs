@@ -1,0 +1,170 @@
+//! Pre-generation (chapter 4 of the paper): a visitor's likely next page is built while they read.
+
+mod load;
+mod predictor;
+mod prepared;
+mod settings;
+
+use std::sync::{Arc, Once};
+use std::time::Instant;
+
+use axum::extract::{OriginalUri, Request};
+use axum::response::Response;
+use http::header::{COOKIE, SET_COOKIE};
+use http::request::Parts;
+use http::{Method, StatusCode, Uri};
+use lru::LruCache;
+use parking_lot::Mutex;
+pub use settings::Pregeneration;
+
+use self::load::Load;
+use self::predictor::Predictor;
+use self::prepared::Prepared;
+use crate::block::Tag;
+use crate::layer::{App, run};
+use crate::monitor::Shared;
+use crate::page::{Built, host};
+use crate::{BuildError, Monitor};
+
+pub(crate) struct Pregenerator {
+    settings: Pregeneration,
+    free_routes: matchit::Router<()>,
+    predictor: Mutex<Predictor>,
+    load: Arc<Mutex<Load>>,
+    /// At most one for each visitor, the oldest last. The budget bounds them.
+    prepared: Mutex<LruCache<Tag, Prepared>>,
+    misplaced: Once,
+}
+
+/// Counts toward the load while it lasts.
+struct Busy(Arc<Mutex<Load>>);
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.lock().end(Instant::now());
+    }
+}
+
+/// A request that may change what its visitor should see. However it ends, their page is dropped.
+struct Change<'a>(&'a Shared, Option<Tag>);
+
+impl Drop for Change<'_> {
+    fn drop(&mut self) {
+        drop(self.1.map(|visitor| self.0.invalidate(visitor)));
+    }
+}
+
+pub(crate) async fn answer(
+    monitor: &Monitor,
+    pregenerator: &Pregenerator,
+    app: impl App,
+    request: Request,
+) -> Response {
+    let (head, body) = request.into_parts();
+    let visitor = pregenerator.visitor(&head);
+    let is_free = head.method.is_safe() && pregenerator.is_free(head.uri.path());
+    let Some(visitor) = visitor.filter(|_| is_free && head.method == Method::GET) else {
+        let mut change = Change(&monitor.0, visitor.filter(|_| !is_free));
+        let busy = pregenerator.busy();
+        let response = run(monitor, app, Request::from_parts(head, body)).await;
+        drop(busy);
+        if let Some(visitor) = change.1.take() {
+            // A peer that is not reached is logged, and told later.
+            let _ = monitor.0.invalidate(visitor).await;
+        }
+        return response;
+    };
+    let response = match pregenerator.serve_prepared(&monitor.0, visitor, &head).await {
+        Some(response) => response,
+        None => {
+            let _busy = pregenerator.busy();
+            run(monitor, app.clone(), Request::from_parts(head.clone(), body)).await
+        }
+    };
+    let page = response.extensions().get::<Built>().filter(|_| response.status() == StatusCode::OK);
+    // With a new cookie, the next request will not be like this one.
+    if let Some(page) = page
+        && let Some(next) = pregenerator.predict(visitor, &head)
+        && !response.headers().contains_key(SET_COOKIE)
+        && let Some(prepared) = Prepared::begin(
+            (monitor, app, pregenerator.busy()),
+            visitor,
+            (head, page.text.len()),
+            &next,
+        )
+    {
+        pregenerator.prepared.lock().put(visitor, prepared);
+    }
+    response
+}
+
+impl Pregenerator {
+    pub fn new(settings: Pregeneration) -> Result<Self, BuildError> {
+        let mut free_routes = matchit::Router::new();
+        for route in &settings.routes {
+            let marked = free_routes.insert(route, ());
+            marked.map_err(|error| BuildError::Route(route.clone(), error.to_string()))?;
+        }
+        Ok(Self {
+            free_routes,
+            predictor: Mutex::new(Predictor::new()),
+            load: Arc::new(Mutex::new(Load::new(Instant::now(), settings.capacity))),
+            prepared: Mutex::new(LruCache::unbounded()),
+            misplaced: Once::new(),
+            settings,
+        })
+    }
+
+    fn visitor(&self, request: &Parts) -> Option<Tag> {
+        // Only a router leaves this, so the monitor is inside one, before a single route's handler.
+        if request.extensions.get::<OriginalUri>().is_some() {
+            self.misplaced.call_once(|| {
+                tracing::warn!("nothing is pre-generated under Router::layer; use Monitor::wrap");
+            });
+            return None;
+        }
+        let lines = request.headers.get_all(COOKIE).into_iter();
+        let mut cookies = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+        let name = self.settings.cookie.as_bytes();
+        let value = cookies.find_map(|it| it.trim_ascii().strip_prefix(name)?.strip_prefix(b"="));
+        value.filter(|value| !value.is_empty()).map(Tag::visitor)
+    }
+
+    fn is_free(&self, path: &str) -> bool {
+        self.free_routes.at(path).is_ok()
+    }
+
+    fn busy(&self) -> Busy {
+        self.load.lock().begin(Instant::now());
+        Busy(self.load.clone())
+    }
+
+    /// One for another target is left, since this request may be for an image of the last page.
+    async fn serve_prepared(
+        &self,
+        shared: &Shared,
+        visitor: Tag,
+        asked: &Parts,
+    ) -> Option<Response> {
+        let prepared = {
+            let mut all = self.prepared.lock();
+            all.peek(&visitor).filter(|prepared| prepared.is_for(&asked.uri))?;
+            all.pop(&visitor).filter(|prepared| prepared.age() < self.settings.max_age)?
+        };
+        prepared.serve(shared, asked).await
+    }
+
+    /// The visitor has seen a page. Gives the one to build for them now, if the load allows any.
+    fn predict(&self, visitor: Tag, last: &Parts) -> Option<Uri> {
+        let mut all = self.prepared.lock();
+        all.pop(&visitor);
+        while all.peek_lru().is_some_and(|(_, oldest)| oldest.age() >= self.settings.max_age) {
+            all.pop_lru();
+        }
+        drop(all);
+        let (host, target) = (host(last), last.uri.path_and_query()?.as_str());
+        let host = host.as_ref().map_or(&[][..], |host| host.as_bytes());
+        let next = self.predictor.lock().step(visitor, host, target)?;
+        (fastrand::f64() < self.load.lock().chance(Instant::now())).then_some(next)
+    }
+}

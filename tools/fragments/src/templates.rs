@@ -1,0 +1,76 @@
+//! Code caching (chapter 5 of the paper): compiled templates, least recently used out first.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use lru::LruCache;
+use minijinja::{Environment, Error, TemplateSource, Value};
+use parking_lot::Mutex;
+
+use crate::budget::Charge;
+use crate::monitor::Shared;
+
+/// minijinja does not say what compiled code takes, so it is charged at the paper's estimate.
+const BYTES_PER_SOURCE_BYTE: usize = 10;
+const TEMPLATE_OVERHEAD: usize = 2048;
+
+pub type Loader = Arc<dyn Fn(&str) -> Result<Option<TemplateSource>, Error> + Send + Sync>;
+
+pub struct Templates {
+    setup: Option<(Environment<'static>, Loader)>,
+    kept: Mutex<LruCache<String, (Arc<Compiled>, Charge)>>,
+}
+
+/// A template with all that it includes or extends. In an environment of their own they can be
+/// dropped while others are rendered.
+struct Compiled {
+    environment: Environment<'static>,
+    size: Arc<AtomicUsize>,
+}
+
+impl Templates {
+    pub fn new(setup: Option<(Environment<'static>, Loader)>) -> Self {
+        Self { setup, kept: Mutex::new(LruCache::unbounded()) }
+    }
+
+    pub fn render(&self, shared: &Shared, name: &str, context: Value) -> Result<String, Error> {
+        let kept = self.kept.lock().get(name).map(|(code, charge)| (code.clone(), charge.bytes()));
+        let (code, charged) = kept.unwrap_or_else(|| (self.prepare().into(), 0));
+        let text = code.environment.get_template(name).and_then(|it| it.render(context));
+        // A later rendering may include more, or find that a source has changed.
+        let size = code.size.load(Relaxed);
+        if size != charged {
+            shared.counters.compilations.add();
+            self.keep(shared, name, code, size);
+        }
+        text
+    }
+
+    fn prepare(&self) -> Compiled {
+        let size = Arc::new(AtomicUsize::new(0));
+        let Some((mut environment, load)) = self.setup.clone() else {
+            return Compiled { environment: Environment::empty(), size };
+        };
+        let total = size.clone();
+        environment.set_loader(move |name| {
+            let count = |source: &TemplateSource| {
+                let size = TEMPLATE_OVERHEAD + BYTES_PER_SOURCE_BYTE * source.source().len();
+                total.fetch_add(size, Relaxed);
+            };
+            Ok(load(name)?.inspect(count))
+        });
+        Compiled { environment, size }
+    }
+
+    fn keep(&self, shared: &Shared, name: &str, code: Arc<Compiled>, size: usize) {
+        let (share, mut kept) = (&shared.budget.code, self.kept.lock());
+        kept.pop(name);
+        while size <= share.limit && share.used() + size > share.limit && kept.pop_lru().is_some() {
+        }
+        if let Some(charge) = share.charge(size) {
+            kept.put(name.into(), (code, charge));
+            shared.make_fragments_fit();
+        }
+    }
+}
