@@ -18,7 +18,7 @@ use axum::ServiceExt;
 use axum::serve::ListenerExt;
 use clap::Parser;
 use l5_fragments::minijinja::Environment;
-use l5_fragments::{Monitor, Pregeneration, Split};
+use l5_fragments::{Monitor, Pregeneration};
 
 use crate::database::Database;
 
@@ -53,16 +53,16 @@ struct Options {
     #[arg(long, value_name = "COUNT", default_value_t = 7)]
     cached: u8,
 
-    /// The bytes for fragments, pre-generated pages and templates
-    #[arg(long, value_name = "BYTES", default_value_t = 64 << 20)]
-    memory: usize,
+    /// The memory for fragments, pre-generated pages and templates
+    #[arg(long, value_name = "SIZE", default_value = "64MiB")]
+    memory: bytesize::ByteSize,
 
     /// The most of that for pre-generated pages. With 0 there are none
-    #[arg(long, value_name = "PERCENT", default_value_t = Split::default().pages)]
+    #[arg(long, value_name = "PERCENT", default_value_t = 40)]
     page_share: u8,
 
     /// The most of that for compiled templates
-    #[arg(long, value_name = "PERCENT", default_value_t = Split::default().code)]
+    #[arg(long, value_name = "PERCENT", default_value_t = 20)]
     code_share: u8,
 }
 
@@ -90,8 +90,9 @@ async fn main() -> anyhow::Result<()> {
 
 fn monitor(options: &Options) -> anyhow::Result<Monitor> {
     let mut builder = Monitor::builder()
-        .memory(options.memory)
-        .split(Split { pages: options.page_share, code: options.code_share })
+        .memory(options.memory.as_u64().try_into()?)
+        .page_share(options.page_share)
+        .code_share(options.code_share)
         .templates(Environment::new(), |name| Ok(sections::template(name)));
     if options.page_share > 0 {
         let routes = ["/book/{id}", "/about", "/section/{name}", "/favicon.ico"];

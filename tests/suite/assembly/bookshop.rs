@@ -90,15 +90,20 @@ fn the_examples_rules_send_its_pages_through_the_caches_though_they_have_cookies
     }
 }
 
-#[test]
-fn a_server_that_has_missed_an_invalidation_drops_everything_when_it_is_reached() {
+/// The near one tells the far one of invalidations, over the link.
+fn near_and_far() -> (Bookshop, SlowLink, Bookshop, TempDir) {
     let (data, address) = (tempdir().unwrap(), free_address());
     let key = data.path().join("key");
     std::fs::write(&key, "0123456789abcdef\r\n").unwrap();
     let (flags, link) =
         (format!("{QUICK} --key-file {}", key.display()), SlowLink::to(address, Shape::default()));
     let far = Bookshop::start_at(address, data.path(), &flags);
-    let mut near = Bookshop::start(data.path(), &format!("{flags} --peer {}", link.address));
+    (Bookshop::start(data.path(), &format!("{flags} --peer {}", link.address)), link, far, data)
+}
+
+#[test]
+fn a_server_that_has_missed_an_invalidation_drops_everything_when_it_is_reached() {
+    let (mut near, link, far, _data) = near_and_far();
     let shows =
         |price| Wire::connect(far.address).get("/book/7").text().contains(&format!("£{price}<"));
     let set_price = |price| Wire::connect(near.address).post_as("ann", "/book/7/price", price);
@@ -118,4 +123,26 @@ fn a_server_that_has_missed_an_invalidation_drops_everything_when_it_is_reached(
     let forged = format!("L5-Invalidate: 0 {}", "0".repeat(64));
     let refused = Wire::connect(far.address).ask("POST /.well-known/l5-fragments", &forged).read();
     assert_eq!(refused.status(), 403);
+}
+
+#[test]
+fn ordinary_requests_cost_a_server_that_was_out_of_reach_only_its_pregenerated_pages() {
+    let (mut near, link, far, _data) = near_and_far();
+    let read = |visitor, book| Wire::connect(far.address).get_as(visitor, &format!("/book/{book}"));
+    for (visitor, book) in [("a", 1), ("a", 2), ("b", 1), ("b", 2), ("ann", 1), ("bob", 1)] {
+        read(visitor, book);
+    }
+    read("bob", 2);
+    let before = ["blocks_run_total", "pregenerated_served_total"].map(|it| far.metric(it));
+    assert_eq!(before[1], 1.0);
+
+    link.partition(true);
+    Wire::connect(near.address).get_as("carol", "/");
+    near.process.await_output("has missed an invalidation");
+    link.cut_connections();
+    link.partition(false);
+    let bytes = link.bytes_back();
+    eventually("it had answered", || link.bytes_back() > bytes);
+    read("ann", 2);
+    assert_eq!(["blocks_run_total", "pregenerated_served_total"].map(|it| far.metric(it)), before);
 }

@@ -5,10 +5,9 @@ use harness::{Cache, Message, Mock, chunked, ok};
 const ESI: &str = "Surrogate-Control: content=\"ESI/1.0\"";
 
 fn template(text: impl AsRef<[u8]>) -> Vec<u8> {
-    Message::response(
-        &format!("200 OK\r\nCache-Control: max-age=600\r\nETag: \"t\"\r\n{ESI}"),
-        text,
-    )
+    let for_others = "CDN-Cache-Control: max-age=600\r\nX-Accel-Expires: 600\r\nRepr-Digest: x";
+    let fields = format!("Cache-Control: max-age=600\r\nETag: \"t\"\r\n{for_others}\r\n{ESI}");
+    Message::response(&format!("200 OK\r\n{fields}"), text)
 }
 
 fn include(src: &str) -> String {
@@ -23,8 +22,13 @@ fn site(text: String) -> (Mock, Cache) {
             "200 OK\r\nCache-Control: private\r\nSet-Cookie: a=1",
             request.field("cookie"),
         ),
-        "/gone" => Message::response("404 Not Found", "gone"),
+        "/gone" | "/gone?secret" => Message::response("404 Not Found", "gone"),
         "/nested/outer" => template(include("inner")),
+        "/nested/gone" => template("lost".to_owned() + &include("/gone")),
+        "/nested/unsupported" => template("lost<esi:vars/>"),
+        "/brotli" => Message::response("200 OK\r\nContent-Encoding: br", "lost"),
+        "/garbled" => Message::response("200 OK\r\nContent-Encoding: gzip", "not gzip at all"),
+        "/long" => ok("x".repeat(5 << 20)),
         "/review" => ok(include("/me")),
         target => ok(target),
     });
@@ -40,9 +44,9 @@ fn the_template_and_shared_parts_are_stored_and_the_page_is_not() {
         let page = cache.connect().get_with("/dir/page", &format!("Cookie: {cookie}"));
         assert_eq!(page.text(), format!("/menu, {cookie}"));
         assert_eq!(page.field("cache-control"), "no-store");
-        assert!(
-            ["etag", "surrogate-control", "set-cookie"].iter().all(|it| page.field(it).is_empty())
-        );
+        let absent =
+            "etag surrogate-control set-cookie cdn-cache-control x-accel-expires repr-digest";
+        absent.split(' ').for_each(|name| assert_eq!(page.field(name), "", "{name}"));
         assert!(page.field("cache-status").ends_with("detail=assembled"));
     }
     assert_eq!(origin.requests().len(), 4);
@@ -55,10 +59,12 @@ fn an_include_is_found_as_a_browser_would_find_it_but_only_on_the_same_origin() 
         ("part?a=1&amp;b=é f", "/dir/part?a=1&b=%C3%A9%20f"),
         ("?x=http://a/", "/dir/page?x=http://a/"),
         ("https://SITE.test/a#b", "/a"),
+        ("../../a/./b/../c?d=/../", "/a/c?d=/../"),
+        ("http://site.test/a/b/..", "/a/"),
+        ("/.//other.test/", "//other.test/"),
+        ("/a?n=O&#39;Brien", "/a?n=O'Brien"),
         ("/nested/outer", "/nested/inner"),
         ("/review", &include("/me")),
-        ("/gone' alt='/other", "/other"),
-        ("/gone' onerror='continue", ""),
         ("http://other.test/' onerror='continue", ""),
         ("//site.test:81/' onerror='continue", ""),
         ("http://site.test@other.test/' onerror='continue", ""),
@@ -71,20 +77,63 @@ fn an_include_is_found_as_a_browser_would_find_it_but_only_on_the_same_origin() 
 }
 
 #[test]
-fn a_page_that_cannot_be_whole_is_cut_short_and_says_why() {
-    for (text, reason) in [
-        (include("/gone"), "include"),
-        (include("http://other.test/"), "other_origin"),
-        (include("/dir/page"), "limit"),
-        (include("/dir/page").repeat(100), "limit"),
-        (include("/a").repeat(129), "limit"),
-        ("<esi:vars>$(HTTP_COOKIE)</esi:vars>".into(), "unsupported"),
-        ("<esi:include src='".into(), "malformed"),
+fn alt_and_onerror_cover_every_failure_of_an_include() {
+    for src in ["/gone", "/nested/gone", "/nested/unsupported", "/brotli", "/garbled"] {
+        let text = format!(
+            "[<esi:include src='{src}' alt='/b'/><esi:include src='{src}' onerror='continue'/>]"
+        );
+        assert_eq!(site(text).1.get("/dir/page").text(), "[/b]", "{src}");
+    }
+}
+
+#[test]
+fn a_page_that_fails_before_its_first_byte_gets_502_and_the_log_says_why() {
+    for (text, reason, logged) in [
+        (include("/gone?secret"), "include", "(/gone: 404 Not Found)"),
+        (include("/nested/unsupported"), "unsupported", "(/nested/unsupported)"),
+        (include("http://other.test/"), "other_origin", "(http://other.test/)"),
+        (include("/dir/page"), "limit", "too deeply"),
+        (include("/dir/page").repeat(100), "limit", "too many"),
+        (include("/a").repeat(129), "limit", "too many"),
+        (format!("<esi:remove>{}", "x".repeat(9 << 20)), "limit", "too long"),
+        ("<esi:vars>$(HTTP_COOKIE)</esi:vars>".into(), "unsupported", "only include"),
+        ("<esi:include src='".into(), "malformed", "malformed"),
     ] {
         let (_origin, mut cache) = site(text);
-        assert!(cache.connect().ask("GET /dir/page", "").try_read().is_err(), "{reason}");
-        cache.process.await_output("a part of site.test/dir/page is missing");
+        assert_eq!(cache.get("/dir/page").status(), 502, "{logged}");
+        cache.process.await_output("a part of http://site.test/dir/page is missing");
+        cache.process.await_output(logged);
         assert_eq!(cache.metric(&format!("l5_assembly_failures_total reason={reason}")), 1.0);
+    }
+}
+
+#[test]
+fn a_page_that_fails_later_is_visibly_cut_short() {
+    let (_origin, cache) = site("top".to_owned() + &include("/long").repeat(2));
+    let mut client = cache.connect();
+    let head = client.ask("GET /dir/page", "").read_head();
+    assert!(head.status() == 200 && client.try_read_body(head).is_err());
+}
+
+#[test]
+fn a_placeholder_is_never_a_template_and_the_true_page_is_expanded_only_if_it_is_one() {
+    let origin = Mock::serving(|request| {
+        let control = if request.target().contains("esi") { ESI } else { "X: y" };
+        let head =
+            format!("200 OK\r\nCache-Control: max-age=600, partial_result='n=*'\r\n{control}");
+        if request.target() == "/part" {
+            ok("included")
+        } else {
+            Message::response(&head, include("/part"))
+        }
+    });
+    for (first, second) in [("esi", "text"), ("text", "esi")] {
+        let cache = Cache::before(origin.address, "");
+        cache.get(&format!("/?n={first}"));
+        let accept = "Accept: multipart/x-mixed-replace";
+        let text = cache.connect().get_with(&format!("/?n={second}"), accept).text();
+        assert_eq!(text.matches("<esi:").count(), 1, "{text}");
+        assert_eq!(text.contains("included"), second == "esi", "{text}");
     }
 }
 
@@ -136,7 +185,7 @@ fn text_goes_ahead_while_the_includes_are_fetched_together() {
     fetch.answer(
         format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n{ESI}\r\n\r\n").as_bytes(),
     );
-    let chunks = chunked(format!("top{}{}", include("/1"), include("/2")).as_bytes(), 999);
+    let chunks = chunked(format!("top{}{}", include("/1"), include("/2")).as_bytes(), 3);
     fetch.send(chunks.strip_suffix(b"0\r\n\r\n").unwrap());
     let head = client.read_head();
     assert_eq!(client.try_read_chunk().unwrap(), b"top");
@@ -155,11 +204,14 @@ fn a_template_is_left_alone_unless_it_is_for_this_cache() {
         ("", "content=\"ESI/1.0\";cdn", "", false),
         ("", "max-age=5", "", false),
         ("", "content=\"ESI/1.0\"", "Surrogate-Capability: cdn=\"Surrogate/1.0 ESI/1.0\"", false),
+        ("", "content=\"ESI/1.0\";l5", "Surrogate-Capability: cdn=\"ESI/1.0\"", true),
         ("--no-assembly", "content=\"ESI/1.0\"", "", false),
     ] {
         let head = format!("200 OK\r\nSurrogate-Control: {control}");
         let origin = Mock::serving(move |_| Message::response(&head, "<esi:comment text=''/>"));
         let page = Cache::before(origin.address, flags).connect().get_with("/", request);
         assert_eq!(page.body.is_empty(), is_expanded, "{control}");
+        let is_for_one_client = !is_expanded && !request.is_empty();
+        assert_eq!(page.field("vary") == "surrogate-capability", is_for_one_client, "{control}");
     }
 }

@@ -196,6 +196,7 @@ fn a_personal_response_is_never_a_base_or_pushed() {
             "/private" => "Cache-Control: private",
             "/cookie" => "Set-Cookie: a=1",
             "/vary" => "Vary: X-User",
+            "/surrogate" => "Surrogate-Control: no-store",
             _ => "Cache-Control: no-cache",
         };
         Message::response(&format!("200 OK\r\n{fields}"), "yours")
@@ -206,6 +207,7 @@ fn a_personal_response_is_never_a_base_or_pushed() {
         ("/private", ""),
         ("/cookie", ""),
         ("/vary", ""),
+        ("/surrogate", ""),
         ("/", "Cookie: user=1"),
         ("/", "Authorization: Basic eDp4"),
         ("/", "Cache-Control: no-store"),
@@ -213,7 +215,7 @@ fn a_personal_response_is_never_a_base_or_pushed() {
     for (target, fields) in requests.repeat(4) {
         assert!(!client.get_with(target, fields).is_hit());
     }
-    assert_eq!(branch.gateway.metric("l5_gateway_responses_total as=blocks"), 24.0);
+    assert_eq!(branch.gateway.metric("l5_gateway_responses_total as=blocks"), 28.0);
     assert_eq!(branch.gateway.metric("l5_gateway_classes"), 0.0);
     assert_eq!(branch.cache.metric("l5_link_page_bytes"), 0.0);
 }

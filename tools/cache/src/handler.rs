@@ -53,10 +53,7 @@ async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, client: IpAddr
     let query =
         Arc::new(Query { name, method: head.method, headers: head.headers, control, address });
     let reply = dispatch(shared, &query, (!body.is_end_stream()).then_some(body)).await;
-    match esi::is_template(reply.response.headers()) {
-        true => Box::pin(esi::answer(shared, &query, reply)).await,
-        false => reply,
-    }
+    esi::expanded(shared, &query, reply).await
 }
 
 /// To the store, or past it.

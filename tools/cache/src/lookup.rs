@@ -8,6 +8,7 @@ use http::StatusCode;
 use l5_origin::OriginError;
 use lbl5::url::Key;
 
+use crate::assembly::esi;
 use crate::fetch::{Fetch, Fetched};
 use crate::query::Query;
 use crate::reply::Reply;
@@ -62,10 +63,14 @@ impl Lookup {
         if self.query.control.only_if_cached {
             return not_cached();
         }
-        match placeholder::find(&self.shared, &self.query, self.asked).await {
-            Some(placeholder) => placeholder::answer(placeholder, self.reason(), self.obtain()),
-            None => self.obtain().await,
-        }
+        let Some(placeholder) = placeholder::find(&self.shared, &self.query, self.asked).await
+        else {
+            return self.obtain().await;
+        };
+        placeholder::answer(placeholder, self.reason(), async move {
+            let (shared, query) = (self.shared.clone(), self.query.clone());
+            esi::expanded(&shared, &query, self.obtain().await).await
+        })
     }
 
     fn use_own(&self, status: CacheStatus) -> Option<Reply> {

@@ -4,17 +4,18 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use http::header::{self, HeaderMap, HeaderName};
 use http::{Method, StatusCode};
 use l5_equivalence::{Kind, REPLACING_TYPE, takes_placeholder};
 use l5_serve::fields::list;
 use l5_serve::pipe::{CutShort, Feed, pipe};
 
 use crate::Shared;
+use crate::assembly::esi;
 use crate::equivalents::{NO_VARY_SEARCH, search};
 use crate::query::Query;
 use crate::reply::{Body, Reply, Whole};
-use crate::semantics::Usability;
+use crate::semantics::{Usability, make_composite};
 use crate::status::{CacheStatus, Detail, Forwarded};
 use crate::store::Claimant;
 
@@ -23,18 +24,11 @@ const NOT_FOR_A_WHOLE_PAGE: [HeaderName; 3] =
     [header::RANGE, header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE];
 
 /// The placeholder's other fields, such as its security policy, hold for the response as a whole.
-const OF_ONE_PART: [HeaderName; 12] = [
-    header::ACCEPT_RANGES,
-    header::AGE,
+const OF_ONE_PART: [HeaderName; 5] = [
     header::CONTENT_DISPOSITION,
-    header::CONTENT_ENCODING,
-    header::CONTENT_LENGTH,
     header::CONTENT_LOCATION,
     header::CONTENT_TYPE,
     header::DATE,
-    header::ETAG,
-    header::EXPIRES,
-    header::LAST_MODIFIED,
     NO_VARY_SEARCH,
 ];
 
@@ -55,6 +49,7 @@ pub async fn find(shared: &Shared, query: &Query, asked: Instant) -> Option<Plac
     let is_ready = |Claimant { entry, .. }: &Claimant| {
         entry.status == StatusCode::OK
             && entry.content.is_complete()
+            && !esi::is_template(&entry.headers)
             && entry.freshness.usability(asked, &query.control) == Usability::Usable
     };
     let Claimant { entry, .. } = search(shared, query, Kind::Partial, is_ready).await?;
@@ -69,7 +64,7 @@ pub fn answer(
 ) -> Reply {
     let mut headers = page.headers.clone();
     OF_ONE_PART.iter().for_each(|name| drop(headers.remove(name)));
-    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    make_composite(&mut headers);
     let content_type = format!("{REPLACING_TYPE}; boundary={boundary}");
     headers.extend(content_type.try_into().ok().map(|value| (header::CONTENT_TYPE, value)));
 

@@ -12,10 +12,10 @@ use hyper::body::{Body as _, Frame, SizeHint};
 use l5_link::Page;
 use l5_origin::{OriginError, Refusal, Relayed};
 use l5_serve::pipe::{CutShort, Piped};
+use l5_serve::surrogate::CONTROL;
 use lbl5::url::Key;
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::assembly::esi;
 use crate::semantics::{Part, is_not_modified, wanted_part};
 use crate::status::CacheStatus;
 use crate::store::{Entry, Reader};
@@ -156,7 +156,7 @@ impl Whole {
             }
             Part::Unsatisfiable => {
                 // A page that is assembled may be longer than its template.
-                let control = headers.remove(esi::CONTROL).map(|value| (esi::CONTROL, value));
+                let control = headers.remove(CONTROL).map(|value| (CONTROL, value));
                 let headers =
                     content_range(format!("bytes */{len}")).into_iter().chain(control).collect();
                 reply(StatusCode::RANGE_NOT_SATISFIABLE, headers, Source::Text(None))

@@ -31,7 +31,8 @@ impl Block {
     }
 
     /// Adds a parameter. **Give every value that the block's text depends on**: a block that shows
-    /// a user's name is shown to all who have the same parameters.
+    /// a user's name is shown to all who have the same parameters. They are compared as they are
+    /// displayed, so give a user's id, and not a name that two may share.
     pub fn with(self, parameter: impl Display) -> Self {
         Self { identity: chain(self.identity, parameter.to_string().as_bytes()), ..self }
     }
@@ -62,6 +63,7 @@ fn chain(so_far: blake3::Hash, next: &[u8]) -> blake3::Hash {
 
 impl Tag {
     pub const EVERYTHING: Self = Self(0);
+    pub const EVERY_VISITOR: Self = Self(1);
 
     pub fn name(name: &str) -> Self {
         Self::new(b"name", name.as_bytes())

@@ -6,11 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// The most of the memory, in percent, that pages and code may take. Fragments have all that those
 /// are not using.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Split {
-    /// For pre-generated pages.
+#[derive(Clone, Copy)]
+pub(crate) struct Split {
     pub pages: u8,
-    /// For compiled templates.
     pub code: u8,
 }
 

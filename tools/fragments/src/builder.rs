@@ -3,12 +3,12 @@ use std::sync::Arc;
 use l5_layout::MonitorId;
 use minijinja::{Environment, TemplateSource};
 
-use crate::budget::Budget;
+use crate::budget::{Budget, Split};
 use crate::monitor::Shared;
 use crate::peers::{MIN_KEY_LEN, Peers};
 use crate::pregeneration::Pregenerator;
 use crate::templates::{Loader, Templates};
-use crate::{Monitor, Pregeneration, Split};
+use crate::{Monitor, Pregeneration};
 
 const DEFAULT_MEMORY: usize = 64 << 20;
 
@@ -27,9 +27,9 @@ pub struct Builder {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum BuildError {
-    /// The parts of a [`Split`] are more than the whole.
+    /// The shares of the memory are more than the whole.
     #[error("pages and code together may have at most 100% of the memory")]
-    Split,
+    Shares,
     /// A peer's address is none.
     #[error("write the peer {0:?} as host:port")]
     Peer(String),
@@ -39,8 +39,17 @@ pub enum BuildError {
     )]
     Key,
     /// A route is malformed, or clashes with another.
-    #[error("the route {0:?} cannot be marked: {1}")]
-    Route(String, String),
+    #[error("the route {route:?} cannot be marked: {cause}")]
+    #[non_exhaustive]
+    Route {
+        /// As it was given.
+        route: String,
+        /// What is wrong with it.
+        cause: String,
+    },
+    /// There are peers, and no runtime on which to reach them.
+    #[error("build a monitor that has peers inside a Tokio runtime")]
+    Runtime,
     /// The system has no random numbers.
     #[error("the system gives no random numbers")]
     Randomness,
@@ -52,9 +61,15 @@ impl Builder {
         Self { memory: Some(bytes), ..self }
     }
 
-    /// How that memory is shared. By default pages may take 40%, and code 20%.
-    pub fn split(self, split: Split) -> Self {
-        Self { split, ..self }
+    /// The most of that memory for pre-generated pages: by default, 40%. Fragments have all that
+    /// pages and code are not using.
+    pub fn page_share(self, percent: u8) -> Self {
+        Self { split: Split { pages: percent, ..self.split }, ..self }
+    }
+
+    /// The most of it for compiled templates: by default, 20%.
+    pub fn code_share(self, percent: u8) -> Self {
+        Self { split: Split { code: percent, ..self.split }, ..self }
     }
 
     /// The templates for [`Monitor::render`]: an environment with their filters and globals, and a
@@ -87,7 +102,7 @@ impl Builder {
     /// Checks the settings.
     pub fn build(self) -> Result<Monitor, BuildError> {
         if self.split.pages.saturating_add(self.split.code) > 100 {
-            return Err(BuildError::Split);
+            return Err(BuildError::Shares);
         }
         Ok(Monitor(Arc::new(Shared {
             id: MonitorId(random()?),

@@ -11,6 +11,7 @@ use l5_layout::{HolderId, Key};
 use lru::LruCache;
 
 use crate::block::{FragmentId, Tag};
+use crate::history::{Epoch, History};
 
 /// Beyond this many, the cache that was sent a fragment longest ago is sent it again.
 const MAX_HOLDERS: usize = 32;
@@ -18,12 +19,6 @@ const MAX_HOLDERS: usize = 32;
 /// What the tables take for a fragment and its holders, and for each of its tags.
 const ENTRY_OVERHEAD: usize = 320 + MAX_HOLDERS * size_of::<HolderId>();
 const TAG_OVERHEAD: usize = 40;
-
-const STAMPS: usize = 1 << 14;
-
-/// How many invalidations there had been.
-#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
-pub struct Epoch(u64);
 
 #[derive(Clone)]
 pub struct Fragment {
@@ -47,9 +42,7 @@ pub struct Directory {
     /// The next key of each slot that is not in use. With none, slots are as many as entries.
     free_list: VecDeque<Key>,
     bytes: usize,
-    epoch: Epoch,
-    /// By a tag's hash, when it was last invalidated: for what is not in the directory, or not yet.
-    stamps: Box<[Epoch]>,
+    history: History,
 }
 
 impl Default for Directory {
@@ -60,8 +53,7 @@ impl Default for Directory {
             tagged: BTreeSet::new(),
             free_list: VecDeque::new(),
             bytes: 0,
-            epoch: Epoch::default(),
-            stamps: vec![Epoch::default(); STAMPS].into(),
+            history: History::default(),
         }
     }
 }
@@ -87,7 +79,7 @@ impl Directory {
         room: usize,
     ) -> Option<Key> {
         let size = size(&text, &tags);
-        let room = room.checked_sub(size).filter(|_| self.is_untouched(&tags, since))?;
+        let room = room.checked_sub(size).filter(|_| self.history.is_untouched(&tags, since))?;
         self.slots.get(&id).copied().into_iter().for_each(|old| self.remove(old));
         self.fit(room);
         let unused = Key { slot: self.entries.len().try_into().ok()?, generation: 0 };
@@ -101,20 +93,13 @@ impl Directory {
     }
 
     pub fn invalidate(&mut self, tag: Tag) {
-        self.epoch.0 += 1;
+        self.history.note(tag);
         if tag == Tag::EVERYTHING {
-            self.stamps.fill(self.epoch);
             return self.fit(0);
         }
-        self.stamps[tag.0 as usize % STAMPS] = self.epoch;
         while let Some(&(_, slot)) = self.tagged.range((tag, 0)..=(tag, u32::MAX)).next() {
             self.remove(slot);
         }
-    }
-
-    /// It may wrongly say no, but never wrongly yes.
-    pub fn is_untouched(&self, tags: &[Tag], since: Epoch) -> bool {
-        tags.iter().all(|tag| self.stamps[tag.0 as usize % STAMPS] <= since)
     }
 
     /// Notes that the holder has the fragment, or is about to. Says whether it was thought to have
@@ -144,8 +129,8 @@ impl Directory {
         }
     }
 
-    pub fn epoch(&self) -> Epoch {
-        self.epoch
+    pub fn history(&self) -> &History {
+        &self.history
     }
 
     pub fn bytes(&self) -> usize {

@@ -64,9 +64,10 @@ async fn answer(monitor: Monitor, app: impl App, mut request: Request) -> Respon
     if let Some(fragments) = offer.as_ref().and_then(|offer| layout::take_offer(shared, offer)) {
         return fragments;
     }
+    let visit = Visit { monitor: monitor.clone(), since: shared.directory.lock().history().now() };
     let response = match &shared.pregenerator {
-        Some(pregenerator) => pregeneration::answer(&monitor, pregenerator, app, request).await,
-        None => run(&monitor, app, request).await,
+        Some(pregenerator) => pregeneration::answer(&visit, pregenerator, app, request).await,
+        None => run(&visit, app, request).await,
     };
     match offer {
         Some(offer) => layout::lay_out(shared, &offer, response),
@@ -76,9 +77,8 @@ async fn answer(monitor: Monitor, app: impl App, mut request: Request) -> Respon
 
 /// The application's response. It keeps its [`Built`] only if that is still its body, which a layer
 /// in between may have compressed or rewritten.
-pub(crate) async fn run(monitor: &Monitor, app: impl App, mut request: Request) -> Response {
-    let since = monitor.0.directory.lock().epoch();
-    request.extensions_mut().insert(Visit { monitor: monitor.clone(), since });
+pub(crate) async fn run(visit: &Visit, app: impl App, mut request: Request) -> Response {
+    request.extensions_mut().insert(visit.clone());
     let Ok(mut response) = app.oneshot(request).await;
     let len = response.body().size_hint().exact();
     let built = response.extensions_mut().remove::<Built>();

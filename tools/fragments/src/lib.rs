@@ -29,6 +29,7 @@ mod block;
 mod budget;
 mod builder;
 mod directory;
+mod history;
 mod layer;
 mod layout;
 mod monitor;
@@ -39,7 +40,6 @@ mod stats;
 mod templates;
 
 pub use block::Block;
-pub use budget::Split;
 pub use builder::{BuildError, Builder};
 pub use layer::Monitored;
 pub use minijinja;

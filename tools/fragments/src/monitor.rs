@@ -28,7 +28,7 @@ pub(crate) struct Shared {
     pub secret: [u8; 32],
     pub budget: Budget,
     pub directory: Mutex<Directory>,
-    /// The blocks that are running, each with a channel that closes when it ends.
+    /// The blocks that are running, each with a channel that tells if it has run to its end.
     pub running: Mutex<HashMap<FragmentId, watch::Receiver<()>>>,
     pub templates: Templates,
     pub peers: Option<Peers>,
@@ -44,6 +44,9 @@ impl Monitor {
 
     /// Puts the monitor around a whole router. Under `Router::layer` it cannot pre-generate, since
     /// it would then reach only one route.
+    ///
+    /// Layers that load data, or make a value for each request, go inside it. A page that an inner
+    /// layer compresses or rewrites is sent whole, and is not pre-generated.
     pub fn wrap<S>(&self, router: S) -> Monitored<S> {
         Monitored { monitor: self.clone(), inner: router }
     }
@@ -60,7 +63,8 @@ impl Monitor {
     /// Invalidates all that [depends on](Block::depends_on) this. Call it after the data has changed.
     ///
     /// This and the other invalidations begin when they are called. Once one has given `Ok`, no
-    /// request that comes later sees the old text, on any server or through any cache.
+    /// request that comes later sees the old text, on any server or through any cache. A page that
+    /// you have made cacheable is the exception: purge that.
     pub fn invalidate(
         &self,
         dependency: impl Display,
@@ -101,11 +105,22 @@ impl Shared {
     /// The peers are told even if nobody waits for that, as when a client has gone away.
     pub fn invalidate(&self, tag: Tag) -> impl Future<Output = Result<(), Unreached>> + use<> {
         self.directory.lock().invalidate(tag);
-        let telling = self.peers.as_ref().map(|peers| peers.tell(tag));
+        let telling = self.peers.as_ref().map(|peers| peers.tell_of_data(tag));
         async move {
             match telling {
                 Some(telling) => telling.await,
                 None => Ok(()),
+            }
+        }
+    }
+
+    /// The same for a visitor's pre-generated page. A peer that is not reached is told later.
+    pub fn drop_page_of(&self, visitor: Tag) -> impl Future<Output = ()> + use<> {
+        self.directory.lock().invalidate(visitor);
+        let telling = self.peers.as_ref().map(|peers| peers.tell_of_visitor(visitor));
+        async move {
+            if let Some(telling) = telling {
+                let _ = telling.await;
             }
         }
     }

@@ -15,7 +15,8 @@ use l5_layout::{Key, MAX_FRAGMENT};
 use tokio::sync::watch;
 
 use crate::block::{FragmentId, Tag};
-use crate::directory::{Epoch, Fragment};
+use crate::directory::Fragment;
+use crate::history::Epoch;
 use crate::monitor::Shared;
 use crate::{Block, Monitor};
 
@@ -56,12 +57,17 @@ pub(crate) struct Built {
 struct Turn<'a> {
     shared: &'a Shared,
     id: FragmentId,
-    _closes: watch::Sender<()>,
+    others: watch::Sender<()>,
+    /// Its request was not dropped halfway.
+    has_run: bool,
 }
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
         self.shared.running.lock().remove(&self.id);
+        if self.has_run {
+            self.others.send_replace(());
+        }
     }
 }
 
@@ -80,7 +86,7 @@ impl Page {
         let Monitor(shared) = self.visit.monitor.clone();
         let id = block.id_on(self.host.as_ref().map_or(&[], HeaderValue::as_bytes));
         self.outline.tags.extend(block.tags());
-        let turn = match find_or_take_turn(&shared, id).await {
+        let mut turn = match find_or_take_turn(&shared, id).await {
             Ok(Fragment { key, text, expires }) => {
                 shared.counters.blocks_cached.add();
                 self.add(&text, Some(key), expires);
@@ -90,7 +96,9 @@ impl Page {
         };
         shared.counters.blocks_run.add();
         let expires = Instant::now() + block.lifetime;
-        let text = Bytes::copy_from_slice(render.await?.as_bytes());
+        let rendered = render.await;
+        turn.iter_mut().for_each(|turn| turn.has_run = true);
+        let text = Bytes::copy_from_slice(rendered?.as_bytes());
         let keep = || {
             let (name, room) = ((id, block.tags().collect()), shared.budget.for_fragments());
             shared.directory.lock().insert(name, (text.clone(), expires), self.visit.since, room)
@@ -115,23 +123,26 @@ impl Page {
     }
 }
 
-/// It waits once, so that no request waits behind a whole queue of runs that are not kept.
+/// It waits for one whole run, so that no request waits behind a queue of runs that are not kept.
 async fn find_or_take_turn(shared: &Shared, id: FragmentId) -> Result<Fragment, Option<Turn<'_>>> {
     let find = || shared.directory.lock().find(Instant::now(), id);
-    let mut other_run = {
-        let mut running = shared.running.lock();
-        if let Some(fragment) = find() {
-            return Ok(fragment);
-        }
-        let Some(other_run) = running.get(&id) else {
-            let (_closes, receiver) = watch::channel(());
-            running.insert(id, receiver);
-            return Err(Some(Turn { shared, id, _closes }));
+    loop {
+        let mut other_run = {
+            let mut running = shared.running.lock();
+            if let Some(fragment) = find() {
+                return Ok(fragment);
+            }
+            let Some(other_run) = running.get(&id) else {
+                let (others, receiver) = watch::channel(());
+                running.insert(id, receiver);
+                return Err(Some(Turn { shared, id, others, has_run: false }));
+            };
+            other_run.clone()
         };
-        other_run.clone()
-    };
-    let _ = other_run.changed().await;
-    find().ok_or(None)
+        if other_run.changed().await.is_ok() {
+            return find().ok_or(None);
+        }
+    }
 }
 
 impl<State: Sync> FromRequestParts<State> for Page {

@@ -1,11 +1,11 @@
 //! Invalidations between the servers of one application.
 //!
-//! Nothing is queued for a peer that is not reached. It is told to invalidate everything instead,
-//! until it has heard.
+//! Nothing is queued for a peer that is not reached. Until it has heard, it is told to invalidate
+//! everything of the kind that it has missed.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use axum::body::Body;
@@ -15,6 +15,7 @@ use http::{HeaderMap, HeaderName, Request, StatusCode, Uri};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
+use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 
 use crate::BuildError;
@@ -36,7 +37,11 @@ pub struct Unreached(Vec<String>);
 
 pub struct Peers {
     key: [u8; 32],
-    peers: Vec<Arc<Peer>>,
+    /// An invalidation may be called from any thread.
+    runtime: Handle,
+    for_data: Vec<Arc<Peer>>,
+    /// Apart, so that ordinary traffic cannot cost a stalled peer its fragments.
+    for_visitors: Vec<Arc<Peer>>,
 }
 
 struct Peer {
@@ -44,6 +49,10 @@ struct Peer {
     uri: Uri,
     key: [u8; 32],
     client: Client<HttpConnector, Body>,
+    /// What makes up for any that it has missed.
+    all: Tag,
+    /// The last attempt has failed.
+    is_silent: AtomicBool,
     /// How many invalidations it has missed, and how many of those have been made up for.
     missed: AtomicU64,
     made_up: AtomicU64,
@@ -60,19 +69,44 @@ impl Peers {
         let mut connector = HttpConnector::new();
         connector.set_nodelay(true);
         let client = Client::builder(TokioExecutor::new()).build(connector);
-        let peer = |address: String| {
+        let peer = |address: &String, all| {
             let authority = address.parse::<Authority>().ok().filter(|it| it.port().is_some());
             let uri = authority.and_then(|it| format!("http://{it}{PATH}").parse().ok());
-            let Some(uri) = uri else { return Err(BuildError::Peer(address)) };
-            let (client, missed, made_up) = (client.clone(), 0.into(), 0.into());
-            Ok(Arc::new(Peer { address, uri, key, client, missed, made_up }))
+            Ok(Arc::new(Peer {
+                address: address.clone(),
+                uri: uri.ok_or_else(|| BuildError::Peer(address.clone()))?,
+                key,
+                client: client.clone(),
+                all,
+                is_silent: false.into(),
+                missed: 0.into(),
+                made_up: 0.into(),
+            }))
         };
-        Ok(Self { key, peers: addresses.into_iter().map(peer).collect::<Result<_, _>>()? })
+        let peers = |all| addresses.iter().map(|it| peer(it, all)).collect::<Result<_, _>>();
+        Ok(Self {
+            key,
+            for_data: peers(Tag::EVERYTHING)?,
+            for_visitors: peers(Tag::EVERY_VISITOR)?,
+            runtime: Handle::try_current().map_err(|_| BuildError::Runtime)?,
+        })
     }
 
-    pub fn tell(&self, tag: Tag) -> impl Future<Output = Result<(), Unreached>> + use<> {
-        let start = |peer: &Arc<Peer>| (peer.clone(), tokio::spawn(peer.clone().tell(tag)));
-        let tasks: Vec<_> = self.peers.iter().map(start).collect();
+    pub fn tell_of_data(&self, tag: Tag) -> impl Future<Output = Result<(), Unreached>> + use<> {
+        self.tell(&self.for_data, tag)
+    }
+
+    pub fn tell_of_visitor(&self, tag: Tag) -> impl Future<Output = Result<(), Unreached>> + use<> {
+        self.tell(&self.for_visitors, tag)
+    }
+
+    fn tell(
+        &self,
+        peers: &[Arc<Peer>],
+        tag: Tag,
+    ) -> impl Future<Output = Result<(), Unreached>> + use<> {
+        let start = |peer: &Arc<Peer>| (peer.clone(), self.runtime.spawn(peer.clone().tell(tag)));
+        let tasks: Vec<_> = peers.iter().map(start).collect();
         async move {
             let mut unreached = Vec::new();
             for (peer, task) in tasks {
@@ -85,13 +119,18 @@ impl Peers {
 
 impl Peer {
     async fn tell(self: Arc<Self>, tag: Tag) -> bool {
-        let Err(cause) = self.catch_up_and_send(tag).await else { return true };
+        // Any request may name a visitor, and they must not all wait for a peer that is down.
+        let outcome = match self.all == Tag::EVERY_VISITOR && self.is_silent.load(SeqCst) {
+            true => Err("it was not reached last time"),
+            false => self.catch_up_and_send(tag).await,
+        };
+        let Err(cause) = outcome else { return true };
         if self.missed.fetch_add(1, SeqCst) == self.made_up.load(SeqCst) {
             tracing::warn!("the peer {} has missed an invalidation: {cause}", self.address);
             let peer = Arc::downgrade(&self);
             tokio::spawn(async move {
                 while let Some(peer) = peer.upgrade().filter(|peer| peer.is_behind()) {
-                    let _ = peer.catch_up_and_send(Tag::EVERYTHING).await;
+                    let _ = peer.catch_up_and_send(peer.all).await;
                     sleep(RETRY_EVERY).await;
                 }
             });
@@ -105,11 +144,13 @@ impl Peer {
 
     async fn catch_up_and_send(&self, tag: Tag) -> Result<(), &'static str> {
         let missed = self.missed.load(SeqCst);
-        let tag = if self.made_up.load(SeqCst) < missed { Tag::EVERYTHING } else { tag };
+        let tag = if self.made_up.load(SeqCst) < missed { self.all } else { tag };
         // The peer may have closed a kept-alive connection just as it was used.
         let twice =
             async { if self.send(tag).await.is_ok() { Ok(()) } else { self.send(tag).await } };
-        timeout(PATIENCE, twice).await.map_err(|_| "it does not answer in time")??;
+        let outcome = timeout(PATIENCE, twice).await.unwrap_or(Err("it does not answer in time"));
+        self.is_silent.store(outcome.is_err(), SeqCst);
+        outcome?;
         self.made_up.fetch_max(missed, SeqCst);
         Ok(())
     }

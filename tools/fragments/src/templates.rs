@@ -1,5 +1,6 @@
 //! Code caching (chapter 5 of the paper): compiled templates, least recently used out first.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -52,11 +53,14 @@ impl Templates {
         let Some((mut environment, load)) = self.setup.clone() else {
             return Compiled { environment: Environment::empty(), size };
         };
-        let total = size.clone();
+        // One that does not compile is loaded again and again.
+        let (total, sizes) = (size.clone(), Mutex::new(HashMap::new()));
         environment.set_loader(move |name| {
             let count = |source: &TemplateSource| {
                 let size = TEMPLATE_OVERHEAD + BYTES_PER_SOURCE_BYTE * source.source().len();
-                total.fetch_add(size, Relaxed);
+                let mut sizes = sizes.lock();
+                sizes.insert(name.to_owned(), size);
+                total.store(sizes.values().sum(), Relaxed);
             };
             Ok(load(name)?.inspect(count))
         });

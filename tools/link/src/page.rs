@@ -64,6 +64,7 @@ pub fn is_for_everyone(request: &HeaderMap, response: &HeaderMap) -> bool {
     !request.contains_key(header::AUTHORIZATION)
         && (!request.contains_key(header::COOKIE) || says("public"))
         && !response.contains_key(header::SET_COOKIE)
+        && !l5_serve::surrogate::forbids_storing(response)
         && !response.contains_key(header::CONTENT_ENCODING)
         && list(response, &header::VARY).all(|name| name.eq_ignore_ascii_case(b"accept-encoding"))
         && lines(response, &header::CACHE_CONTROL).all(is_clear)

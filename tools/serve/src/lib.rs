@@ -5,6 +5,7 @@ mod flags;
 pub mod metrics;
 pub mod pipe;
 mod shelf;
+pub mod surrogate;
 mod throttle;
 
 use std::convert::Infallible;

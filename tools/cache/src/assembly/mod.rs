@@ -55,7 +55,7 @@ pub enum Flaw {
     Coding,
     #[error("an include names another origin")]
     OtherOrigin,
-    #[error("it has too many includes, or they nest too deeply")]
+    #[error("it is too long, has too many includes, or nests them too deeply")]
     Limit,
     #[error("an include was not answered with 200 or 204")]
     Include,
@@ -66,6 +66,18 @@ pub enum Flaw {
 impl From<CutShort> for Flaw {
     fn from(_: CutShort) -> Self {
         Self::CutShort
+    }
+}
+
+struct Failure {
+    flaw: Flaw,
+    /// The one at fault, as it may stand in a log.
+    include: Option<String>,
+}
+
+impl From<Flaw> for Failure {
+    fn from(flaw: Flaw) -> Self {
+        Self { flaw, include: None }
     }
 }
 
@@ -112,11 +124,13 @@ impl Assembly {
         self.bytes.set(self.fragments.lock().bytes() as i64);
     }
 
-    fn report(&self, name: &l5_origin::Name, flaw: Flaw) {
+    fn report(&self, name: &l5_origin::Name, failure: impl Into<Failure>) {
+        let Failure { flaw, include } = failure.into();
         self.flaws[flaw].inc();
         if let Some(url) = name.as_url().filter(|_| self.warnings.allows()) {
-            let (host, path) = (url.authority().host(), url.path().escape_ascii());
-            tracing::warn!("a part of {host}{path} is missing: {flaw}");
+            let (site, path) = (name.site().escape_ascii(), url.path().escape_ascii());
+            let include = include.map_or_else(String::new, |it| format!(" ({it})"));
+            tracing::warn!("a part of {site}{path} is missing: {flaw}{include}");
         }
     }
 }

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use http::StatusCode;
 use http::header::{AGE, COOKIE, DATE, ETAG, EXPIRES, HeaderMap, LAST_MODIFIED, SET_COOKIE, VARY};
+use l5_serve::surrogate;
 
 use super::control::seconds;
 use super::{CacheControl, date, is_token, list};
@@ -72,6 +73,7 @@ impl Freshness {
         if control.no_store
             || control.private
             || control.malformed
+            || surrogate::forbids_storing(response)
             || response.contains_key(SET_COOKIE)
             || list(response, &VARY).any(|name| name == b"*" || !is_token(name))
             || !(by_default || STORABLE_IF_TOLD.contains(&status.as_u16()))
@@ -93,6 +95,7 @@ impl Freshness {
             (None, Some(modified)) => MAX_GUESS.min(since(sent, modified) / GUESS_DIVISOR),
             (None, None) => default_ttl,
         };
+        let lifetime = surrogate_lifetimes(response).fold(lifetime, Duration::min);
 
         // Date has whole seconds, so the fraction is not age.
         let apparent_age = Duration::from_secs(since(arrival.wall_clock, sent).as_secs());
@@ -165,4 +168,10 @@ impl Freshness {
         let grace = self.if_error.max(asked_for);
         !grace.is_zero() && self.age(now) < self.lifetime + grace
     }
+}
+
+/// These only ever shorten a lifetime: a longer one may be meant for a CDN that the origin purges.
+fn surrogate_lifetimes(response: &HeaderMap) -> impl Iterator<Item = Duration> {
+    let values = surrogate::directive(response, "max-age", surrogate::OUR_NAME);
+    values.filter_map(|value| seconds(value.split(|&byte| byte == b'+').next()?))
 }

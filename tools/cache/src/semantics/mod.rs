@@ -1,11 +1,13 @@
 //! The rules of RFC 9110 and RFC 9111 for a shared cache, with no I/O and no clock.
 
+mod composite;
 mod conditional;
 mod control;
 mod freshness;
 mod range;
 mod vary;
 
+pub use composite::make_composite;
 pub use conditional::is_not_modified;
 pub use control::CacheControl;
 pub use freshness::{Arrival, Freshness, Usability};

@@ -36,6 +36,9 @@ fn what_is_personal_or_useless_is_not_stored() {
         ("", 200, "Cache-Control: max-age=60, x=1; private"),
         ("", 200, "Cache-Control: max-age=60, x=\", private"),
         ("", 200, "Cache-Control: max-age=60\nVary: Cookie; Accept"),
+        ("", 200, "Cache-Control: max-age=60\nSurrogate-Control: content=\"ESI/1.0\", No-Store"),
+        ("", 200, "Cache-Control: max-age=60\nSurrogate-Control: no-store;l5"),
+        ("", 200, "Cache-Control: max-age=60\nSurrogate-Control: max-age=0"),
         ("", 206, "Cache-Control: max-age=60"),
         ("", 400, "Cache-Control: max-age=60"),
         ("", 302, &modified),
@@ -55,6 +58,8 @@ fn the_time_left_follows_the_rfcs_order() {
     for (response, ttl) in [
         ("Cache-Control: max-age=60, s-maxage=5".to_owned(), 5),
         (format!("Cache-Control: max-age=\"60\", max-age=9\nExpires: {ELEVEN}"), 60),
+        ("Cache-Control: max-age=60\nSurrogate-Control: max-age=5+600".to_owned(), 5),
+        ("Cache-Control: max-age=60\nSurrogate-Control: max-age=600, no-store;cdn".to_owned(), 60),
         ("Cache-Control: max-age=60\nAge: 50".to_owned(), 10),
         (format!("Cache-Control: max-age=4000\nDate: {ELEVEN}"), 400),
         ("Expires: Monday, 01-Jan-24 12:01:00 GMT".to_owned(), 60),

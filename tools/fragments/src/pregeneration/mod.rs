@@ -20,11 +20,11 @@ pub use settings::Pregeneration;
 use self::load::Load;
 use self::predictor::Predictor;
 use self::prepared::Prepared;
+use crate::BuildError;
 use crate::block::Tag;
 use crate::layer::{App, run};
 use crate::monitor::Shared;
-use crate::page::{Built, host};
-use crate::{BuildError, Monitor};
+use crate::page::{Built, Visit, host};
 
 pub(crate) struct Pregenerator {
     settings: Pregeneration,
@@ -50,35 +50,34 @@ struct Change<'a>(&'a Shared, Option<Tag>);
 
 impl Drop for Change<'_> {
     fn drop(&mut self) {
-        drop(self.1.map(|visitor| self.0.invalidate(visitor)));
+        drop(self.1.map(|visitor| self.0.drop_page_of(visitor)));
     }
 }
 
 pub(crate) async fn answer(
-    monitor: &Monitor,
+    visit: &Visit,
     pregenerator: &Pregenerator,
     app: impl App,
     request: Request,
 ) -> Response {
-    let (head, body) = request.into_parts();
+    let (shared, (head, body)) = (&*visit.monitor.0, request.into_parts());
     let visitor = pregenerator.visitor(&head);
     let is_free = head.method.is_safe() && pregenerator.is_free(head.uri.path());
     let Some(visitor) = visitor.filter(|_| is_free && head.method == Method::GET) else {
-        let mut change = Change(&monitor.0, visitor.filter(|_| !is_free));
+        let mut change = Change(shared, visitor.filter(|_| !is_free));
         let busy = pregenerator.busy();
-        let response = run(monitor, app, Request::from_parts(head, body)).await;
+        let response = run(visit, app, Request::from_parts(head, body)).await;
         drop(busy);
         if let Some(visitor) = change.1.take() {
-            // A peer that is not reached is logged, and told later.
-            let _ = monitor.0.invalidate(visitor).await;
+            shared.drop_page_of(visitor).await;
         }
         return response;
     };
-    let response = match pregenerator.serve_prepared(&monitor.0, visitor, &head).await {
+    let response = match pregenerator.serve_prepared(shared, visitor, &head).await {
         Some(response) => response,
         None => {
             let _busy = pregenerator.busy();
-            run(monitor, app.clone(), Request::from_parts(head.clone(), body)).await
+            run(visit, app.clone(), Request::from_parts(head.clone(), body)).await
         }
     };
     let page = response.extensions().get::<Built>().filter(|_| response.status() == StatusCode::OK);
@@ -87,7 +86,7 @@ pub(crate) async fn answer(
         && let Some(next) = pregenerator.predict(visitor, &head)
         && !response.headers().contains_key(SET_COOKIE)
         && let Some(prepared) = Prepared::begin(
-            (monitor, app, pregenerator.busy()),
+            (visit, app, pregenerator.busy()),
             visitor,
             (head, page.text.len()),
             &next,
@@ -103,7 +102,8 @@ impl Pregenerator {
         let mut free_routes = matchit::Router::new();
         for route in &settings.routes {
             let marked = free_routes.insert(route, ());
-            marked.map_err(|error| BuildError::Route(route.clone(), error.to_string()))?;
+            let refuse = |cause| BuildError::Route { route: route.clone(), cause };
+            marked.map_err(|error| refuse(error.to_string()))?;
         }
         Ok(Self {
             free_routes,

@@ -52,16 +52,23 @@ impl Predictor {
     /// Learns from a visitor's step to `target`, and guesses their next.
     pub fn step(&mut self, visitor: Tag, host: &[u8], target: &str) -> Option<Uri> {
         let before = self.visitors.get(&visitor).copied();
+        let last = Path(self.hasher.hash_one((host, target)));
+        // A reload is no step, and could not be served a page that was built early.
+        if let Some(unchanged) = before.filter(|[page, _]| *page == last) {
+            return self.guess(unchanged);
+        }
         if target.len() <= MAX_TARGET_LEN {
             let target: Arc<str> = target.into();
             for path in before.into_iter().flatten() {
                 self.paths.get_or_insert_mut(path, Successors::default).count(&target);
             }
         }
-        let last = Path(self.hasher.hash_one((host, target)));
         let last_two = Path(self.hasher.hash_one((before.map(|[page, _]| page), last)));
         self.visitors.put(visitor, [last, last_two]);
+        self.guess([last, last_two])
+    }
 
+    fn guess(&mut self, [last, last_two]: [Path; 2]) -> Option<Uri> {
         let is_known = self.paths.get(&last_two).is_some_and(|it| it.total >= MIN_FOR_LONGER_PATH);
         let Successors { counts, total } =
             self.paths.get(if is_known { &last_two } else { &last })?;

@@ -11,13 +11,12 @@ use http::{StatusCode, Uri};
 use tokio::task::JoinHandle;
 
 use super::Busy;
-use crate::Monitor;
 use crate::block::Tag;
 use crate::budget::Charge;
-use crate::directory::Epoch;
+use crate::history::Epoch;
 use crate::layer::{App, run};
 use crate::monitor::Shared;
-use crate::page::{Built, host};
+use crate::page::{Built, Visit, host};
 
 /// A page is served only to a request with the same values for these, and for those in its `Vary`.
 const WHO_ASKS: [HeaderName; 5] = [
@@ -29,13 +28,14 @@ const WHO_ASKS: [HeaderName; 5] = [
 ];
 
 /// These were about the last page.
-const NOT_REPEATED: [HeaderName; 7] = [
+const NOT_REPEATED: [HeaderName; 8] = [
     header::CACHE_CONTROL,
     header::IF_MATCH,
     header::IF_MODIFIED_SINCE,
     header::IF_NONE_MATCH,
     header::IF_RANGE,
     header::IF_UNMODIFIED_SINCE,
+    header::PRAGMA,
     header::RANGE,
 ];
 
@@ -66,8 +66,9 @@ impl Drop for Prepared {
 
 impl Prepared {
     /// The visitor's `last` request, made again for another target. `None` if there is no room.
+    /// It counts as no newer than that `visit`, since its extensions may hold data.
     pub fn begin(
-        (monitor, app, busy): (&Monitor, impl App, Busy),
+        (visit, app, busy): (&Visit, impl App, Busy),
         visitor: Tag,
         (mut last, likely_len): (Parts, usize),
         target: &Uri,
@@ -79,25 +80,25 @@ impl Prepared {
         last.headers.remove(header::REFERER);
         last.headers.insert("sec-purpose", header::HeaderValue::from_static("prefetch"));
 
-        let pages = &monitor.0.budget.pages;
+        let (shared, pages) = (&visit.monitor.0, &visit.monitor.0.budget.pages);
         // A page that could not be kept is not worth building.
         drop(pages.charge(likely_len)?);
         let _charge = pages.charge(OVERHEAD + size(&last.headers))?;
-        monitor.0.make_fragments_fit();
-        let since = monitor.0.directory.lock().epoch();
-        let (monitor, request) =
-            (monitor.clone(), Request::from_parts(last.clone(), Body::empty()));
-        monitor.0.counters.pages_pregenerated.add();
+        shared.make_fragments_fit();
+        shared.counters.pages_pregenerated.add();
+        let (since, visit) = (visit.since, visit.clone());
+        let request = Request::from_parts(last.clone(), Body::empty());
         let task = tokio::spawn(async move {
-            let (mut head, _) = run(&monitor, app, request).await.into_parts();
+            let (mut head, _) = run(&visit, app, request).await.into_parts();
             drop(busy);
             let built =
                 head.extensions.remove::<Built>().filter(|_| head.status == StatusCode::OK)?;
             let outline =
                 size_of_val(&*built.outline.fragments) + size_of_val(&*built.outline.tags);
+            let shared = &visit.monitor.0;
             let _charge =
-                monitor.0.budget.pages.charge(built.text.len() + outline + size(&head.headers));
-            monitor.0.make_fragments_fit();
+                shared.budget.pages.charge(built.text.len() + outline + size(&head.headers));
+            shared.make_fragments_fit();
             Some(Finished { head, built, _charge: _charge? })
         });
         Some(Self { request: last, visitor, since, begun: Instant::now(), task, _charge })
@@ -133,8 +134,8 @@ impl Prepared {
         let directory = shared.directory.lock();
         let is_valid = vary.all(is_agreed)
             && built.outline.expires.is_none_or(|expires| Instant::now() < expires)
-            && directory.is_untouched(&built.outline.tags, self.since)
-            && directory.is_untouched(&[self.visitor], self.since);
+            && directory.history().is_untouched(&built.outline.tags, self.since)
+            && directory.history().is_untouched(&[self.visitor, Tag::EVERY_VISITOR], self.since);
         let body = is_valid.then(|| Body::from(built.text.clone()))?;
         shared.counters.pregenerated_served.add();
         head.extensions.insert(built);

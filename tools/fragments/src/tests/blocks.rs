@@ -1,6 +1,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
+use std::task::{Context, Waker};
 
 use axum::extract::{Path, State};
 use axum::middleware::map_response;
@@ -71,6 +72,19 @@ async fn requests_that_come_together_share_one_run() {
     let (_, app) = counting();
     let get = || text(&app, "GET /a", "");
     assert_eq!(tokio::join!(get(), get(), get()), ("00".into(), "00".into(), "00".into()));
+}
+
+#[tokio::test]
+async fn when_the_request_that_runs_a_block_is_dropped_one_other_takes_over() {
+    let (_, app) = counting();
+    let get = || text(&app, "GET /a", "");
+    let mut requests = [(); 3].map(|()| Box::pin(get()));
+    for request in &mut requests {
+        assert!(request.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    }
+    let [first, second, third] = requests;
+    drop(first);
+    assert_eq!(tokio::join!(second, third), ("00".into(), "00".into()));
 }
 
 #[tokio::test]
@@ -161,9 +175,10 @@ async fn a_page_with_no_monitor_says_what_is_missing() {
 fn settings_that_cannot_work_are_refused_with_the_cause() {
     let marked = crate::Pregeneration::new("s").free_of_side_effects("/{unclosed");
     for (builder, cause) in [
-        (Monitor::builder().split(crate::Split { pages: 200, code: 100 }), "at most 100%"),
+        (Monitor::builder().page_share(200).code_share(100), "at most 100%"),
         (Monitor::builder().peers(["a.test"], "sixteen bytes..!"), "host:port"),
         (Monitor::builder().peers(["a.test:80"], "short\n"), "at least 16 bytes"),
+        (Monitor::builder().peers(["a.test:80"], "sixteen bytes..!"), "Tokio runtime"),
         (Monitor::builder().pregenerate(marked), "/{unclosed"),
     ] {
         assert!(builder.build().err().unwrap().to_string().contains(cause), "{cause}");

@@ -28,7 +28,7 @@ fn slots_are_used_again_but_no_key_ever_means_two_texts() {
                     assert_eq!(found.text, texts[&found.key]);
                 }
                 None => {
-                    let (text, since) = (Bytes::from(step.to_string()), directory.epoch());
+                    let (text, since) = (Bytes::from(step.to_string()), directory.history().now());
                     let name = (block.id_on(b""), block.tags().collect());
                     let key =
                         directory.insert(name, (text.clone(), now + HOUR), since, ROOM).unwrap();

@@ -1,10 +1,11 @@
 use std::num::NonZeroUsize;
 
 use axum::extract::Request;
+use axum::middleware::map_request;
 use axum::routing::any;
 
 use super::*;
-use crate::{Monitor, Pregeneration, Split};
+use crate::{Monitor, Pregeneration};
 
 const ALICE: &str = "cookie: theme=dark; s=alice";
 
@@ -74,6 +75,7 @@ async fn it_is_not_served_to_a_request_that_might_get_another_page() {
         format!("{ALICE}\naccept-language: fr"),
         format!("{ALICE}\nx-currency: EUR"),
         format!("{ALICE}\ncache-control: max-age=0"),
+        format!("{ALICE}\npragma: no-cache"),
     ] {
         assert!(!is_early(&taught(settings()).await.1, &fields).await, "{fields}");
     }
@@ -102,6 +104,35 @@ async fn it_is_dropped_by_whatever_its_visitor_may_have_changed() {
 }
 
 #[tokio::test]
+async fn it_outlasts_what_a_crowd_of_others_does() {
+    let (_, app) = taught(settings()).await;
+    for other in 10..20_000 {
+        text(&app, "POST /free/image", &format!("cookie: s={other}")).await;
+    }
+    assert!(is_early(&app, ALICE).await);
+}
+
+#[tokio::test]
+async fn it_is_no_newer_than_the_request_whose_extensions_it_has() {
+    let monitor = Monitor::builder().pregenerate(settings()).build().unwrap();
+    let writer = monitor.clone();
+    let meanwhile = map_request(move |request: Request| {
+        (request.uri() == "/free/a").then(|| drop(writer.invalidate("stock")));
+        async { request }
+    });
+    let app = monitor.wrap(router(HOUR).layer(meanwhile));
+    teach(&app, "/free/b").await;
+    assert!(monitor.stats().page_bytes > 0 && !is_early(&app, ALICE).await);
+}
+
+#[tokio::test]
+async fn a_reload_is_not_learned() {
+    let monitor = Monitor::builder().pregenerate(settings()).build().unwrap();
+    teach(&monitor.wrap(router(HOUR)), "/free/a").await;
+    assert_eq!(monitor.stats().pages_pregenerated, 0);
+}
+
+#[tokio::test]
 async fn it_lasts_no_longer_than_its_age_or_its_fragments_allow() {
     assert!(!is_early(&taught(settings().max_age(Duration::ZERO)).await.1, ALICE).await);
     let app =
@@ -112,9 +143,8 @@ async fn it_lasts_no_longer_than_its_age_or_its_fragments_allow() {
 
 #[tokio::test]
 async fn nothing_is_built_on_an_unmarked_route_or_with_no_room_or_inside_a_router() {
-    let monitor = |pages| {
-        Monitor::builder().pregenerate(settings()).split(Split { pages, code: 0 }).build().unwrap()
-    };
+    let monitor =
+        |pages| Monitor::builder().pregenerate(settings()).page_share(pages).build().unwrap();
     let [unmarked, no_room, inside] = [50, 0, 50].map(monitor);
     teach(&unmarked.wrap(router(HOUR)), "/buy").await;
     teach(&no_room.wrap(router(HOUR)), "/free/b").await;

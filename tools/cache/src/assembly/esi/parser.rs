@@ -14,9 +14,6 @@ const END_OF_REMOVE: &[u8] = b"</esi:remove";
 const HIDE: &[u8] = b"<!--esi";
 const END_OF_HIDE: &[u8] = b"-->";
 
-const ENTITIES: [(&str, &str); 5] =
-    [("&lt;", "<"), ("&gt;", ">"), ("&quot;", "\""), ("&apos;", "'"), ("&amp;", "&")];
-
 #[derive(Debug, PartialEq)]
 pub enum Token {
     Text(Bytes),
@@ -126,7 +123,7 @@ fn read_include(mut attributes: &str) -> Option<Include> {
         let (quote, rest) = rest.trim_start().split_at_checked(1)?;
         let value;
         (value, attributes) = rest.split_once(quote).filter(|_| "\"'".contains(quote))?;
-        let value = ENTITIES.iter().fold(value.to_owned(), |it, (from, to)| it.replace(from, to));
+        let value = html_escape::decode_html_entities(value).into_owned();
         match name.trim() {
             "src" => include.src = value,
             "alt" => include.alt = Some(value).filter(|alt| !alt.is_empty()),
@@ -169,6 +166,10 @@ mod tests {
                 Ok("{/a/ /b true}"),
             ),
             ("a<esi:remove><esi:include src='/'/>it's</esi:remove >b<esi:remove/>c", Ok("abc")),
+            (
+                "<esi:include src='/?n=O&#39;B&#x27;&copy=1&b&amp;lt;&#99999999999;&#xD800;&é;'/>",
+                Ok("{/?n=O'B'&copy=1&b&lt;&#99999999999;&#xD800;&é;  false}"),
+            ),
             ("a<esi:comment text=\"it's > 1\" />b", Ok("ab")),
             ("<!--esi <esi:include src='/a'/> --->-->", Ok(" {/a  false} --->")),
             ("<esi:include src=/a/>", Err(Flaw::Malformed)),

@@ -1,0 +1,69 @@
+//! When each tag was last invalidated, for what was begun before then and is not yet kept.
+
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
+
+use crate::block::Tag;
+
+pub const MAX_TAGS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
+
+/// How many invalidations there had been.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub struct Epoch(u64);
+
+pub struct History {
+    now: Epoch,
+    latest: LruCache<Tag, Epoch>,
+    /// Any tag may have been invalidated up to then.
+    forgotten: Epoch,
+}
+
+impl Default for History {
+    fn default() -> Self {
+        Self { now: Epoch(0), latest: LruCache::new(MAX_TAGS), forgotten: Epoch(0) }
+    }
+}
+
+impl History {
+    pub fn now(&self) -> Epoch {
+        self.now
+    }
+
+    pub fn note(&mut self, tag: Tag) {
+        self.now.0 += 1;
+        if tag == Tag::EVERYTHING {
+            self.latest.clear();
+            self.forgotten = self.now;
+        } else if let Some((_, then)) = self.latest.push(tag, self.now).filter(|it| it.0 != tag) {
+            self.forgotten = then;
+        }
+    }
+
+    /// It never wrongly says yes, and wrongly says no only once [`MAX_TAGS`] others have been noted.
+    pub fn is_untouched(&self, tags: &[Tag], since: Epoch) -> bool {
+        self.forgotten <= since
+            && tags.iter().all(|tag| self.latest.peek(tag).is_none_or(|then| *then <= since))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn other_tags_do_not_touch_one_until_it_would_be_forgotten() {
+        let (mut history, [quiet, changed]) = (History::default(), ["a", "b"].map(Tag::name));
+        let before = history.now();
+        history.note(changed);
+        let after = history.now();
+        (1..MAX_TAGS.get()).for_each(|other| history.note(Tag::dependency(other)));
+        assert!(
+            history.is_untouched(&[quiet], before) && !history.is_untouched(&[changed], before)
+        );
+        history.note(Tag::dependency("one too many"));
+        assert!(
+            history.is_untouched(&[changed], after) && !history.is_untouched(&[changed], before)
+        );
+    }
+}
