@@ -65,25 +65,31 @@ impl Monitor {
     /// This and the other invalidations begin when they are called. Once one has given `Ok`, no
     /// request that comes later sees the old text, on any server or through any cache. A page that
     /// you have made cacheable is the exception: purge that.
-    pub fn invalidate(
+    pub fn invalidate<Dependency: Display>(
         &self,
-        dependency: impl Display,
-    ) -> impl Future<Output = Result<(), Unreached>> {
+        dependency: Dependency,
+    ) -> impl Future<Output = Result<(), Unreached>> + use<Dependency> {
         self.0.invalidate(Tag::dependency(dependency))
     }
 
     /// Invalidates the blocks of this name, whatever their parameters.
-    pub fn invalidate_name(&self, name: &str) -> impl Future<Output = Result<(), Unreached>> {
+    pub fn invalidate_name(
+        &self,
+        name: &str,
+    ) -> impl Future<Output = Result<(), Unreached>> + use<> {
         self.0.invalidate(Tag::name(name))
     }
 
     /// Invalidates the block with this one's name and parameters.
-    pub fn invalidate_block(&self, block: &Block) -> impl Future<Output = Result<(), Unreached>> {
+    pub fn invalidate_block(
+        &self,
+        block: &Block,
+    ) -> impl Future<Output = Result<(), Unreached>> + use<> {
         self.0.invalidate(block.own_tag())
     }
 
     /// Invalidates every fragment and pre-generated page.
-    pub fn invalidate_all(&self) -> impl Future<Output = Result<(), Unreached>> {
+    pub fn invalidate_all(&self) -> impl Future<Output = Result<(), Unreached>> + use<> {
         self.0.invalidate(Tag::EVERYTHING)
     }
 
