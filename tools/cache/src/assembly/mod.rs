@@ -51,7 +51,7 @@ pub enum Flaw {
     Malformed,
     #[error("of ESI's elements only include, remove and comment are known")]
     Unsupported,
-    #[error("it is compressed in some other way than by gzip")]
+    #[error("it is in UTF-16, or is compressed in some other way than by gzip")]
     Coding,
     #[error("an include names another origin")]
     OtherOrigin,

@@ -34,6 +34,8 @@ const MAX_BYTES: usize = 8 << 20;
 /// Room for every include, and the text on each side of it.
 const PIECES_READ_AHEAD: usize = 4 * MAX_INCLUDES;
 
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
 /// These are about the page that the client has, or is sending.
 const NOT_FOR_A_PART: [HeaderName; 11] = [
     header::CONTENT_ENCODING,
@@ -195,6 +197,10 @@ impl Page {
             text.extend_from_slice(&data);
         }
         drop(turn);
+        // An editor's mark would show in the middle of the page.
+        if text.starts_with(BYTE_ORDER_MARK) {
+            text.drain(..BYTE_ORDER_MARK.len());
+        }
         if !is_template(&head.headers) {
             return Ok(text.into());
         }

@@ -10,6 +10,9 @@ const OPENING: &[u8] = b"<esi:";
 const CLOSING: &[u8] = b"</esi:";
 const END_OF_REMOVE: &[u8] = b"</esi:remove";
 
+/// In either byte order. Such a template would otherwise be passed on as it is.
+const OPENING_IN_UTF_16: &[u8] = b"<\0e\0s\0i\0:";
+
 /// What stands between these is hidden from a browser, but not from ESI.
 const HIDE: &[u8] = b"<!--esi";
 const END_OF_HIDE: &[u8] = b"-->";
@@ -51,6 +54,7 @@ impl Parser {
             match marker {
                 None if is_at_end && self.is_removing => return Err(Flaw::Malformed),
                 None => return Ok(None),
+                Some(OPENING_IN_UTF_16) => return Err(Flaw::Coding),
                 Some(marker @ (HIDE | END_OF_HIDE)) => {
                     self.unread.advance(marker.len());
                     self.is_hidden = marker == HIDE;
@@ -76,7 +80,7 @@ impl Parser {
         let markers: &[&[u8]] = match (self.is_removing, self.is_hidden) {
             (true, _) => &[END_OF_REMOVE],
             (false, true) => &[OPENING, CLOSING, END_OF_HIDE],
-            (false, false) => &[OPENING, CLOSING, HIDE],
+            (false, false) => &[OPENING, CLOSING, HIDE, OPENING_IN_UTF_16],
         };
         for at in memchr::memchr2_iter(b'<', b'-', &self.unread) {
             let rest = &self.unread[at..];
@@ -178,6 +182,7 @@ mod tests {
             ("<esi:include src='/a'", Err(Flaw::Malformed)),
             ("<esi:remove>the rest", Err(Flaw::Malformed)),
             (&long, Err(Flaw::Malformed)),
+            ("\0<\0e\0s\0i\0:\0i", Err(Flaw::Coding)),
             ("<esi:choose>", Err(Flaw::Unsupported)),
         ] {
             for step in [1, 2, 7, 10_000] {
