@@ -18,7 +18,8 @@ pub fn binary(name: &str) -> PathBuf {
         cargo
             .args(["build", "--quiet", "--workspace", "--bins", "--target-dir"])
             .arg(folder.parent().unwrap());
-        cargo.args(folder.ends_with("release").then_some("--release"));
+        // With the tests, the crates have the features that they were just built with.
+        cargo.arg(if folder.ends_with("release") { "--release" } else { "--tests" });
         // Build scripts watch the variables that cargo has set for this test.
         for (name, _) in std::env::vars().filter(|(name, _)| {
             name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
