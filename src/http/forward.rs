@@ -202,10 +202,7 @@ fn append(out: &mut Vec<u8>, pieces: &[&[u8]]) {
 }
 
 fn write_field(out: &mut Vec<u8>, name: &str, value: &[u8]) {
-    out.extend_from_slice(name.as_bytes());
-    out.extend_from_slice(b": ");
-    out.extend_from_slice(value);
-    out.extend_from_slice(b"\r\n");
+    append(out, &[name.as_bytes(), b": ", value, b"\r\n"]);
 }
 
 /// Turns the line breaks inside a folded field into spaces.
