@@ -18,6 +18,19 @@ pub struct Contestant {
     pub work: Work,
 }
 
+impl Comparison {
+    /// Gives another build of `switchd` the same work as ours.
+    pub fn add_build(&mut self, name: &'static str) {
+        if let Contestant { proxy: Proxy::Switchd, work, .. } = self.contestants[0] {
+            self.contestants.push(Contestant {
+                name,
+                proxy: Proxy::OtherBuild(name.as_ref()),
+                work,
+            });
+        }
+    }
+}
+
 pub fn all() -> Vec<Comparison> {
     let small = Flood::SMALL;
     let of = |body| Work::Flood(Flood { body, ..small });

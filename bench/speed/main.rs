@@ -49,6 +49,10 @@ struct Options {
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(0..=100))]
     spare_rounds: u16,
 
+    /// Measure this build of switchd too, to see what a change has gained. Give its whole path
+    #[arg(long, value_name = "PROGRAM")]
+    beside: Vec<String>,
+
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -65,6 +69,10 @@ fn main() -> anyhow::Result<()> {
     );
     comparisons
         .retain(|it| options.names.is_empty() || options.names.iter().any(|name| name == it.name));
+    for build in &options.beside {
+        let build = &*build.clone().leak();
+        comparisons.iter_mut().for_each(|it| it.add_build(build));
+    }
 
     // This builds the binaries, while it still has every core.
     harness::binary("switchd");
@@ -77,8 +85,8 @@ fn main() -> anyhow::Result<()> {
     };
 
     let mut ratios = Table::new(
-        "The first contestant's cost over the second's: the median of the rounds, and their range",
-        ["comparison", "cost", "ratio", "range", "target", "stolen"],
+        "The first contestant's cost over each other's: the median of the rounds, and their range",
+        ["comparison", "cost", "over", "ratio", "range", "target", "stolen"],
     );
     let mut figures = Table::new(
         "Medians of the rounds",
@@ -88,18 +96,20 @@ fn main() -> anyhow::Result<()> {
         eprintln!("{}", comparison.name);
         let (samples, stolen) = run_in_turn(&bench, comparison, &options)
             .inspect_err(|_| println!("{figures}\n{ratios}"))?;
-        let paired =
-            samples[0].iter().zip(&samples[1]).map(|(ours, theirs)| ours.cost / theirs.cost);
-        let [least, median, most] = spread(paired);
         let (name, unit) = (comparison.name, comparison.contestants[0].work.unit());
-        ratios.add([
-            name,
-            unit,
-            &format!("{median:.2}"),
-            &format!("{least:.2} to {most:.2}"),
-            comparison.target,
-            &format!("{:.1}%", stolen * 100.0),
-        ]);
+        for (place, rival) in comparison.contestants.iter().enumerate().skip(1) {
+            let pairs = samples[0].iter().zip(&samples[place]);
+            let [least, median, most] = spread(pairs.map(|(ours, theirs)| ours.cost / theirs.cost));
+            ratios.add([
+                name,
+                unit,
+                rival.name,
+                &format!("{median:.2}"),
+                &format!("{least:.2} to {most:.2}"),
+                if place == 1 { comparison.target } else { "" },
+                &format!("{:.1}%", stolen * 100.0),
+            ]);
+        }
         for (contestant, samples) in comparison.contestants.iter().zip(&samples) {
             let median = |figure: fn(&Sample) -> Option<f64>, decimals: usize| {
                 let values: Option<Vec<f64>> = samples.iter().map(figure).collect();

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -24,6 +24,7 @@ pub struct Bench {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Proxy {
     Switchd,
+    OtherBuild(&'static Path),
     Haproxy,
     Nginx,
     L5Cache,
@@ -58,7 +59,7 @@ impl Bench {
         pinned.args(["-c", &core]);
         let mut reporters = None;
         let process = match proxy {
-            Proxy::Switchd => {
+            Proxy::Switchd | Proxy::OtherBuild(_) => {
                 let mut config = SwitchConfig::reverse(first).under(&format!("taskset -c {core}"));
                 config.address = address;
                 let started =
@@ -68,7 +69,10 @@ impl Bench {
                     config =
                         config.cache(&format!("c{index}"), server).tables(&icp.unwrap_or_default());
                 }
-                let switch = config.start();
+                let switch = match proxy {
+                    Proxy::OtherBuild(program) => config.start_build(program),
+                    _ => config.start(),
+                };
                 started.iter().for_each(Reporters::await_digests);
                 reporters = started;
                 switch.process

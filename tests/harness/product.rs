@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -118,8 +119,13 @@ impl SwitchConfig {
 
     #[track_caller]
     pub fn start(&self) -> Switch {
+        self.start_build(&binary("switchd"))
+    }
+
+    #[track_caller]
+    pub fn start_build(&self, program: &Path) -> Switch {
         let file = self.file();
-        let own = [binary("switchd").into(), "--config".into(), file.path().into()];
+        let own = [program.into(), "--config".into(), file.path().into()];
         let words: Vec<OsString> = self.wrapper.iter().cloned().chain(own).collect();
         let mut process = Process::spawn(Command::new(&words[0]).args(&words[1..]));
         process.await_output("metrics at");
