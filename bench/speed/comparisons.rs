@@ -4,6 +4,7 @@ use crate::backend::Body;
 use crate::flood::Flood;
 use crate::loads::Work;
 use crate::proxies::Proxy;
+use crate::reporters::Reports;
 
 pub struct Comparison {
     pub name: &'static str,
@@ -35,7 +36,8 @@ pub fn all() -> Vec<Comparison> {
     let small = Flood::SMALL;
     let of = |body| Work::Flood(Flood { body, ..small });
     let over_digests = |objects| Work::Flood(Flood { objects: Some(objects), ..small });
-    let paced = |taking_in_digests| Work::Paced { taking_in_digests };
+    let over = |connections| Work::Flood(Flood { connections, ..small });
+    let beside_digests = |changing| Work::Paced(Some(Reports::Large { changing }));
     vec![
         against_proxies("1-kib", "0.90", of(Body::KIB)),
         against_proxies("16-digests", "1.00", over_digests(1_000_000)),
@@ -48,18 +50,16 @@ pub fn all() -> Vec<Comparison> {
             "0.95",
             Work::Flood(Flood { keep_alive: false, ..small }),
         ),
-        against_proxies("p99", "1.00", paced(false)),
+        against_proxies("1-connection", "", over(1)),
+        against_proxies("20-connections", "", over(20)),
+        against_proxies("p99", "1.00", Work::Paced(None)),
         against_proxies("idle-memory", "1.00", Work::Idle(8000)),
         against_itself(
             "p99-with-digests",
             "1.00",
-            [("taking them in", paced(true)), ("at rest", paced(false))],
+            [("taking them in", beside_digests(true)), ("at rest", beside_digests(false))],
         ),
-        against_itself(
-            "10x-connections",
-            "10",
-            [("640", Work::Flood(Flood { connections: 640, ..small })), ("64", of(Body::KIB))],
-        ),
+        against_itself("10x-connections", "10", [("640", over(640)), ("64", over(64))]),
         against_itself("10x-idle", "10", [("8,000", Work::Idle(8000)), ("800", Work::Idle(800))]),
         against_itself(
             "10x-objects",

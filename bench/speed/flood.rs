@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
 use crate::backend::Body;
-use crate::loads::{Sample, TURN, Trial, WARM_UP};
+use crate::loads::{Latency, Sample, TURN, Trial, WARM_UP};
 use crate::proxies::{Bench, Farm, Proxy, Running};
 use crate::reporters::Reports;
 
@@ -41,7 +41,7 @@ pub struct Totals {
     /// Large bodies that were cut off at the end count for their share.
     requests: f64,
     pub rate: f64,
-    p99_ms: f64,
+    latency: Latency,
 }
 
 struct Wrk {
@@ -77,7 +77,8 @@ impl Flood {
             end
             function done(all, latency)
                 local errors = all.errors.connect + all.errors.read + all.errors.write + all.errors.status
-                print(errors, all.requests, all.bytes, all.duration / 1e6, latency:percentile(99) / 1e3)
+                local median, p99 = latency:percentile(50) / 1e3, latency:percentile(99) / 1e3
+                print(errors, all.requests, all.bytes, all.duration / 1e6, median, p99)
             end",
             seed = fastrand::u32(..)
         );
@@ -111,11 +112,11 @@ impl Trial for Flooded {
     fn finish(self: Box<Self>) -> anyhow::Result<Sample> {
         let requests = self.wrk.context("it has had no turn")?.finish()?.requests;
         let cpu = self.proxy.cpu_time() - self.cpu_before;
-        let Totals { rate, p99_ms, .. } = self.unbroken;
+        let Totals { rate, latency, .. } = self.unbroken;
         Ok(Sample {
             cost: cpu.as_secs_f64() * 1e6 / requests,
             rate: Some(rate),
-            p99_ms: Some(p99_ms),
+            latency: Some(latency),
         })
     }
 }
@@ -135,9 +136,13 @@ impl Wrk {
         let (text, body) = (self.process.output(), self.body.0 as f64);
         let figures = text.lines().last().unwrap_or_default().split('\t').map(str::parse);
         match figures.collect::<Result<Vec<f64>, _>>().as_deref() {
-            Ok(&[0.0, whole, bytes, seconds, p99_ms]) if bytes >= whole * body => {
+            Ok(&[0.0, whole, bytes, seconds, median_ms, p99_ms]) if bytes >= whole * body => {
                 let requests = if self.body.0 >= Body::MIB.0 { bytes / body } else { whole };
-                Ok(Totals { requests, rate: requests / seconds, p99_ms })
+                Ok(Totals {
+                    requests,
+                    rate: requests / seconds,
+                    latency: Latency { median_ms, p99_ms },
+                })
             }
             _ => anyhow::bail!("wrk met errors:\n{text}"),
         }

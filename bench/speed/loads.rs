@@ -9,6 +9,7 @@ use crate::backend::Body;
 use crate::flood::Flood;
 use crate::paced::Paced;
 use crate::proxies::{Bench, Proxy, Running};
+use crate::reporters::Reports;
 use crate::tunnel::Tunnel;
 
 pub const WARM_UP: Duration = Duration::from_secs(1);
@@ -23,9 +24,7 @@ pub enum Work {
     /// One upgraded connection, down which the server sends as fast as it can.
     Tunnel,
     /// 1 KiB bodies, at half the rate that HAProxy reaches.
-    Paced {
-        taking_in_digests: bool,
-    },
+    Paced(Option<Reports>),
     /// So many connections, each of which has had one response.
     Idle(usize),
 }
@@ -41,7 +40,13 @@ pub struct Sample {
     /// In the work's unit.
     pub cost: f64,
     pub rate: Option<f64>,
-    pub p99_ms: Option<f64>,
+    pub latency: Option<Latency>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Latency {
+    pub median_ms: f64,
+    pub p99_ms: f64,
 }
 
 impl Work {
@@ -49,14 +54,9 @@ impl Work {
         match self {
             Self::Flood(_) => "µs of CPU a request",
             Self::Tunnel => "µs of CPU a MiB",
-            Self::Paced { .. } => "p99 in ms",
+            Self::Paced(_) => "p99 in ms",
             Self::Idle(_) => "MB of memory added",
         }
-    }
-
-    /// Whether it goes on between its turns, and so would be charged to the others.
-    pub fn never_rests(self) -> bool {
-        matches!(self, Self::Paced { taking_in_digests: true })
     }
 
     /// `span` is the time that its turns and the others' will take.
@@ -69,9 +69,7 @@ impl Work {
         Ok(match self {
             Self::Flood(flood) => Box::new(flood.start(bench, proxy, span)?),
             Self::Tunnel => Box::new(Tunnel::start(bench, proxy)?),
-            Self::Paced { taking_in_digests } => {
-                Box::new(Paced::start(bench, proxy, taking_in_digests)?)
-            }
+            Self::Paced(reports) => Box::new(Paced::start(bench, proxy, reports)?),
             Self::Idle(connections) => {
                 Box::new(idle(&bench.start(proxy, bench.one_server(None))?, connections)?)
             }
@@ -101,5 +99,5 @@ fn idle(proxy: &Running, connections: usize) -> anyhow::Result<Sample> {
     let mut open = (0..connections).map(|_| use_once()).collect::<anyhow::Result<Vec<Wire>>>()?;
     let added = proxy.process.memory("VmRSS") - before;
     ensure!(open[0].get(&Body::KIB.path()).body.len() == Body::KIB.0, "the oldest was closed");
-    Ok(Sample { cost: added as f64 / 1e6, rate: None, p99_ms: None })
+    Ok(Sample { cost: added as f64 / 1e6, rate: None, latency: None })
 }

@@ -90,7 +90,7 @@ fn main() -> anyhow::Result<()> {
     );
     let mut figures = Table::new(
         "Medians of the rounds",
-        ["comparison", "contestant", "cost", "requests a second", "p99 in ms"],
+        ["comparison", "contestant", "cost", "requests a second", "median in ms", "p99 in ms"],
     );
     for comparison in &comparisons {
         eprintln!("{}", comparison.name);
@@ -123,7 +123,8 @@ fn main() -> anyhow::Result<()> {
                 contestant.name,
                 &cost,
                 &median(|it| it.rate, 0),
-                &median(|it| it.p99_ms, 2),
+                &median(|it| Some(it.latency?.median_ms), 2),
+                &median(|it| Some(it.latency?.p99_ms), 2),
             ]);
         }
     }
@@ -151,14 +152,11 @@ fn run_in_turn(
 ) -> anyhow::Result<(Vec<Vec<Sample>>, f64)> {
     let (wanted, contestants) = (usize::from(options.rounds), &comparison.contestants);
     let mut order: Vec<usize> = (0..contestants.len()).collect();
-    let one_at_a_time = contestants.iter().any(|it| it.work.never_rests());
     let mut rounds: Vec<(f64, BTreeMap<usize, Sample>)> = Vec::new();
     for _ in 0..options.rounds + options.spare_rounds {
-        let (steal, mut samples) = (Steal::start()?, BTreeMap::new());
-        for heat in order.chunks(if one_at_a_time { 1 } else { order.len() }) {
-            let together: Vec<_> = heat.iter().map(|&index| &contestants[index]).collect();
-            samples.extend(heat.iter().copied().zip(measure(bench, &together)?));
-        }
+        let steal = Steal::start()?;
+        let in_order: Vec<_> = order.iter().map(|&index| &contestants[index]).collect();
+        let samples = order.iter().copied().zip(measure(bench, &in_order)?).collect();
         order.reverse();
         rounds.push((steal.share()?, samples));
         rounds.sort_by(|a, b| a.0.total_cmp(&b.0));

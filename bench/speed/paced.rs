@@ -14,9 +14,9 @@ use tokio::task::JoinSet;
 use crate::backend::Body;
 use crate::background::Vigil;
 use crate::flood::Flood;
-use crate::loads::{Sample, TURN, Trial, WARM_UP};
+use crate::loads::{Latency, Sample, TURN, Trial, WARM_UP};
 use crate::proxies::{Bench, Proxy, Running};
-use crate::reporters::{Reporters, Reports};
+use crate::reporters::{Pace, Reports};
 use crate::steal::Steal;
 
 const CONNECTIONS: u32 = 64;
@@ -33,12 +33,10 @@ pub struct Paced {
 }
 
 impl Paced {
-    pub fn start(bench: &Bench, proxy: Proxy, taking_in_digests: bool) -> anyhow::Result<Self> {
+    pub fn start(bench: &Bench, proxy: Proxy, reports: Option<Reports>) -> anyhow::Result<Self> {
         let _vigil = Vigil::keep(bench.proxy_core);
         let rate = half_of_haproxys_rate(bench)?;
-        let proxy =
-            bench.start(proxy, bench.one_server(taking_in_digests.then_some(Reports::Large)))?;
-        proxy.reporters.iter().for_each(Reporters::churn);
+        let proxy = bench.start(proxy, bench.one_server(reports))?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let clients = (0..CONNECTIONS).map(|_| runtime.block_on(TcpStream::connect(proxy.address)));
         let clients = clients.collect::<Result<_, _>>()?;
@@ -67,7 +65,9 @@ impl Paced {
 
 impl Trial for Paced {
     fn take_turn(&mut self) -> anyhow::Result<()> {
+        self.proxy.reporters.iter().for_each(|it| it.set_pace(Pace::Changing));
         let (steal, times) = (Steal::start()?, self.ask_for(TURN)?);
+        self.proxy.reporters.iter().for_each(|it| it.set_pace(Pace::Halted));
         self.turns.push((steal.share()?, times));
         Ok(())
     }
@@ -76,7 +76,7 @@ impl Trial for Paced {
     /// that it disturbed least count.
     fn finish(mut self: Box<Self>) -> anyhow::Result<Sample> {
         // The reporter yields to the load, so on a slow machine its digests take longer.
-        while self.proxy.reporters.iter().any(|it| it.digests_taken() <= 2) {
+        while self.proxy.reporters.iter().any(|it| it.has_more_to_show()) {
             ensure!(self.turns.len() < MAX_TURNS, "too few digests came to judge by");
             self.take_turn()?;
         }
@@ -84,9 +84,14 @@ impl Trial for Paced {
         self.turns.truncate(self.turns.len() / 2);
         let mut times: Vec<Duration> =
             self.turns.into_iter().flat_map(|(_, times)| times).collect();
-        let rank = times.len() * 99 / 100;
-        let p99_ms = times.select_nth_unstable(rank).1.as_secs_f64() * 1e3;
-        Ok(Sample { cost: p99_ms, rate: Some(self.rate), p99_ms: Some(p99_ms) })
+        times.sort_unstable();
+        let [median_ms, p99_ms] =
+            [50, 99].map(|percent| times[times.len() * percent / 100].as_secs_f64() * 1e3);
+        Ok(Sample {
+            cost: p99_ms,
+            rate: Some(self.rate),
+            latency: Some(Latency { median_ms, p99_ms }),
+        })
     }
 }
 

@@ -3,7 +3,6 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
@@ -23,20 +22,32 @@ const LARGE_DIGEST_OBJECTS: u32 = 4_000_000;
 const TIME_BETWEEN_DIGESTS: Duration = Duration::from_secs(1);
 
 const BURST_PAUSE: Duration = Duration::from_millis(1);
+const HALT_RECHECK: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy)]
 pub enum Reports {
     /// Every cache holds so many objects. Among them, the farm holds as many numbered URLs.
     Steady(u32),
-    /// One cache, whose large digest is by turns changed and replaced, once [`Reporters::churn`] is called.
-    Large,
+    /// One cache with a large digest. If that is `changing`, it is by turns changed and replaced.
+    Large { changing: bool },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    /// The first digest is sent, and polls are answered.
+    Steady,
+    /// Any others are sent too.
+    Changing,
+    /// Nothing is sent, so that another contestant's turn is its own.
+    Halted,
 }
 
 pub struct Reporters {
     pub addresses: Vec<SocketAddr>,
     admin: SocketAddr,
+    changing: bool,
     /// The threads end when they have the only handles.
-    churning: Arc<AtomicBool>,
+    pace: Arc<Mutex<Pace>>,
 }
 
 impl Reporters {
@@ -53,17 +64,22 @@ impl Reporters {
                     STEADY.lock().entry(objects).or_insert_with(|| farm_of(objects)).clone();
                 digests.into_iter().map(|digest| vec![digest]).collect()
             }
-            Reports::Large => vec![LARGE.to_vec()],
+            Reports::Large { changing: true } => vec![LARGE.to_vec()],
+            Reports::Large { changing: false } => vec![LARGE[..1].to_vec()],
         };
         let switch = config.icp;
-        let mut reporters =
-            Self { addresses: Vec::new(), admin: config.admin, churning: Arc::default() };
+        let mut reporters = Self {
+            addresses: Vec::new(),
+            admin: config.admin,
+            changing: turns[0].len() > 1,
+            pace: Arc::new(Pace::Steady.into()),
+        };
         for digests in turns {
-            let (socket, churning) =
-                (UdpSocket::bind(free_address())?, Arc::downgrade(&reporters.churning));
+            let (socket, pace) =
+                (UdpSocket::bind(free_address())?, Arc::downgrade(&reporters.pace));
             reporters.addresses.push(socket.local_addr()?);
             std::thread::spawn(move || {
-                report(&socket, switch, &digests, || Some(churning.upgrade()?.load(Relaxed)))
+                report(&socket, switch, &digests, || Some(*pace.upgrade()?.lock()))
             });
         }
         Ok(reporters)
@@ -73,21 +89,26 @@ impl Reporters {
         eventually("the digests came", || self.digests_taken() >= self.addresses.len());
     }
 
-    pub fn digests_taken(&self) -> usize {
+    /// Whether it is yet to send both a change and a replacement.
+    pub fn has_more_to_show(&self) -> bool {
+        self.changing && self.digests_taken() <= 2
+    }
+
+    fn digests_taken(&self) -> usize {
         metric(self.admin, "l5_cache_digest_updates_total") as usize
     }
 
-    pub fn churn(&self) {
-        self.churning.store(true, Relaxed);
+    pub fn set_pace(&self, pace: Pace) {
+        *self.pace.lock() = pace;
     }
 }
 
-/// Runs until `churning` gives `None`.
+/// Runs until `pace` gives `None`.
 fn report(
     socket: &UdpSocket,
     switch: SocketAddr,
     digests: &[Arc<Digest>],
-    churning: impl Fn() -> Option<bool>,
+    pace: impl Fn() -> Option<Pace>,
 ) {
     // A real cache has a host of its own. This one must at least yield to the load and the backend.
     background::give_way();
@@ -95,9 +116,14 @@ fn report(
     let (mut reporter, mut datagram) = (Reporter::new(None, fastrand::u64(..)), [0; MAX_DATAGRAM]);
     let (mut turns, mut next_turn) = (digests.iter().cycle(), Instant::now());
     reporter.publish(turns.next().unwrap().clone());
-    while let Some(churning) = churning() {
+    while let Some(pace) = pace() {
         let now = Instant::now();
-        if churning && now >= next_turn {
+        if pace == Pace::Halted {
+            std::thread::sleep(HALT_RECHECK);
+            next_turn += now.elapsed();
+            continue;
+        }
+        if pace == Pace::Changing && digests.len() > 1 && now >= next_turn {
             reporter.publish(turns.next().unwrap().clone());
             next_turn = now + TIME_BETWEEN_DIGESTS;
         }

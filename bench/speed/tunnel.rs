@@ -63,7 +63,7 @@ impl Trial for Tunnel {
         Ok(Sample {
             cost: cpu.as_secs_f64() * 1e6 / f64::from(self.mebibytes),
             rate: None,
-            p99_ms: None,
+            latency: None,
         })
     }
 }
