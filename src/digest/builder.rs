@@ -1,7 +1,7 @@
 use std::f64::consts::LN_2;
 use std::ops::RangeInclusive;
 
-use super::{ClassShare, Digest, Probing, optimal_weights};
+use super::{ClassShare, Digest, Pages, Probing, optimal_weights};
 use crate::url::Key;
 
 /// The most that the popular class may hold, as in the paper's example.
@@ -65,16 +65,20 @@ impl DigestBuilder {
         self.weights = Some(weights);
 
         let bytes = (self.planned_objects * usize::from(self.bits_per_object)).div_ceil(8);
-        let mut digest = Digest {
+        let mut pages = Pages::zeroed(bytes);
+        let mask = &mut *pages;
+        for holding in holdings {
+            for probe in 0..weights[usize::from(is_hot(holding))] {
+                let bit = Probing::Double.bit(holding.key, bytes, probe);
+                mask[bit / 8] |= 1 << (bit % 8);
+            }
+        }
+        Digest {
             probing: Probing::Double,
             weights: weights.into(),
             objects: holdings.len().try_into().unwrap_or(u32::MAX),
-            mask: vec![0; bytes].into(),
-        };
-        for holding in holdings {
-            digest.insert(holding.key, weights[usize::from(is_hot(holding))]);
+            mask: pages.freeze(),
         }
-        digest
     }
 
     /// Equation 11, cold then hot, within the limits that a switch needs.

@@ -4,13 +4,20 @@
 //! with Load Balancing*.
 
 mod builder;
+mod changes;
 mod encoding;
+mod intake;
+mod pages;
 mod sieve;
 mod squid;
 mod weights;
 
+use bytes::Bytes;
+
 pub use builder::{DigestBuilder, Holding};
 pub use encoding::DecodeError;
+pub(crate) use intake::Intake;
+pub(crate) use pages::Pages;
 pub(crate) use sieve::find_holders;
 pub use weights::{ClassShare, optimal_weights, predicted_false_positives};
 
@@ -38,7 +45,7 @@ pub struct Digest {
     weights: Box<[u8]>,
     objects: u32,
     /// Never empty.
-    mask: Box<[u8]>,
+    mask: Bytes,
 }
 
 impl Digest {
@@ -72,13 +79,6 @@ impl Digest {
     fn is_set(&self, key: Key, probe: u8) -> bool {
         let bit = self.probing.bit(key, self.mask.len(), probe);
         self.mask[bit / 8] & 1 << (bit % 8) != 0
-    }
-
-    fn insert(&mut self, key: Key, weight: u8) {
-        for probe in 0..weight {
-            let bit = self.probing.bit(key, self.mask.len(), probe);
-            self.mask[bit / 8] |= 1 << (bit % 8);
-        }
     }
 }
 

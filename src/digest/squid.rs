@@ -1,6 +1,6 @@
 //! Squid's own Cache Digest, version 5: a plain Bloom filter over the same keys.
 
-use super::{DecodeError, Digest, Probing};
+use super::{DecodeError, Digest, Pages, Probing};
 
 const HEADER_LEN: usize = 128;
 const VERSION: u16 = 5;
@@ -21,7 +21,7 @@ impl Digest {
             probing: Probing::Squid,
             weights: [PROBES].into(),
             objects,
-            mask: mask.into(),
+            mask: Pages::copy_of(mask).freeze(),
         };
         valid.then(digest).ok_or(DecodeError)
     }

@@ -1,12 +1,12 @@
 //! The receiving of one update.
 
 use super::message::{ACK_SPAN, Update};
-use crate::digest::Digest;
+use crate::digest::{Digest, Intake, Pages};
 
 #[derive(Debug)]
 pub(super) struct Assembly {
     pub update: Update,
-    bytes: Vec<u8>,
+    bytes: Pages,
     arrived: Vec<bool>,
     first_missing: u32,
 }
@@ -14,7 +14,7 @@ pub(super) struct Assembly {
 impl Assembly {
     pub fn new(update: Update) -> Self {
         let arrived = vec![false; update.chunk_count() as usize];
-        Self { update, bytes: vec![0; update.len as usize], arrived, first_missing: 0 }
+        Self { update, bytes: Pages::zeroed(update.len as usize), arrived, first_missing: 0 }
     }
 
     /// Takes a chunk that [`super::message::Message::read`] found to fit this update.
@@ -39,12 +39,11 @@ impl Assembly {
         (self.first_missing, ahead[..len].chunks(8).map(byte).collect())
     }
 
-    /// The digest, if the bytes make one and its checksum holds.
-    pub fn finish(self, base: Option<&Digest>) -> Option<Digest> {
-        let digest = match self.update.base {
-            None => Digest::decode_in_place(self.bytes),
-            Some(_) => base?.with_changes(&self.bytes),
-        };
-        digest.ok().filter(|digest| digest.checksum() == self.update.checksum)
+    /// `None` if the bytes cannot make a digest.
+    pub fn into_intake(self, base: Option<&Digest>) -> Option<Intake> {
+        match self.update.base {
+            None => Intake::of_whole(self.bytes).ok(),
+            Some(_) => Intake::of_changes(base?, self.bytes.freeze()).ok(),
+        }
     }
 }

@@ -12,6 +12,7 @@ mod link;
 mod message;
 mod monitor;
 mod packet;
+mod reception;
 mod reporter;
 mod transfer;
 

@@ -2,9 +2,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::assembly::Assembly;
 use super::link::{Envelope, Epoch, Link, ReplayWindow};
-use super::message::{AckStatus, Message, Update};
+use super::message::Message;
+use super::reception::{ACK_DELAY, Reception};
 use super::{Rejection, SharedKey, Workload};
 use crate::digest::Digest;
 
@@ -13,10 +13,6 @@ const MISSED_POLLS: usize = 2;
 
 /// An answer to any of the last so many polls still counts, however long the link.
 const REMEMBERED_POLLS: usize = 32;
-
-/// Chunks are acknowledged in batches of this many, or after the delay.
-const ACK_BATCH: u32 = 8;
-const ACK_DELAY: Duration = Duration::from_millis(5);
 
 const MAX_EVENTS: usize = 64;
 
@@ -80,13 +76,7 @@ pub struct Monitor {
 struct Session {
     reporter: Epoch,
     replays: ReplayWindow,
-    installed: Option<(u32, Arc<Digest>)>,
-    /// The newest update, and how it stands.
-    update: u32,
-    status: AckStatus,
-    assembly: Option<Assembly>,
-    chunks_since_ack: u32,
-    ack_due: Option<Instant>,
+    reception: Reception,
 }
 
 impl Monitor {
@@ -122,7 +112,9 @@ impl Monitor {
             }
             (Message::Chunk { update, index, data }, Some(session)) => {
                 let limit = self.settings.max_digest_bytes;
-                if let Some(event) = session.handle_chunk(now, update, index, data, limit)? {
+                if let Some(event) =
+                    session.reception.handle_chunk(now, update, index, data, limit)?
+                {
                     self.emit(event);
                 }
                 Ok(())
@@ -132,17 +124,18 @@ impl Monitor {
         }
     }
 
-    /// The next datagram for the reporter.
+    /// The next datagram for the reporter. A large digest is installed over several of these calls.
     pub fn poll_transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
+        if let Some(event) =
+            self.session.as_mut().and_then(|session| session.reception.install(now))
+        {
+            self.emit(event);
+        }
         if now >= self.next_poll {
             return self.poll_workload(now);
         }
         let session = self.session.as_mut()?;
-        session.ack_due.take_if(|due| *due <= now)?;
-        session.chunks_since_ack = 0;
-        let (first_missing, arrived) =
-            session.assembly.as_ref().map(Assembly::progress).unwrap_or_default();
-        let Session { update, status, .. } = *session;
+        let (update, status, (first_missing, arrived)) = session.reception.poll_ack(now)?;
         let ack = Message::Ack { update, status, first_missing, arrived: &arrived };
         self.link.seal(self.epoch, session.reporter, ack)
     }
@@ -154,8 +147,8 @@ impl Monitor {
 
     /// When to call [`Self::poll_transmit`] again.
     pub fn next_wakeup(&self) -> Instant {
-        let ack_due = self.session.as_ref().and_then(|session| session.ack_due);
-        ack_due.map_or(self.next_poll, |due| due.min(self.next_poll))
+        let due = self.session.as_ref().and_then(|session| session.reception.next_due());
+        due.map_or(self.next_poll, |due| due.min(self.next_poll))
     }
 
     fn poll_workload(&mut self, now: Instant) -> Option<Vec<u8>> {
@@ -220,64 +213,7 @@ impl Session {
         Self {
             reporter: first.from,
             replays: ReplayWindow::after(first.sequence),
-            installed: None,
-            update: 0,
-            status: AckStatus::Unusable,
-            assembly: None,
-            chunks_since_ack: 0,
-            ack_due: None,
+            reception: Reception::new(),
         }
-    }
-
-    fn handle_chunk(
-        &mut self,
-        now: Instant,
-        update: Update,
-        index: u32,
-        data: &[u8],
-        max_len: u32,
-    ) -> Result<Option<Event>, Rejection> {
-        if update.number < self.update {
-            return Err(Rejection::Stale);
-        }
-        let mut event =
-            if update.number > self.update { self.begin(update, max_len) } else { None };
-        if let Some(assembly) = &mut self.assembly {
-            if assembly.update != update {
-                return Err(Rejection::Malformed);
-            }
-            assembly.insert(index, data);
-        }
-        if let Some(assembly) = self.assembly.take_if(|assembly| assembly.is_whole()) {
-            event = self.finish(assembly);
-        }
-        // A chunk of a finished update is acknowledged again: the first answer may have been lost.
-        self.chunks_since_ack += 1;
-        let urgent = self.assembly.is_none() || self.chunks_since_ack >= ACK_BATCH;
-        self.ack_due = Some(if urgent { now } else { self.ack_due.unwrap_or(now + ACK_DELAY) });
-        Ok(event)
-    }
-
-    fn begin(&mut self, update: Update, max_len: u32) -> Option<Event> {
-        let held = self.installed.as_ref().map(|(number, _)| *number);
-        (self.update, self.assembly) = (update.number, None);
-        if update.len > max_len {
-            (self.status, self.installed) = (AckStatus::TooLarge, None);
-            return Some(Event::DigestTooLarge);
-        }
-        if update.base.is_some() && update.base != held {
-            self.status = AckStatus::Unusable;
-        } else {
-            (self.status, self.assembly) = (AckStatus::Receiving, Some(Assembly::new(update)));
-        }
-        None
-    }
-
-    fn finish(&mut self, assembly: Assembly) -> Option<Event> {
-        self.status = AckStatus::Unusable;
-        let base = self.installed.as_ref().map(|(_, digest)| &**digest);
-        let digest = Arc::new(assembly.finish(base)?);
-        (self.status, self.installed) = (AckStatus::Installed, Some((self.update, digest.clone())));
-        Some(Event::Digest(digest))
     }
 }

@@ -76,6 +76,43 @@ fn the_ends_converge_whatever_is_lost_and_whoever_restarts() {
     }
 }
 
+/// Has the monitor's acknowledgements of this status dropped, `count` times.
+fn lose_acks(link: &mut SimulatedLink, status: u8, mut count: u32) {
+    link.meddler = Box::new(move |datagram| {
+        let is_lost = datagram[0] == 13 && datagram[50] == status && count > 0;
+        count -= u32::from(is_lost);
+        !is_lost
+    });
+}
+
+#[test]
+fn a_large_digest_is_installed_a_stretch_a_millisecond_and_a_small_one_at_once() {
+    for (objects, pauses) in [(5000, 0), (600_000, 9)] {
+        let mut link = SimulatedLink::new(1, signed());
+        // The whole, and then changes.
+        for first in [0, 100] {
+            link.reporter.publish(digest(first..objects + first));
+            link.run_until(|event| matches!(event, Event::Digest(_)));
+            link.run_for(SECOND);
+            let last_sent = |opcode| link.sent.iter().rfind(|it| it.2[0] == opcode).unwrap().0;
+            assert_eq!(last_sent(13) - last_sent(12) - link.delay, Duration::from_millis(pauses));
+        }
+    }
+}
+
+#[test]
+fn an_update_ends_though_the_news_of_its_installation_is_lost() {
+    let digests = [0, 100, 200].map(|first| digest(first..200_000 + first));
+    for seed in 0..10 {
+        let mut link = SimulatedLink::new(seed, signed());
+        link.trouble = 0.2;
+        for digest in &digests {
+            lose_acks(&mut link, 1, 3);
+            link.deliver(digest);
+        }
+    }
+}
+
 #[test]
 fn chunks_are_paced() {
     let mut link = SimulatedLink::new(1, signed());

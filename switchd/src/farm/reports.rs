@@ -1,16 +1,20 @@
 //! Drives one [`Monitor`] for each reporting cache, over one UDP socket.
 
+use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lbl5::endpoint::Endpoint;
 use lbl5::icp::{Event, MAX_DATAGRAM, Monitor, Rejection};
 use tokio::net::UdpSocket;
+use tokio::time::sleep;
 use tracing::{info, warn};
 
 use crate::config;
+use crate::io::Watchdog;
 use crate::metrics::Limit;
 use crate::shared::{Current, Shared};
 use crate::sys;
@@ -59,13 +63,15 @@ impl Reports {
         // Sends never wait, and would fail until the runtime has seen the socket.
         let _ = self.socket.writable().await;
         self.follow_config();
+        let timer = pin!(sleep(IDLE_SLEEP));
+        let mut timer = Watchdog(timer);
         loop {
             let wakeup = self.peers.iter().map(|peer| peer.monitor.next_wakeup()).min();
             let wakeup = wakeup.unwrap_or_else(|| Instant::now() + IDLE_SLEEP);
             tokio::select! {
                 Ok((len, source)) = self.socket.recv_from(&mut datagram) => self.receive(&datagram[..len], source),
                 Ok(()) = self.current.changed() => self.follow_config(),
-                () = tokio::time::sleep_until(wakeup.into()) => self.drive_those_due(Instant::now()),
+                () = poll_fn(|cx| timer.poll_until(cx, wakeup)) => self.drive_those_due(Instant::now()),
             }
         }
     }
