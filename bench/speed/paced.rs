@@ -16,10 +16,11 @@ use crate::background::Vigil;
 use crate::flood::Flood;
 use crate::loads::{Latency, Sample, TURN, Trial, WARM_UP};
 use crate::proxies::{Bench, Proxy, Running};
-use crate::reporters::{Pace, Reports};
+use crate::reporters::{Reporters, Reports};
 use crate::steal::Steal;
 
 const CONNECTIONS: u32 = 64;
+const CAPACITY_RUNS: usize = 5;
 const MAX_TURNS: usize = 1000;
 
 pub struct Paced {
@@ -65,9 +66,9 @@ impl Paced {
 
 impl Trial for Paced {
     fn take_turn(&mut self) -> anyhow::Result<()> {
-        self.proxy.reporters.iter().for_each(|it| it.set_pace(Pace::Changing));
+        self.proxy.reporters.iter_mut().for_each(Reporters::begin_turn);
         let (steal, times) = (Steal::start()?, self.ask_for(TURN)?);
-        self.proxy.reporters.iter().for_each(|it| it.set_pace(Pace::Halted));
+        self.proxy.reporters.iter_mut().for_each(Reporters::end_turn);
         self.turns.push((steal.share()?, times));
         Ok(())
     }
@@ -100,7 +101,9 @@ fn half_of_haproxys_rate(bench: &Bench) -> anyhow::Result<f64> {
     if let Some(&rate) = RATE.get() {
         return Ok(rate);
     }
-    let capacity = Flood::SMALL.start(bench, Proxy::Haproxy, Duration::ZERO)?.unbroken.rate;
+    let flood = |_| Ok(Flood::SMALL.start(bench, Proxy::Haproxy, Duration::ZERO)?.unbroken.rate);
+    let rates: Vec<f64> = (0..CAPACITY_RUNS).map(flood).collect::<anyhow::Result<_>>()?;
+    let [_, capacity, _] = crate::spread(rates.into_iter());
     Ok(*RATE.get_or_init(|| capacity / 2.0))
 }
 

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, UdpSocket};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Weak};
 use std::time::{Duration, Instant};
 
 use harness::{SwitchConfig, eventually, free_address, metric};
@@ -19,7 +19,7 @@ use crate::background;
 const LARGE_DIGEST_OBJECTS: u32 = 4_000_000;
 
 /// A large digest takes about as long to send.
-const TIME_BETWEEN_DIGESTS: Duration = Duration::from_secs(1);
+const TURNS_BETWEEN_DIGESTS: u32 = 10;
 
 const BURST_PAUSE: Duration = Duration::from_millis(1);
 const HALT_RECHECK: Duration = Duration::from_millis(5);
@@ -32,22 +32,22 @@ pub enum Reports {
     Large { changing: bool },
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Pace {
-    /// The first digest is sent, and polls are answered.
-    Steady,
-    /// Any others are sent too.
-    Changing,
-    /// Nothing is sent, so that another contestant's turn is its own.
-    Halted,
-}
-
 pub struct Reporters {
     pub addresses: Vec<SocketAddr>,
     admin: SocketAddr,
-    changing: bool,
-    /// The threads end when they have the only handles.
-    pace: Arc<Mutex<Pace>>,
+    /// Each one's thread ends when this is dropped.
+    senders: Vec<Arc<Mutex<Sender>>>,
+    /// What the first cache publishes, one after another.
+    digests: Vec<Arc<Digest>>,
+    published: usize,
+    turns_since: u32,
+}
+
+struct Sender {
+    socket: UdpSocket,
+    switch: SocketAddr,
+    reporter: Reporter,
+    is_halted: bool,
 }
 
 impl Reporters {
@@ -67,22 +67,21 @@ impl Reporters {
             Reports::Large { changing: true } => vec![LARGE.to_vec()],
             Reports::Large { changing: false } => vec![LARGE[..1].to_vec()],
         };
-        let switch = config.icp;
-        let mut reporters = Self {
-            addresses: Vec::new(),
-            admin: config.admin,
-            changing: turns[0].len() > 1,
-            pace: Arc::new(Pace::Steady.into()),
-        };
-        for digests in turns {
-            let (socket, pace) =
-                (UdpSocket::bind(free_address())?, Arc::downgrade(&reporters.pace));
-            reporters.addresses.push(socket.local_addr()?);
-            std::thread::spawn(move || {
-                report(&socket, switch, &digests, || Some(*pace.upgrade()?.lock()))
-            });
+        let (mut addresses, mut senders) = (Vec::new(), Vec::new());
+        for digests in &turns {
+            let socket = UdpSocket::bind(free_address())?;
+            let (inlet, mut reporter) =
+                (socket.try_clone()?, Reporter::new(None, fastrand::u64(..)));
+            addresses.push(socket.local_addr()?);
+            reporter.publish(digests[0].clone());
+            let sender = Sender { socket, switch: config.icp, reporter, is_halted: false };
+            let sender = Arc::new(Mutex::new(sender));
+            let weak = Arc::downgrade(&sender);
+            std::thread::spawn(move || report(&inlet, &weak));
+            senders.push(sender);
         }
-        Ok(reporters)
+        let digests = turns[0].clone();
+        Ok(Self { addresses, admin: config.admin, senders, digests, published: 1, turns_since: 0 })
     }
 
     pub fn await_digests(&self) {
@@ -91,52 +90,61 @@ impl Reporters {
 
     /// Whether it is yet to send both a change and a replacement.
     pub fn has_more_to_show(&self) -> bool {
-        self.changing && self.digests_taken() <= 2
+        self.digests.len() > 1 && self.digests_taken() <= 2
+    }
+
+    /// A real cache encodes its digests on a host of its own, so here that is done before the turn.
+    pub fn begin_turn(&mut self) {
+        let has_taken_all = self.digests_taken() >= self.published;
+        let sender = &mut *self.senders[0].lock();
+        self.turns_since += 1;
+        if self.digests.len() > 1 && self.turns_since >= TURNS_BETWEEN_DIGESTS && has_taken_all {
+            sender.reporter.publish(self.digests[self.published % self.digests.len()].clone());
+            sender.transmit();
+            (self.published, self.turns_since) = (self.published + 1, 0);
+        }
+        sender.is_halted = false;
+    }
+
+    /// Nothing more is sent, so that another contestant's turn is its own.
+    pub fn end_turn(&mut self) {
+        self.senders[0].lock().is_halted = true;
     }
 
     fn digests_taken(&self) -> usize {
         metric(self.admin, "l5_cache_digest_updates_total") as usize
     }
+}
 
-    pub fn set_pace(&self, pace: Pace) {
-        *self.pace.lock() = pace;
+impl Sender {
+    /// Sends what is due, and says how long it is until more will be.
+    fn transmit(&mut self) -> Option<Duration> {
+        let now = Instant::now();
+        while let Some(datagram) = self.reporter.poll_transmit(now) {
+            self.socket.send_to(&datagram, self.switch).unwrap();
+        }
+        self.reporter.next_wakeup(now).map(|wakeup| wakeup - now)
     }
 }
 
-/// Runs until `pace` gives `None`.
-fn report(
-    socket: &UdpSocket,
-    switch: SocketAddr,
-    digests: &[Arc<Digest>],
-    pace: impl Fn() -> Option<Pace>,
-) {
+fn report(inlet: &UdpSocket, sender: &Weak<Mutex<Sender>>) {
     // A real cache has a host of its own. This one must at least yield to the load and the backend.
     background::give_way();
-    socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
-    let (mut reporter, mut datagram) = (Reporter::new(None, fastrand::u64(..)), [0; MAX_DATAGRAM]);
-    let (mut turns, mut next_turn) = (digests.iter().cycle(), Instant::now());
-    reporter.publish(turns.next().unwrap().clone());
-    while let Some(pace) = pace() {
-        let now = Instant::now();
-        if pace == Pace::Halted {
+    inlet.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    let mut datagram = [0; MAX_DATAGRAM];
+    while let Some(sender) = sender.upgrade() {
+        if sender.lock().is_halted {
             std::thread::sleep(HALT_RECHECK);
-            next_turn += now.elapsed();
             continue;
         }
-        if pace == Pace::Changing && digests.len() > 1 && now >= next_turn {
-            reporter.publish(turns.next().unwrap().clone());
-            next_turn = now + TIME_BETWEEN_DIGESTS;
-        }
-        while let Some(datagram) = reporter.poll_transmit(now) {
-            socket.send_to(&datagram, switch).unwrap();
-        }
         // A socket's own timeout counts in whole ticks of the kernel, too coarse for a transfer's pace.
-        let wakeup = reporter.next_wakeup(now);
-        wakeup.inspect(|wakeup| std::thread::sleep((*wakeup - now).min(BURST_PAUSE)));
-        socket.set_nonblocking(wakeup.is_some()).unwrap();
-        while let Ok(len) = socket.recv(&mut datagram) {
+        let pause = sender.lock().transmit();
+        pause.inspect(|&pause| std::thread::sleep(pause.min(BURST_PAUSE)));
+        inlet.set_nonblocking(pause.is_some()).unwrap();
+        while let Ok(len) = inlet.recv(&mut datagram) {
+            let reporter = &mut sender.lock().reporter;
             let _ = reporter.handle_datagram(Instant::now(), &datagram[..len], Workload::default());
-            socket.set_nonblocking(true).unwrap();
+            inlet.set_nonblocking(true).unwrap();
         }
     }
 }
