@@ -48,6 +48,7 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
     Ok(Config {
         checksum,
         workers: file.workers.map_or_else(cores, |workers| workers.0),
+        batching: file.batching.unwrap_or(true),
         admin: or_loopback(file.admin.listen, ADMIN_PORT),
         admin_token: secret(file.admin.token_file, folder, Token::read)?,
         access_log: file.access_log.map(|log| match log.path == Path::new("-") {

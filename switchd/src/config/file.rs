@@ -23,6 +23,7 @@ pub type Texts = Spanned<List<String>>;
 #[serde(default, deny_unknown_fields)]
 pub struct File {
     pub workers: Option<Count<1, 1024>>,
+    pub batching: Option<bool>,
     pub admin: Admin,
     pub icp: Icp,
     pub routing: Routing,

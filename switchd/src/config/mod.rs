@@ -33,6 +33,7 @@ const MAX_FILE_BYTES: u64 = 4 << 20;
 pub struct Config {
     checksum: u32,
     pub(crate) workers: usize,
+    pub(crate) batching: bool,
     pub(crate) admin: Endpoint,
     pub(crate) admin_token: Option<Token>,
     pub(crate) access_log: Option<AccessLog>,

@@ -1,11 +1,13 @@
 //! Moving bytes: what the data path is made of, apart from any decision.
 
+pub mod batching;
 mod buffer;
 mod pipes;
 mod relay;
 mod transport;
 mod watchdog;
 
+pub use batching::UnderWay;
 pub use buffer::Buffer;
 pub use pipes::PipePool;
 pub use relay::{Chunks, Relay, RelayError};

@@ -15,7 +15,7 @@ use super::plan::Plan;
 use super::{Next, Refusal, Session, TunnelReason};
 use crate::access_log::Entry;
 use crate::config::Listener;
-use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
+use crate::io::{Buffer, Chunks, Relay, RelayError, Transport, UnderWay};
 use crate::metrics::{Limit, Side};
 use crate::seats::{Phase, Seat};
 use crate::shared::Shared;
@@ -121,6 +121,7 @@ impl<C: Transport> Session<'_, C> {
         attempt: &Attempt<'_, '_>,
         dispatch: Option<&mut Dispatch>,
     ) -> Result<Next, Setback> {
+        let _under_way = UnderWay::request();
         let head = self.request_head(attempt);
         let has_body = attempt.head.framing != Framing::NONE;
         self.seat.enter(if has_body { Phase::Transferring } else { Phase::AwaitingUpstream }, now);

@@ -10,12 +10,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use door::Door;
+use tokio::runtime::Builder;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 use tokio::time::sleep;
 
 use self::door::OpenDoor;
 use crate::farm::Queries;
+use crate::io::batching;
 use crate::metrics::Limit;
 use crate::ports::ClientPort;
 use crate::seats::Seats;
@@ -57,7 +59,7 @@ pub struct Handle {
 impl Handle {
     /// Starts a worker. It accepts nobody until its first order.
     pub fn spawn(number: usize, shared: Arc<Shared>, idle_upstreams: usize) -> io::Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = batching::install(Builder::new_current_thread().enable_all()).build()?;
         let ((orders, inbox), (end, ended)) = (mpsc::channel(1), oneshot::channel());
         std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
             let worker = Rc::new(Worker {
@@ -102,6 +104,7 @@ impl Worker {
         let mut doors = Vec::new();
         while let Some(Order { shared, ports, query_socket, done }) = orders.recv().await {
             self.pool.set_lifetime(shared.config.limits.upstream_idle);
+            batching::allow(shared.config.batching);
             self.current.replace(shared);
             let outcome = self.arrange_doors(&mut doors, ports).await;
             let _ = done.send(outcome.and(self.open_queries(query_socket)));

@@ -1,0 +1,142 @@
+//! Lets events gather before a busy worker looks for them, as a network card delays its interrupts.
+//!
+//! A worker that keeps up with its load falls asleep after every few events, and each is then a
+//! wake-up that both it and the sender's core pay for. One short pause serves them all in a batch.
+
+use std::cell::RefCell;
+use std::time::{Duration, Instant};
+
+/// The least time from one look for events to the next. Linux may add 50 µs to a pause.
+const INTERVAL: Duration = Duration::from_micros(100);
+
+/// With fewer requests under way, a pause gathers little and is much of each one's time.
+const CROWD: u32 = 16;
+
+/// A worker is busy while it rests for less than so many times as long as it works.
+const REST_PER_WORK: u32 = 3;
+
+/// It takes a lead of this much to count as busy, and no more than twice that is remembered.
+const BUSY_LEAD: Duration = Duration::from_millis(1);
+
+thread_local! {
+    static RHYTHM: RefCell<Rhythm> = RefCell::new(Rhythm::new(Instant::now()));
+}
+
+/// Makes the runtime's thread batch, once it has called [`allow`].
+pub fn install(runtime: &mut tokio::runtime::Builder) -> &mut tokio::runtime::Builder {
+    let pause = || RHYTHM.with_borrow_mut(|it| it.end_work(Instant::now()));
+    runtime
+        .on_thread_park(move || std::thread::sleep(pause()))
+        .on_thread_unpark(|| RHYTHM.with_borrow_mut(|it| it.begin_work(Instant::now())))
+}
+
+pub fn allow(is_allowed: bool) {
+    RHYTHM.with_borrow_mut(|it| it.is_allowed = is_allowed);
+}
+
+/// Work that this thread has under way, for as long as this lives.
+pub struct UnderWay(u32);
+
+impl UnderWay {
+    pub fn request() -> Self {
+        Self::weighing(1)
+    }
+
+    /// A body that waits for its sink. It loses nothing by a pause, and its source would wake the
+    /// worker for each segment, so it is a crowd by itself.
+    pub fn backlog() -> Self {
+        Self::weighing(CROWD)
+    }
+
+    fn weighing(weight: u32) -> Self {
+        RHYTHM.with_borrow_mut(|it| it.under_way += weight);
+        Self(weight)
+    }
+}
+
+impl Drop for UnderWay {
+    fn drop(&mut self) {
+        RHYTHM.with_borrow_mut(|it| it.under_way -= self.0);
+    }
+}
+
+/// One thread's turns of work and rest.
+struct Rhythm {
+    is_allowed: bool,
+    under_way: u32,
+    /// When the present work or rest began.
+    since: Instant,
+    /// The rest that its work has earned, less what it has had.
+    lead: Duration,
+}
+
+impl Rhythm {
+    fn new(now: Instant) -> Self {
+        Self { is_allowed: false, under_way: 0, since: now, lead: Duration::ZERO }
+    }
+
+    fn begin_work(&mut self, now: Instant) {
+        self.lead = self.lead.saturating_sub(self.lap(now));
+    }
+
+    /// How long to pause.
+    fn end_work(&mut self, now: Instant) -> Duration {
+        let worked = self.lap(now);
+        self.lead = (self.lead + worked * REST_PER_WORK).min(2 * BUSY_LEAD);
+        let pauses = self.is_allowed && self.under_way >= CROWD && self.lead >= BUSY_LEAD;
+        if pauses { INTERVAL.saturating_sub(worked) } else { Duration::ZERO }
+    }
+
+    fn lap(&mut self, now: Instant) -> Duration {
+        now.saturating_duration_since(std::mem::replace(&mut self.since, now))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MICRO: Duration = Duration::from_micros(1);
+
+    fn crowded() -> Rhythm {
+        Rhythm { is_allowed: true, under_way: CROWD, ..Rhythm::new(Instant::now()) }
+    }
+
+    /// The pause after the last of so many turns, in microseconds like the rest.
+    fn last_pause(rhythm: &mut Rhythm, turns: u32, work: u32, rest: u32) -> u128 {
+        let turn = |_| {
+            rhythm.begin_work(rhythm.since + MICRO * rest);
+            rhythm.end_work(rhythm.since + MICRO * work).as_micros()
+        };
+        (0..turns).map(turn).fold(0, |_, pause| pause)
+    }
+
+    #[test]
+    fn a_busy_and_crowded_worker_pauses_for_the_rest_of_the_interval() {
+        assert_eq!(last_pause(&mut crowded(), 100, 30, 60), 70);
+        assert_eq!(last_pause(&mut crowded(), 100, 100, 0), 0, "a full worker has no time to");
+    }
+
+    #[test]
+    fn any_other_does_not_pause() {
+        assert_eq!(last_pause(&mut crowded(), 10_000, 30, 91), 0);
+        assert_eq!(last_pause(&mut Rhythm { under_way: CROWD - 1, ..crowded() }, 100, 30, 60), 0);
+        assert_eq!(last_pause(&mut Rhythm { is_allowed: false, ..crowded() }, 100, 30, 60), 0);
+    }
+
+    #[test]
+    fn one_long_rest_ends_the_pauses_however_busy_the_worker_was() {
+        let mut rhythm = crowded();
+        assert_eq!(last_pause(&mut rhythm, 10_000, 90, 10), 10);
+        assert_eq!(last_pause(&mut rhythm, 1, 30, 1500), 0);
+    }
+
+    #[test]
+    fn work_counts_only_while_it_lasts() {
+        let under_way = || RHYTHM.with_borrow(|it| it.under_way);
+        let both = (UnderWay::request(), UnderWay::backlog());
+        assert_eq!(under_way(), CROWD + 1);
+        drop(both);
+        assert_eq!(under_way(), 0);
+    }
+}
