@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use prefetch_index::prefetch_index;
+
 use crate::url::Key;
 
 pub(super) const COUNTERS: usize = 1 << 18;
@@ -22,6 +24,10 @@ impl Counts {
     pub fn new() -> Self {
         let counters = (0..COUNTERS).map(|_| AtomicU32::new(0)).collect();
         Self { counters, period: AtomicU32::new(0), progress: AtomicU32::new(0) }
+    }
+
+    pub fn prefetch(&self, key: Key) {
+        prefetch_index(&self.counters, position(key));
     }
 
     pub fn of(&self, key: Key) -> u16 {
@@ -52,6 +58,10 @@ impl Counts {
     }
 
     fn counter(&self, key: Key) -> &AtomicU32 {
-        &self.counters[key.halves().0 as usize % COUNTERS]
+        &self.counters[position(key)]
     }
+}
+
+fn position(key: Key) -> usize {
+    key.halves().0 as usize % COUNTERS
 }

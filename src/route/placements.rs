@@ -3,6 +3,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use prefetch_index::prefetch_index;
+
 use crate::url::Key;
 
 const BUCKETS: usize = 1 << 16;
@@ -36,6 +38,10 @@ impl Placement {
     }
 }
 
+fn position(key: Key) -> usize {
+    key.halves().1 as usize % BUCKETS
+}
+
 fn fingerprint(key: Key) -> u64 {
     (key.halves().1 >> 40).max(1)
 }
@@ -50,6 +56,10 @@ pub(super) struct Placements(Box<[Bucket]>);
 impl Placements {
     pub fn new() -> Self {
         Self((0..BUCKETS).map(|_| Bucket::default()).collect())
+    }
+
+    pub fn prefetch(&self, key: Key) {
+        prefetch_index(&self.0, position(key));
     }
 
     /// Each cache that the object was sent to, and how many seconds ago.
@@ -72,6 +82,6 @@ impl Placements {
     }
 
     fn bucket(&self, key: Key) -> &[AtomicU64; WAYS] {
-        &self.0[key.halves().1 as usize % BUCKETS].0
+        &self.0[position(key)].0
     }
 }

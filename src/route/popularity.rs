@@ -42,6 +42,10 @@ impl Popularity {
         self.farm_objects.store(objects.try_into().unwrap_or(u32::MAX), Relaxed);
     }
 
+    pub fn prefetch(&self, key: Key) {
+        self.requests.prefetch(key);
+    }
+
     /// 1 for an object that is new, and more the more it is asked for.
     pub fn heat(&self, key: Key) -> f32 {
         1.0 + f32::from(self.requests.of(key)) / REQUESTS_PER_HEAT

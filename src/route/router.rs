@@ -118,8 +118,9 @@ impl Router {
         excluded: &CacheSet,
         watch: &mut impl Watcher,
     ) -> Option<Choice> {
-        // Read first, so that its wait for memory overlaps those of the digests.
-        let heat = self.popularity.heat(key);
+        // Both tables are too large to stay near the processor.
+        self.popularity.prefetch(key);
+        self.placements.prefetch(key);
         let now = self.uptime(now);
         let mut offers = Offers::new();
         self.collect_offers(now, key, farm, &mut offers);
@@ -133,6 +134,7 @@ impl Router {
         }
         let nearest = least_rtt(offers.iter());
         let is_for_newcomer = offers.iter().all(|offer| offer.rank().is_none());
+        let heat = self.popularity.heat(key);
         let demand =
             Demand { key, now, heat, popularity: &self.popularity, miss: self.miss_cost() };
         let (offer, reason) = self.settings.policy.choose(demand, &mut offers, watch)?;
@@ -224,7 +226,6 @@ impl Router {
         farm: &'a [Candidate],
         offers: &mut Offers<'a>,
     ) {
-        let recalled = self.placements.recall(key, uptime.as_secs() as u32);
         let farm = farm.get(..MAX_CACHES).unwrap_or(farm);
         offers.extend(farm.iter().enumerate().map(|(index, Candidate { member, digest, .. })| {
             Offer {
@@ -245,7 +246,7 @@ impl Router {
             |cache| cache.digest.as_deref(),
             |index, rank| offers[index].listed = Some(rank),
         );
-        for (tag, age) in recalled {
+        for (tag, age) in self.placements.recall(key, uptime.as_secs() as u32) {
             let Some(offer) = offers.iter_mut().find(|offer| offer.member.tag.load(Relaxed) == tag)
             else {
                 continue;

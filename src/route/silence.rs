@@ -33,7 +33,9 @@ impl Silence {
 
     /// A request that was given up shows nothing, so only the `awaited` ones count.
     pub fn length(&self, now: Duration, awaited: u32) -> Millis {
-        if self.unanswered.load(Relaxed).count_ones().min(awaited) < OBJECTS_TO_COUNT {
+        if awaited < OBJECTS_TO_COUNT
+            || self.unanswered.load(Relaxed).count_ones() < OBJECTS_TO_COUNT
+        {
             return 0.0;
         }
         millis(now.saturating_sub(Duration::from_micros(self.since.load(Relaxed))))
