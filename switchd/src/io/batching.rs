@@ -12,6 +12,9 @@ const INTERVAL: Duration = Duration::from_micros(100);
 /// With fewer requests under way, a pause gathers little and is much of each one's time.
 const CROWD: u32 = 16;
 
+/// Requests come in waves, and a crowd is seldom under way all at once.
+const CROWD_MEMORY: Duration = Duration::from_millis(20);
+
 /// A worker is busy while it rests for less than so many times as long as it works.
 const REST_PER_WORK: u32 = 3;
 
@@ -64,6 +67,7 @@ impl Drop for UnderWay {
 struct Rhythm {
     is_allowed: bool,
     under_way: u32,
+    crowded_until: Instant,
     /// When the present work or rest began.
     since: Instant,
     /// The rest that its work has earned, less what it has had.
@@ -72,7 +76,13 @@ struct Rhythm {
 
 impl Rhythm {
     fn new(now: Instant) -> Self {
-        Self { is_allowed: false, under_way: 0, since: now, lead: Duration::ZERO }
+        Self {
+            is_allowed: false,
+            under_way: 0,
+            crowded_until: now,
+            since: now,
+            lead: Duration::ZERO,
+        }
     }
 
     fn begin_work(&mut self, now: Instant) {
@@ -83,7 +93,10 @@ impl Rhythm {
     fn end_work(&mut self, now: Instant) -> Duration {
         let worked = self.lap(now);
         self.lead = (self.lead + worked * REST_PER_WORK).min(2 * BUSY_LEAD);
-        let pauses = self.is_allowed && self.under_way >= CROWD && self.lead >= BUSY_LEAD;
+        if self.under_way >= CROWD {
+            self.crowded_until = now + CROWD_MEMORY;
+        }
+        let pauses = self.is_allowed && now < self.crowded_until && self.lead >= BUSY_LEAD;
         if pauses { INTERVAL.saturating_sub(worked) } else { Duration::ZERO }
     }
 
@@ -129,6 +142,15 @@ mod tests {
         let mut rhythm = crowded();
         assert_eq!(last_pause(&mut rhythm, 10_000, 90, 10), 10);
         assert_eq!(last_pause(&mut rhythm, 1, 30, 1500), 0);
+    }
+
+    #[test]
+    fn the_pauses_outlast_a_crowd_by_a_moment() {
+        let mut rhythm = crowded();
+        last_pause(&mut rhythm, 100, 30, 70);
+        rhythm.under_way = 1;
+        assert_eq!(last_pause(&mut rhythm, 199, 30, 70), 70);
+        assert_eq!(last_pause(&mut rhythm, 1, 30, 70), 0);
     }
 
     #[test]
