@@ -3,6 +3,7 @@
 //!
 //!     cargo bench -p l5-bench --bench decision -- [CACHES]...
 
+use std::cell::Cell;
 use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Instant;
@@ -43,6 +44,17 @@ fn main() {
     println!("{table}");
     let hashing = median_pass(&urls, key);
     println!("Of each, reading and hashing the URL takes {hashing:.0}.");
+    println!("One read from anywhere in 32 MB takes {:.0}.", memory_wait(&urls));
+}
+
+/// Each read gives the place of the next, so that none overlaps another.
+fn memory_wait(urls: &[String]) -> f64 {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut next: Vec<u32> = (0..8_000_000).collect();
+    // Sattolo's shuffle, which makes one cycle of all the places.
+    (1..next.len()).rev().for_each(|place| next.swap(place, random.usize(..place)));
+    let place = Cell::new(0);
+    median_pass(urls, |_| place.set(next[place.get() as usize]))
 }
 
 /// Each URL is held by one cache, unless there are no digests.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use super::changes::Revision;
 use super::{DecodeError, Digest, Pages};
 
-/// Some tens of microseconds' work.
+/// Some tens of microseconds' work, unless most of its bytes change.
 const STRETCH: usize = 128 << 10;
 
 #[derive(Debug)]
@@ -51,5 +51,45 @@ impl Intake {
         }
         let is_intact = self.crc.clone().finalize() == checksum;
         is_intact.then(|| Some(self.digest.clone())).ok_or(DecodeError)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn digest_of(mask: &[u8]) -> Digest {
+        Digest::decode(&[&[0, 0, 0, 7, 1, 10], mask].concat()).unwrap()
+    }
+
+    fn run(intake: Result<Intake, DecodeError>, checksum: u32) -> Result<Digest, DecodeError> {
+        let mut intake = intake?;
+        std::iter::repeat_with(|| intake.advance(checksum)).find_map(Result::transpose).unwrap()
+    }
+
+    #[test]
+    fn stretches_make_the_digest_that_was_sent_or_none() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for len in [100, STRETCH - 1, STRETCH, STRETCH + 1, 3 * STRETCH, 9 * STRETCH + 5] {
+            let mut mask = vec![0; len];
+            random.fill(&mut mask);
+            let base = digest_of(&mask);
+            let edges = [0, STRETCH - 1, STRETCH, len - 1].map(|at| at.min(len - 1));
+            edges.into_iter().for_each(|at| mask[at] ^= 0x81);
+            (0..len / 50).for_each(|_| mask[random.usize(..len)] ^= 1 << random.u8(..8));
+            let sent = digest_of(&mask);
+            let (changes, checksum) = (sent.encode_changes(&base).unwrap(), sent.checksum());
+            let whole = || Intake::of_whole(Pages::copy_of(&sent.encode()));
+            let changed = |changes: Vec<u8>| Intake::of_changes(&base, changes.into());
+
+            assert_eq!(run(whole(), checksum).as_ref(), Ok(&sent));
+            assert_eq!(run(changed(changes.clone()), checksum).as_ref(), Ok(&sent));
+            assert_eq!(run(whole(), !checksum), Err(DecodeError));
+            for _ in 0..20 {
+                let mut damaged = changes.clone();
+                damaged[random.usize(..changes.len())] ^= random.u8(1..);
+                assert_eq!(run(changed(damaged), checksum), Err(DecodeError));
+            }
+        }
     }
 }

@@ -3,8 +3,8 @@
 //!
 //! A cache runs one [`Reporter`] for each switch, and a switch one [`Monitor`] for each cache.
 //! Their owner gives them datagrams with `handle_datagram`, calls `poll_transmit` until it has no
-//! more to send, and comes back by `next_wakeup`. It picks the state machine by the datagram's
-//! source address, and drops datagrams from any other source.
+//! more to send, takes a monitor's events after either call, and comes back by `next_wakeup`. It
+//! picks the state machine by the datagram's source address, and drops datagrams from any other.
 
 mod assembly;
 mod dissection;

@@ -3,6 +3,7 @@
 mod access_log;
 mod admin;
 mod assembly;
+mod batching;
 mod cache;
 mod classes;
 mod commands;

@@ -165,6 +165,23 @@ fn a_cache_that_ignores_queries_is_soon_not_waited_for() {
 }
 
 #[test]
+fn a_squid_digest_of_megabytes_arrives_whole() {
+    const MASK_LEN: u32 = 3_000_000;
+    // Versions, capacity, objects, deletions, the mask's length, bits an object and probes.
+    let header = [0x0005_0003, 0, 1234, 0, MASK_LEN, 0x1004_0000].map(u32::to_be_bytes).concat();
+    let digest = [header, vec![0; 104], vec![0xff; MASK_LEN as usize]].concat();
+    let squid = Mock::serving(move |request| match request.target().ends_with("store_digest") {
+        true => ok(&digest),
+        false => ok("page"),
+    });
+    let config = SwitchConfig::reverse(free_address()).cache("squid", squid.address);
+    let switch = config.tables("reports = 'squid-digest'").start();
+    switch.await_metric("l5_cache_digest_objects", 1234);
+    assert_eq!(switch.get("/").text(), "page");
+    assert_eq!(switch.metric("l5_requests_total reason=digest"), 1.0);
+}
+
+#[test]
 fn hit_marks_show_how_often_a_digest_was_wrong() {
     let origin = Mock::named("page");
     let config = SwitchConfig::reverse(origin.address).set("routing.poll_interval = '1h'");

@@ -6,6 +6,9 @@
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
+use prometheus::IntCounter;
+use tokio::runtime::Builder;
+
 /// The least time from one look for events to the next. Linux may add 50 µs to a pause.
 const INTERVAL: Duration = Duration::from_micros(100);
 
@@ -26,10 +29,16 @@ thread_local! {
 }
 
 /// Makes the runtime's thread batch, once it has called [`allow`].
-pub fn install(runtime: &mut tokio::runtime::Builder) -> &mut tokio::runtime::Builder {
-    let pause = || RHYTHM.with_borrow_mut(|it| it.end_work(Instant::now()));
+pub fn install(runtime: &mut Builder, pauses: IntCounter) -> &mut Builder {
+    let pause_if_busy = move || {
+        let pause = RHYTHM.with_borrow_mut(|it| it.end_work(Instant::now()));
+        if !pause.is_zero() {
+            pauses.inc();
+            std::thread::sleep(pause);
+        }
+    };
     runtime
-        .on_thread_park(move || std::thread::sleep(pause()))
+        .on_thread_park(pause_if_busy)
         .on_thread_unpark(|| RHYTHM.with_borrow_mut(|it| it.begin_work(Instant::now())))
 }
 
@@ -37,29 +46,25 @@ pub fn allow(is_allowed: bool) {
     RHYTHM.with_borrow_mut(|it| it.is_allowed = is_allowed);
 }
 
-/// Work that this thread has under way, for as long as this lives.
-pub struct UnderWay(u32);
+/// Notes that a body has filled its sink. It loses nothing by a pause, and its source would wake
+/// the worker for each segment, so it is a crowd by itself.
+pub fn note_backlog() {
+    RHYTHM.with_borrow_mut(|it| it.crowded_until = it.since + CROWD_MEMORY);
+}
+
+/// A request that this thread has under way, for as long as this lives.
+pub struct UnderWay(());
 
 impl UnderWay {
-    pub fn request() -> Self {
-        Self::weighing(1)
-    }
-
-    /// A body that waits for its sink. It loses nothing by a pause, and its source would wake the
-    /// worker for each segment, so it is a crowd by itself.
-    pub fn backlog() -> Self {
-        Self::weighing(CROWD)
-    }
-
-    fn weighing(weight: u32) -> Self {
-        RHYTHM.with_borrow_mut(|it| it.under_way += weight);
-        Self(weight)
+    pub fn begin() -> Self {
+        RHYTHM.with_borrow_mut(|it| it.under_way += 1);
+        Self(())
     }
 }
 
 impl Drop for UnderWay {
     fn drop(&mut self) {
-        RHYTHM.with_borrow_mut(|it| it.under_way -= self.0);
+        RHYTHM.with_borrow_mut(|it| it.under_way -= 1);
     }
 }
 
@@ -154,11 +159,15 @@ mod tests {
     }
 
     #[test]
-    fn work_counts_only_while_it_lasts() {
-        let under_way = || RHYTHM.with_borrow(|it| it.under_way);
-        let both = (UnderWay::request(), UnderWay::backlog());
-        assert_eq!(under_way(), CROWD + 1);
-        drop(both);
-        assert_eq!(under_way(), 0);
+    fn a_request_counts_while_it_lasts_and_a_backlog_only_for_a_moment() {
+        let request = UnderWay::begin();
+        assert_eq!(RHYTHM.with_borrow(|it| it.under_way), 1);
+        drop(request);
+        assert_eq!(RHYTHM.with_borrow(|it| it.under_way), 0);
+
+        allow(true);
+        note_backlog();
+        let pause_after = |turns| RHYTHM.with_borrow_mut(|it| last_pause(it, turns, 30, 70));
+        assert_eq!([pause_after(199), pause_after(1)], [70, 0]);
     }
 }

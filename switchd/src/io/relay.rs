@@ -7,7 +7,7 @@ use tokio::net::TcpStream;
 
 use super::pipes::Pipe;
 use super::transport::SHORT_READ;
-use super::{Buffer, PipePool, Then, Transport, UnderWay};
+use super::{Buffer, PipePool, Then, Transport, batching};
 use crate::metrics::{Limit, Metrics, Path};
 
 /// Less than this is as cheap to copy, and one read may bring the next chunk's size with it.
@@ -121,11 +121,10 @@ impl Relay<'_> {
 
     /// The inner result is the source's, as a read would give it.
     async fn drain(&self, mut piped: Piped<'_>) -> Result<io::Result<usize>, RelayError> {
-        let _backlog = UnderWay::backlog();
         while !piped.pipe.is_empty() {
             match piped.to.wait_writable().await.and_then(|()| piped.pipe.try_drain(piped.to)) {
                 Ok(()) => self.progress.set(Instant::now()),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => batching::note_backlog(),
                 Err(_) => return Err(RelayError::Sink),
             }
         }

@@ -142,6 +142,7 @@ pub struct Metrics {
     pub classes: IntGauge,
     pub class_bytes: IntGauge,
     pub shed_connections: IntCounter,
+    pub batching_pauses: IntCounter,
     pub connections: IntGauge,
     pub upstream_connections: IntCounter,
     pub responses: Counters<Class>,
@@ -246,6 +247,10 @@ impl Metrics {
             shed_connections: counter(
                 "l5_shed_connections_total",
                 "Idle or stalled clients closed to make room.",
+            )?,
+            batching_pauses: counter(
+                "l5_batching_pauses_total",
+                "Times that a busy worker paused to let events gather.",
             )?,
             responses: each(family(
                 "l5_responses_total",

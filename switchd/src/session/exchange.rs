@@ -121,7 +121,7 @@ impl<C: Transport> Session<'_, C> {
         attempt: &Attempt<'_, '_>,
         dispatch: Option<&mut Dispatch>,
     ) -> Result<Next, Setback> {
-        let _under_way = UnderWay::request();
+        let _under_way = UnderWay::begin();
         let head = self.request_head(attempt);
         let has_body = attempt.head.framing != Framing::NONE;
         self.seat.enter(if has_body { Phase::Transferring } else { Phase::AwaitingUpstream }, now);

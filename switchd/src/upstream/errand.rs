@@ -3,13 +3,17 @@
 use std::time::Duration;
 
 use lbl5::http::{BodyTracker, HeadLimits, ResponseHead};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{Fault, Upstream};
 use crate::io::{Buffer, Transport};
 
 /// The status is all that is wanted. The rest is read only to leave the connection in order.
 const PATIENCE_WITH_THE_REST: Duration = Duration::from_millis(200);
+
+/// A download rests after each stretch, or it would keep a worker off their core for milliseconds.
+const STRETCH: usize = 128 << 10;
+const REST: Duration = Duration::from_millis(1);
 
 impl Upstream {
     /// Gives the response's status, and the connection back if it can be used again.
@@ -44,12 +48,16 @@ impl Upstream {
         let (mut inbox, mut content) = (Buffer::default(), Vec::new());
         let (head, _, mut body, _) = self.ask(request, &mut inbox).await?;
         loop {
+            let stretches = content.len() / STRETCH;
             inbox.consume(
                 body.scan(&inbox, |data| content.extend_from_slice(data))
                     .map_err(|_| Fault::Malformed)?,
             );
             if body.is_done() || content.len() > limit {
                 return Ok((head, Some(content).filter(|content| content.len() <= limit)));
+            }
+            if content.len() / STRETCH > stretches {
+                sleep(REST).await;
             }
             match self.stream.receive(&mut inbox).await {
                 Ok(1..) => {}

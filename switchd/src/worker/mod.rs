@@ -59,7 +59,9 @@ pub struct Handle {
 impl Handle {
     /// Starts a worker. It accepts nobody until its first order.
     pub fn spawn(number: usize, shared: Arc<Shared>, idle_upstreams: usize) -> io::Result<Self> {
-        let runtime = batching::install(Builder::new_current_thread().enable_all()).build()?;
+        let pauses = shared.metrics.batching_pauses.clone();
+        let runtime =
+            batching::install(Builder::new_current_thread().enable_all(), pauses).build()?;
         let ((orders, inbox), (end, ended)) = (mpsc::channel(1), oneshot::channel());
         std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
             let worker = Rc::new(Worker {
