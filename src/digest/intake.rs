@@ -16,26 +16,28 @@ pub(crate) struct Intake {
     revision: Option<Revision>,
     done: usize,
     crc: crc32fast::Hasher,
+    /// What the sender says that the whole comes to.
+    checksum: u32,
 }
 
 impl Intake {
-    pub fn of_whole(encoded: Pages) -> Result<Self, DecodeError> {
-        Ok(Self::new(Digest::decode_in_place(encoded)?, None))
+    pub fn of_whole(encoded: Pages, checksum: u32) -> Result<Self, DecodeError> {
+        Ok(Self::new(Digest::decode_in_place(encoded)?, None, checksum))
     }
 
-    pub fn of_changes(base: &Digest, changes: Bytes) -> Result<Self, DecodeError> {
+    pub fn of_changes(base: &Digest, changes: Bytes, checksum: u32) -> Result<Self, DecodeError> {
         let (digest, revision) = Revision::begin(base, changes)?;
-        Ok(Self::new(digest, Some(revision)))
+        Ok(Self::new(digest, Some(revision), checksum))
     }
 
-    fn new(digest: Digest, revision: Option<Revision>) -> Self {
+    fn new(digest: Digest, revision: Option<Revision>, checksum: u32) -> Self {
         let mut crc = crc32fast::Hasher::new();
         crc.update(&digest.header());
-        Self { digest, revision, done: 0, crc }
+        Self { digest, revision, done: 0, crc, checksum }
     }
 
-    /// Does the next stretch. After the last it gives the digest, if that has the `checksum`.
-    pub fn advance(&mut self, checksum: u32) -> Result<Option<Digest>, DecodeError> {
+    /// Does the next stretch. After the last it gives the digest, if its checksum holds.
+    pub fn advance(&mut self) -> Result<Option<Digest>, DecodeError> {
         let mask = &self.digest.mask;
         let stretch = self.done..mask.len().min(self.done + STRETCH);
         self.done = stretch.end;
@@ -49,7 +51,7 @@ impl Intake {
         if let Some(revision) = self.revision.take() {
             self.digest.mask = revision.into_mask();
         }
-        let is_intact = self.crc.clone().finalize() == checksum;
+        let is_intact = self.crc.clone().finalize() == self.checksum;
         is_intact.then(|| Some(self.digest.clone())).ok_or(DecodeError)
     }
 }
@@ -62,9 +64,9 @@ mod tests {
         Digest::decode(&[&[0, 0, 0, 7, 1, 10], mask].concat()).unwrap()
     }
 
-    fn run(intake: Result<Intake, DecodeError>, checksum: u32) -> Result<Digest, DecodeError> {
+    fn run(intake: Result<Intake, DecodeError>) -> Result<Digest, DecodeError> {
         let mut intake = intake?;
-        std::iter::repeat_with(|| intake.advance(checksum)).find_map(Result::transpose).unwrap()
+        std::iter::repeat_with(|| intake.advance()).find_map(Result::transpose).unwrap()
     }
 
     #[test]
@@ -79,16 +81,16 @@ mod tests {
             (0..len / 50).for_each(|_| mask[random.usize(..len)] ^= 1 << random.u8(..8));
             let sent = digest_of(&mask);
             let (changes, checksum) = (sent.encode_changes(&base).unwrap(), sent.checksum());
-            let whole = || Intake::of_whole(Pages::copy_of(&sent.encode()));
-            let changed = |changes: Vec<u8>| Intake::of_changes(&base, changes.into());
+            let whole = |checksum| Intake::of_whole(Pages::copy_of(&sent.encode()), checksum);
+            let changed = |changes: Vec<u8>| Intake::of_changes(&base, changes.into(), checksum);
 
-            assert_eq!(run(whole(), checksum).as_ref(), Ok(&sent));
-            assert_eq!(run(changed(changes.clone()), checksum).as_ref(), Ok(&sent));
-            assert_eq!(run(whole(), !checksum), Err(DecodeError));
+            assert_eq!(run(whole(checksum)).as_ref(), Ok(&sent));
+            assert_eq!(run(changed(changes.clone())).as_ref(), Ok(&sent));
+            assert_eq!(run(whole(!checksum)), Err(DecodeError));
             for _ in 0..20 {
                 let mut damaged = changes.clone();
                 damaged[random.usize(..changes.len())] ^= random.u8(1..);
-                assert_eq!(run(changed(damaged), checksum), Err(DecodeError));
+                assert_eq!(run(changed(damaged)), Err(DecodeError));
             }
         }
     }

@@ -41,9 +41,10 @@ impl Assembly {
 
     /// `None` if the bytes cannot make a digest.
     pub fn into_intake(self, base: Option<&Digest>) -> Option<Intake> {
+        let checksum = self.update.checksum;
         match self.update.base {
-            None => Intake::of_whole(self.bytes).ok(),
-            Some(_) => Intake::of_changes(base?, self.bytes.freeze()).ok(),
+            None => Intake::of_whole(self.bytes, checksum).ok(),
+            Some(_) => Intake::of_changes(base?, self.bytes.freeze(), checksum).ok(),
         }
     }
 }

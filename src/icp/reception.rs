@@ -31,7 +31,6 @@ enum Stage {
     /// Nothing is acknowledged meanwhile, so the reporter goes on asking how the update ended.
     Installing {
         intake: Intake,
-        checksum: u32,
         due: Instant,
     },
     Ended(AckStatus),
@@ -66,9 +65,8 @@ impl Reception {
                     return Ok(self.begin_intake(now));
                 }
                 self.chunks_since_ack += 1;
-                let patience =
-                    if self.chunks_since_ack < ACK_BATCH { ACK_DELAY } else { Duration::ZERO };
-                self.ack_due = Some(self.ack_due.unwrap_or(now + patience).min(now + patience));
+                let due = if self.chunks_since_ack < ACK_BATCH { now + ACK_DELAY } else { now };
+                self.ack_due = Some(self.ack_due.map_or(due, |earlier| earlier.min(due)));
             }
             Stage::Installing { .. } => {}
             // The first answer may have been lost.
@@ -79,11 +77,11 @@ impl Reception {
 
     /// Does a stretch of the intake, if one is due.
     pub fn install(&mut self, now: Instant) -> Option<Event> {
-        let Stage::Installing { intake, checksum, due } = &mut self.stage else { return None };
+        let Stage::Installing { intake, due } = &mut self.stage else { return None };
         if now < *due {
             return None;
         }
-        let outcome = intake.advance(*checksum);
+        let outcome = intake.advance();
         if matches!(outcome, Ok(None)) {
             *due = now + INTAKE_PAUSE;
             return None;
@@ -130,9 +128,8 @@ impl Reception {
         let Stage::Receiving(assembly) = std::mem::replace(&mut self.stage, UNUSABLE) else {
             return None;
         };
-        let (checksum, base) = (assembly.update.checksum, self.installed.as_ref());
-        let intake = assembly.into_intake(base.map(|(_, digest)| &**digest))?;
-        self.stage = Stage::Installing { intake, checksum, due: now };
+        let base = self.installed.as_ref().map(|(_, digest)| &**digest);
+        self.stage = Stage::Installing { intake: assembly.into_intake(base)?, due: now };
         self.install(now)
     }
 }
