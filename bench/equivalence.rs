@@ -90,7 +90,7 @@ fn lookups() -> Table {
 }
 
 fn is_claimed(network: &Network<()>, url: &str) -> bool {
-    let client = Client::new([192, 0, 2, 1].into(), std::iter::empty());
+    let client = Client::new(Some([192, 0, 2, 1].into()), std::iter::empty());
     let request = Request::new(Url::parse(url.as_bytes()).unwrap(), Some(client)).unwrap();
     let mut found = false;
     network.search(Kind::Equivalent, &request, |()| {

@@ -71,8 +71,9 @@ pub fn is_within(ip: IpAddr, networks: &[Network]) -> bool {
     networks.iter().any(|network| network.contains(ip))
 }
 
-/// Whether a proxy may dial `ip` because a client asked. Its own host and link are off limits
-/// unless they are `allowed`: services there take the proxy for a trusted neighbour.
+/// Whether a proxy may dial `ip` because a client asked. Loopback and the link are off limits unless
+/// they are `allowed`: services there take the proxy for a trusted neighbour. The caller must guard
+/// the addresses of its host's other interfaces too.
 pub fn may_dial(ip: IpAddr, allowed: &[Network]) -> bool {
     let guarded = match ip.to_canonical() {
         // Linux delivers to 0.0.0.0 as it does to loopback.
@@ -80,6 +81,22 @@ pub fn may_dial(ip: IpAddr, allowed: &[Network]) -> bool {
         IpAddr::V6(v6) => v6.is_loopback() || v6.is_unicast_link_local() || v6.is_unspecified(),
     };
     !guarded || is_within(ip, allowed)
+}
+
+/// Services that read lines, and would act on those in a request: the ports that browsers refuse
+/// (the Fetch standard's "bad ports"), and those of SMB and the usual databases. In order.
+const PORTS_OF_OTHER_PROTOCOLS: [u16; 87] = [
+    0, 1, 7, 9, 11, 13, 15, 17, 19, 20, 21, 22, 23, 25, 37, 42, 43, 53, 69, 77, 79, 87, 95, 101,
+    102, 103, 104, 109, 110, 111, 113, 115, 117, 119, 123, 135, 137, 139, 143, 161, 179, 389, 427,
+    445, 465, 512, 513, 514, 515, 526, 530, 531, 532, 540, 548, 554, 556, 563, 587, 601, 636, 989,
+    990, 993, 995, 1719, 1720, 1723, 2049, 3306, 3659, 4045, 4190, 5060, 5061, 5432, 6000, 6379,
+    6566, 6665, 6666, 6667, 6668, 6669, 6679, 6697, 11211,
+];
+
+/// Whether a proxy may send HTTP to `port` because a client asked. The ports of other protocols,
+/// such as 25, are off limits unless they are `allowed`.
+pub fn may_send_http_to(port: u16, allowed: &[u16]) -> bool {
+    PORTS_OF_OTHER_PROTOCOLS.binary_search(&port).is_err() || allowed.contains(&port)
 }
 
 #[cfg(test)]
@@ -99,6 +116,13 @@ mod tests {
         }
         assert!(may_dial(ip("192.0.2.1"), &[]));
         assert!(may_dial(ip("::ffff:127.0.0.1"), &["127.0.0.1".parse().unwrap()]));
+    }
+
+    #[test]
+    fn the_ports_of_other_protocols_are_guarded() {
+        assert!(PORTS_OF_OTHER_PROTOCOLS.iter().all(|&port| !may_send_http_to(port, &[])));
+        assert!([80, 81, 443, 631, 8080].iter().all(|&port| may_send_http_to(port, &[])));
+        assert!(may_send_http_to(25, &[25]));
     }
 
     #[test]

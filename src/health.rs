@@ -4,6 +4,8 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use crate::url::Key;
+
 /// One slow check may be a busy moment.
 const FAILED_CHECKS_TO_GO_DOWN: u8 = 2;
 
@@ -16,11 +18,23 @@ const STRIKES_TO_EJECT_IN_DOUBT: u32 = 20;
 /// Each of these has cost a client the whole timeout.
 const STRIKES_FOR_A_TIMEOUT: u32 = 3;
 
+/// Fewer URLs than this may be what fails a cache, however often they do.
+const URLS_TO_EJECT: usize = 5;
+const MAX_FAILED_URLS: usize = 32;
+
+/// So a cache is ejected if it fails more than a fifth of its requests.
+const SUCCESSES_PER_STRIKE: u32 = 4;
+
 /// An ejection lasts twice as long as the one before, up to so many doublings.
 const MAX_DOUBLINGS: u32 = 6;
 
 /// A cache that has been back this long starts from the shortest ejection again.
 const FORGIVEN_AFTER: Duration = Duration::from_secs(120);
+
+const DOUBT_TIME: Duration = Duration::from_secs(10);
+
+/// Strikes that fall on several caches point to their origin, however far apart they are.
+const WITNESS_DOUBT_TIME: Duration = Duration::from_secs(60);
 
 /// How a cache stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +55,7 @@ pub struct Strike {
     pub sent: Instant,
     /// Whether the cache failed by silence.
     pub timed_out: bool,
-    /// Whether an origin has lately failed too.
+    /// Whether an origin, or another cache, has lately failed too.
     pub origin_in_doubt: bool,
 }
 
@@ -51,7 +65,12 @@ pub struct Health {
     first_ejection: Duration,
     failed_checks: u8,
     strikes: u32,
+    /// Toward wearing off one strike.
+    successes: u32,
     last_strike: Option<Instant>,
+    was_in_doubt: bool,
+    /// The URLs that it has failed since it last had no strike, and whether each has made one.
+    failed: Vec<(Key, bool)>,
     ejected_until: Option<Instant>,
     ejections: u32,
 }
@@ -63,7 +82,10 @@ impl Health {
             first_ejection,
             failed_checks: 0,
             strikes: 0,
+            successes: 0,
             last_strike: None,
+            was_in_doubt: false,
+            failed: Vec::new(),
             ejected_until: None,
             ejections: 0,
         }
@@ -95,34 +117,97 @@ impl Health {
         self.failed_checks = FAILED_CHECKS_TO_GO_DOWN;
     }
 
-    /// Notes a request that it answered well.
+    /// Clears all its strikes.
     pub fn handle_success(&mut self) {
         self.strikes = 0;
+        self.successes = 0;
+        self.failed.clear();
     }
 
-    /// Whether [`Self::handle_success`] would change anything.
+    /// Notes a response that it sent whole. That wears off a part of a strike, or all strikes if
+    /// they may have been the origin's doing.
+    pub fn handle_response(&mut self) {
+        self.successes = (self.successes + 1) % SUCCESSES_PER_STRIKE;
+        self.strikes = self.strikes.saturating_sub((self.successes == 0).into());
+        if self.strikes == 0 || self.was_in_doubt {
+            self.handle_success();
+        }
+    }
+
+    /// Whether [`Self::handle_response`] would change anything.
     pub fn has_strikes(&self) -> bool {
         self.strikes > 0
     }
 
-    /// Notes a failure that was the cache's own. Requests that were in flight together count
-    /// once: a moment's trouble at the origin can fail them all.
-    pub fn handle_strike(&mut self, now: Instant, strike: Strike) {
-        if self.standing(now) != Standing::Up
-            || self.last_strike.is_some_and(|last| strike.sent < last)
-        {
+    /// When it last had a strike.
+    pub fn last_strike(&self) -> Option<Instant> {
+        self.last_strike
+    }
+
+    /// Notes that it failed `url`, which a witness then served. Each URL counts once.
+    pub fn handle_failure(&mut self, now: Instant, url: Key, strike: Strike) {
+        if self.standing(now) != Standing::Up || self.failed.contains(&(url, true)) {
             return;
         }
-        self.last_strike = Some(now);
-        self.strikes += if strike.timed_out { STRIKES_FOR_A_TIMEOUT } else { 1 };
-        if self.strikes
-            >= if strike.origin_in_doubt { STRIKES_TO_EJECT_IN_DOUBT } else { STRIKES_TO_EJECT }
-        {
+        let counts = self.add(now, strike);
+        self.failed.retain(|(other, _)| *other != url);
+        self.failed.insert(0, (url, counts));
+        self.failed.truncate(MAX_FAILED_URLS);
+        if self.failed.len() >= URLS_TO_EJECT {
+            self.eject_if_due(now);
+        }
+    }
+
+    /// Notes a failure that is known to be the cache's own, whatever the URL.
+    pub fn handle_strike(&mut self, now: Instant, strike: Strike) {
+        if self.standing(now) == Standing::Up && self.add(now, strike) {
+            self.eject_if_due(now);
+        }
+    }
+
+    /// Requests that were in flight together count once: a moment's trouble at the origin can fail
+    /// them all.
+    fn add(&mut self, now: Instant, strike: Strike) -> bool {
+        let counts = self.last_strike.is_none_or(|last| strike.sent >= last);
+        if counts {
+            self.last_strike = Some(now);
+            self.was_in_doubt = strike.origin_in_doubt;
+            self.strikes += if strike.timed_out { STRIKES_FOR_A_TIMEOUT } else { 1 };
+        }
+        counts
+    }
+
+    fn eject_if_due(&mut self, now: Instant) {
+        let needed = if self.was_in_doubt { STRIKES_TO_EJECT_IN_DOUBT } else { STRIKES_TO_EJECT };
+        if self.strikes >= needed {
             let relapsed = self.ejected_until.is_some_and(|until| now < until + FORGIVEN_AFTER);
             self.ejections = if relapsed { MAX_DOUBLINGS.min(self.ejections + 1) } else { 0 };
             self.ejected_until = Some(now + self.first_ejection * (1 << self.ejections));
-            self.strikes = 0;
+            self.handle_success();
         }
+    }
+}
+
+/// Whether origins have lately failed requests that caches failed too. While they have, it takes
+/// more strikes to eject a cache.
+#[derive(Clone, Debug, Default)]
+pub struct Doubt {
+    last_url: Option<Key>,
+    until: Option<Instant>,
+}
+
+impl Doubt {
+    /// Notes that `url` has failed in two places. One URL that always does raises no doubt.
+    pub fn note(&mut self, now: Instant, url: Key) {
+        if self.last_url.replace(url) != Some(url) {
+            self.until = Some(now + DOUBT_TIME);
+        }
+    }
+
+    /// Whether a strike made now is in doubt, given when its witness last had one itself.
+    pub fn covers(&self, now: Instant, witness_struck: Option<Instant>) -> bool {
+        self.until.is_some_and(|until| now < until)
+            || witness_struck.is_some_and(|struck| now < struck + WITNESS_DOUBT_TIME)
     }
 }
 
@@ -166,6 +251,7 @@ impl RetryBudget {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::url::tests::numbered_key;
 
     const SECOND: Duration = Duration::from_secs(1);
 
@@ -216,6 +302,46 @@ mod tests {
         assert_eq!(health.standing(sent + SECOND), Standing::Up);
         health.handle_success();
         assert_eq!(fail_until_ejected(&mut health, sent + SECOND, false, false), 5);
+    }
+
+    /// Takes `F` for a failure of a new URL, `f` for one of the first, and `.` for a good response.
+    fn is_ejected_by(events: &str, origin_in_doubt: bool) -> bool {
+        let (mut health, now) = (Health::new(SECOND), Instant::now());
+        let strike = Strike { sent: now, timed_out: false, origin_in_doubt };
+        for (number, event) in (1..).zip(events.chars()) {
+            match event {
+                'F' => health.handle_failure(now, numbered_key(number), strike),
+                'f' => health.handle_failure(now, numbered_key(0), strike),
+                _ => health.handle_response(),
+            }
+        }
+        health.standing(now) == Standing::Ejected
+    }
+
+    #[test]
+    fn it_takes_many_urls_and_a_large_share_of_the_requests() {
+        for (events, times, in_doubt, is_ejected) in [
+            ("f", 1000, false, false),
+            ("F", 4, false, false),
+            ("F", 5, false, true),
+            ("F..", 20, false, true),
+            ("F....", 1000, false, false),
+            ("FFFFFFFF.", 1000, true, false),
+            ("F", 20, true, true),
+        ] {
+            assert_eq!(is_ejected_by(&events.repeat(times), in_doubt), is_ejected, "{events}");
+        }
+    }
+
+    #[test]
+    fn one_url_that_always_fails_keeps_up_no_doubt() {
+        let (mut doubt, start) = (Doubt::default(), Instant::now());
+        let later = start + 2 * DOUBT_TIME;
+        doubt.note(start, numbered_key(0));
+        doubt.note(later, numbered_key(0));
+        assert!(!doubt.covers(later, None) && doubt.covers(later, Some(start)));
+        doubt.note(later, numbered_key(1));
+        assert!(doubt.covers(later, None));
     }
 
     #[test]

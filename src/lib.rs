@@ -5,7 +5,8 @@
 //!
 //! A request meets the modules in this order: [`http`] reads its head, [`cacheability`] says
 //! whether a cache may answer it, [`url`] names it, and [`route`] picks the cache. The router
-//! reads each cache's [`digest`] and workload, which arrive over [`icp`].
+//! reads each cache's [`digest`] and workload, which arrive over [`icp`]. If the cache fails the
+//! request, [`failover`] says where it goes next, and [`health`] whether the cache stays in use.
 
 #![warn(missing_docs)]
 
@@ -13,6 +14,7 @@ pub mod access;
 pub mod cacheability;
 pub mod digest;
 pub mod endpoint;
+pub mod failover;
 pub mod health;
 pub mod http;
 pub mod icp;

@@ -143,6 +143,11 @@ impl<'a> Url<'a> {
         Self { authority, ..self }
     }
 
+    /// The same URL with no query.
+    pub fn without_query(self) -> Self {
+        Self { path_and_query: self.path(), ..self }
+    }
+
     /// The URL that a `Location` names, if that is a path from the root, or a whole URL at this
     /// host and port. `https` counts: behind a TLS terminator, it is the same page.
     pub fn same_origin_reference(&self, reference: &'a [u8]) -> Option<Self> {
@@ -163,10 +168,24 @@ impl<'a> Url<'a> {
         (same_port && ours.host.eq_ignore_ascii_case(theirs.host)).then_some(url.at(ours))
     }
 
-    /// Whether some cache would refuse this URL, or cut it, though its origin may not.
+    /// Whether some stock cache would refuse this URL, answer it by itself, or ask its origin for
+    /// another, though that origin may serve it.
     pub fn is_odd(&self) -> bool {
         let odd = |byte: &u8| !byte.is_ascii_graphic() || b"\"#<>`".contains(byte);
-        self.path_and_query.len() > MAX_USUAL_LEN || self.path_and_query.iter().any(odd)
+        let Authority { host, port } = self.authority;
+        self.path_and_query.len() > MAX_USUAL_LEN
+            || self.path_and_query.iter().any(odd)
+            // Traffic Server drops an empty query.
+            || self.query().is_some_and(<[u8]>::is_empty)
+            || is_odd_path(self.path())
+            || port == 0
+            || host.bytes().any(|byte| byte == b'~')
+            || host.as_bytes().split(|&byte| byte == b'.').any(<[u8]>::is_empty)
+    }
+
+    /// Whether every cache takes it whole as a target. nginx takes an underscore only in `Host`.
+    pub fn suits_absolute_form(&self) -> bool {
+        !self.authority.host.as_bytes().contains(&b'_')
     }
 
     /// The host and port.
@@ -215,6 +234,35 @@ impl<'a> Url<'a> {
         }
         emit(self.path_and_query);
     }
+}
+
+fn is_odd_path(path: &[u8]) -> bool {
+    // Traffic Server takes `//a` and `/a;` for `/a`.
+    if path.starts_with(b"//") || path.ends_with(b";") {
+        return true;
+    }
+    // nginx refuses a bad escape, a NUL, and dots that may lead above the root.
+    let is_refused = |path: &[u8]| {
+        path.starts_with(b"/squid-internal-")
+            || path.split(|&byte| byte == b'/').any(|segment| segment == b"..")
+    };
+    match path.contains(&b'%') {
+        true => decoded(path).is_none_or(|path| path.contains(&0) || is_refused(&path)),
+        false => is_refused(path),
+    }
+}
+
+/// `None` if an escape is malformed.
+fn decoded(text: &[u8]) -> Option<Vec<u8>> {
+    let mut pieces = text.split(|&byte| byte == b'%');
+    let mut plain = pieces.next()?.to_vec();
+    for piece in pieces {
+        let (&[high, low], rest) = piece.split_first_chunk()?;
+        let byte = char::from(high).to_digit(16)? * 16 + char::from(low).to_digit(16)?;
+        plain.push(byte as u8);
+        plain.extend_from_slice(rest);
+    }
+    Some(plain)
 }
 
 #[cfg(test)]
@@ -269,6 +317,16 @@ pub(crate) mod tests {
             ["//b.test/", "http://b.test/", "http://a.test:81/", "ftp://a.test/"].map(key),
             [None; 4]
         );
+    }
+
+    #[test]
+    fn a_url_is_odd_if_any_stock_cache_mistreats_it() {
+        let is_odd = |text: &str| Url::parse(format!("http://{text}").as_bytes()).unwrap().is_odd();
+        let odd = "a/100% a/%zz a/%00 a/../x a/b/%2e%2E%2fx a//x a/x; a/x? a/squid-internal-mgr/ \
+                   a/%73quid-internal-mgr/ a:0/ a..b/ .a/ a~b/";
+        odd.split(' ').for_each(|text| assert!(is_odd(text), "{text}"));
+        let usual = "a a/ a/100%25 a/?100%&../ a/b//c a/..b a/x;y a/x?? my_app/ [::1]:81/";
+        usual.split(' ').for_each(|text| assert!(!is_odd(text), "{text}"));
     }
 
     #[test]

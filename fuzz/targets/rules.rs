@@ -14,7 +14,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let url = Url::new(Authority::parse(b"a.test").unwrap(), &target);
     let reading =
         Rules::read(url, [&*control].into_iter(), [no_vary].into_iter(), Audience::Stated);
-    let client = Client::new([192, 0, 2, 1].into(), [cookies].into_iter());
+    let client = Client::new(Some([192, 0, 2, 1].into()), [cookies].into_iter());
     let (Some(rules), Some(request)) = (reading.rules, Request::new(url, Some(client))) else {
         return;
     };

@@ -130,10 +130,3 @@ pub fn directives(value: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> 
         Some((name, argument))
     })
 }
-
-/// Whether an `Authorization` value is of a kind that signs in the connection, and not the request.
-/// Such a connection must never carry another client's requests.
-pub fn signs_in_connection(credentials: &[u8]) -> bool {
-    let scheme = credentials.split(u8::is_ascii_whitespace).next().unwrap_or_default();
-    scheme.eq_ignore_ascii_case(b"NTLM") || scheme.eq_ignore_ascii_case(b"Negotiate")
-}

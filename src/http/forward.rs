@@ -25,6 +25,8 @@ pub struct RequestEdits<'a> {
     pub forwarded_for: Option<&'a str>,
     /// Keeps `Proxy-Authorization`, which is meant for someone else if the client never chose us.
     pub keep_proxy_credentials: bool,
+    /// Replaces the value of `Max-Forwards`.
+    pub max_forwards: Option<u32>,
 }
 
 /// What changes in a response on its way to the client.
@@ -95,8 +97,12 @@ impl RequestHead<'_> {
                         &[name.as_bytes(), b": ", value, b", ", client.as_bytes(), b"\r\n"],
                     );
                 }
+                _ if edits.max_forwards.is_some() && name.eq_ignore_ascii_case("max-forwards") => {}
                 _ => write_field(out, name, value),
             }
+        }
+        if let Some(hops) = edits.max_forwards {
+            write_field(out, "Max-Forwards", hops.to_string().as_bytes());
         }
         if let (Some(client), None) = (edits.forwarded_for, last_forwarded_for) {
             write_field(out, "X-Forwarded-For", client.as_bytes());

@@ -1,6 +1,6 @@
 //! How caches say whether a response was a hit.
 
-use super::Fields;
+use super::{CacheStatus, Fields};
 
 /// Which field to believe. Its name in kebab case is what the config takes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
@@ -45,11 +45,7 @@ impl HitMark {
 
     fn meaning(self, value: &[u8]) -> Option<bool> {
         match self {
-            Self::CacheStatus => {
-                let mut parameters =
-                    value.split(|&byte| byte == b';').skip(1).map(<[u8]>::trim_ascii);
-                Some(parameters.any(|parameter| matches!(parameter, b"hit" | b"hit=?1")))
-            }
+            Self::CacheStatus => Some(CacheStatus(value).has("hit")),
             Self::XCache | Self::XCacheStatus => Some(
                 [&b"HIT"[..], b"STALE", b"UPDATING"].iter().any(|word| value.starts_with(word)),
             ),

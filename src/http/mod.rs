@@ -1,19 +1,26 @@
 //! HTTP/1.x as a relay needs it: where a head and a body end, and what to pass on.
 
 mod body;
+mod cache_status;
 mod chunked;
 mod fields;
 mod forward;
 mod hit_mark;
+mod intermediary;
 mod names;
 mod request;
 mod response;
 
 pub use body::{BodyTracker, Framing};
+pub use cache_status::CacheStatus;
 pub use chunked::ChunkError;
-pub use fields::{Fields, directives, signs_in_connection};
+pub use fields::{Fields, directives};
 pub use forward::{Persistence, RequestEdits, ResponseEdits};
 pub use hit_mark::HitMark;
+pub use intermediary::{
+    ANONYMOUS_VIA_COMMENT, FORWARDS_FIELD, MaxForwards, SURELY_OPEN, SWITCH_VIA_PREFIX,
+    came_through_a_proxy, may_leave_body_unread, signs_in_connection, via_name,
+};
 pub use request::{RequestHead, Target};
 pub use response::ResponseHead;
 

@@ -1,4 +1,4 @@
-use super::{Fields, Framing, HeadError, HeadLimits, Version};
+use super::{Fields, Framing, HeadError, HeadLimits, Version, came_through_a_proxy};
 use crate::url::{Authority, Url};
 
 const MAX_METHOD_LEN: usize = 32;
@@ -81,6 +81,11 @@ impl<'a> RequestHead<'a> {
         self.version == Version::Http11
             && self.fields.get("upgrade").is_some()
             && self.fields.lists("connection", "upgrade")
+    }
+
+    /// Whether a proxy has marked it. See [`came_through_a_proxy`].
+    pub fn came_through_a_proxy(&self) -> bool {
+        came_through_a_proxy(|name| self.fields.get(name).is_some())
     }
 
     /// Whether the method only reads (RFC 9110, section 9.2.1).

@@ -59,6 +59,9 @@ pub enum Criterion {
     Rank,
     /// The hash settles the rest.
     Hash,
+    /// Right after availability: if a request for the object has lately failed, it must hold the
+    /// object and not have failed it.
+    Holding,
 }
 
 impl Router {

@@ -9,32 +9,53 @@ use crate::url::Key;
 
 const BUCKETS: usize = 1 << 16;
 const WAYS: usize = 4;
-const LOW_24: u32 = (1 << 24) - 1;
+const TIME: u32 = (1 << 22) - 1;
+const ANSWERED: u64 = 1 << 22;
+const FAILED: u64 = 1 << 23;
 
 /// Names a cache for as long as it keeps its contents. A new tag orphans the old placements.
 pub(super) type Tag = u16;
 
-/// 24 bits of the key, the tag, and 24 bits of the time in seconds. Zero is an empty slot.
+/// 24 bits of the key, the tag, two flags, and 22 bits of the time in seconds. Zero is an empty slot.
 #[derive(Clone, Copy, Debug, PartialEq)]
-struct Placement(u64);
+pub(super) struct Placement(u64);
+
+/// What has just happened between an object and a cache.
+#[derive(Clone, Copy)]
+pub(super) enum Event {
+    Sent,
+    Answered,
+    Failed,
+}
 
 impl Placement {
     fn new(key: Key, tag: Tag, second: u32) -> Self {
-        Self(fingerprint(key) << 40 | u64::from(tag) << 24 | u64::from(second & LOW_24))
+        Self(fingerprint(key) << 40 | u64::from(tag) << 24 | u64::from(second & TIME))
     }
 
     fn is_of(self, key: Key, tag: Tag) -> bool {
         self.0 >> 24 == Self::new(key, tag, 0).0 >> 24
     }
 
-    fn tag(self) -> Tag {
+    pub fn tag(self) -> Tag {
         (self.0 >> 24) as Tag
     }
 
-    fn age(self, second: u32) -> u32 {
+    /// In seconds.
+    pub fn age(self, second: u32) -> u32 {
         // Another thread may have read the clock just after this one did.
-        let age = second.wrapping_add(1).wrapping_sub(self.0 as u32) & LOW_24;
+        let age = second.wrapping_add(1).wrapping_sub(self.0 as u32) & TIME;
         if self.0 == 0 { u32::MAX } else { age.saturating_sub(1) }
+    }
+
+    /// Whether the last request for the object that ended at the cache was answered.
+    pub fn was_answered(self) -> bool {
+        self.0 & ANSWERED != 0
+    }
+
+    /// Whether that request failed.
+    pub fn has_failed(self) -> bool {
+        self.0 & FAILED != 0
     }
 }
 
@@ -62,23 +83,32 @@ impl Placements {
         prefetch_index(&self.0, position(key));
     }
 
-    /// Each cache that the object was sent to, and how many seconds ago.
-    pub fn recall(&self, key: Key, second: u32) -> impl Iterator<Item = (Tag, u32)> + use<> {
+    /// One for each cache that the object was sent to.
+    pub fn recall(&self, key: Key) -> impl Iterator<Item = Placement> + Clone + use<> {
         let slots = self.bucket(key).each_ref().map(|slot| Placement(slot.load(Relaxed)));
-        let of_the_key = slots.into_iter().filter(move |slot| slot.is_of(key, slot.tag()));
-        of_the_key.map(move |slot| (slot.tag(), slot.age(second)))
+        slots.into_iter().filter(move |slot| slot.is_of(key, slot.tag()))
     }
 
     /// Takes the slot that this object and cache had, or else the oldest.
-    pub fn record(&self, key: Key, tag: Tag, second: u32) {
+    pub fn record(&self, key: Key, tag: Tag, second: u32, event: Event) -> Placement {
         let slots = self.bucket(key).iter().map(|slot| (slot, Placement(slot.load(Relaxed))));
-        let new = Placement::new(key, tag, second);
-        if let Some((slot, old)) =
-            slots.max_by_key(|(_, old)| (old.is_of(key, tag), old.age(second)))
-            && old != new
-        {
+        // A hot object's failed copies must not push out the record of its one holder.
+        let rank = |old: Placement| {
+            let is_holder = old.is_of(key, old.tag()) && old.was_answered();
+            (old.is_of(key, tag), !is_holder, old.age(second))
+        };
+        let mut new = Placement::new(key, tag, second);
+        let Some((slot, old)) = slots.max_by_key(|&(_, old)| rank(old)) else { return new };
+        let flags = if old.is_of(key, tag) { old.0 & (ANSWERED | FAILED) } else { 0 };
+        new.0 |= match event {
+            Event::Sent => flags,
+            Event::Answered => ANSWERED,
+            Event::Failed => FAILED,
+        };
+        if old != new {
             slot.store(new.0, Relaxed);
         }
+        new
     }
 
     fn bucket(&self, key: Key) -> &[AtomicU64; WAYS] {

@@ -25,11 +25,11 @@ pub enum Reason {
     NoStore,
     /// A GET or HEAD has a body.
     Body,
-    /// The target has bytes, or a length, that caches refuse.
+    /// The URL is one that some cache refuses or alters.
     OddTarget,
     /// The client asks for a stream of events.
     EventStream,
-    /// An intercepted request's host is not known to be at the address that the client dialled.
+    /// A cache would fetch from the request's host, which is not known to be this request's origin.
     UnverifiedHost,
     /// An intercepted request is a cache's own fetch for a request that this switch sent it.
     Loop,

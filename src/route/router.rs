@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::estimate::{Estimate, Millis, millis};
 use super::member::FIRST_MISS_COST;
-use super::placements::Placements;
+use super::placements::{Event, Placement, Placements};
 use super::policy::{Demand, Offer, Offers, Watcher, home, is_beyond, keep, least_rtt};
 use super::popularity::{Popularity, Trip};
 use super::{CacheSet, Candidate, Criterion, MAX_CACHES, Member, Policy, Reason};
@@ -14,6 +14,9 @@ use crate::url::Key;
 /// Each second, estimates move this share of the way to the farm's, so that a cache which was
 /// slow once, and so gets no requests to learn from, is tried again.
 const DRIFT: f32 = 0.02;
+
+/// For so many seconds after a cache has failed a request, no new copy of that object is made.
+const SECONDS_WITH_HOLDERS: u32 = 10;
 
 /// How a [`Router`] behaves.
 #[derive(Clone, Debug)]
@@ -123,9 +126,12 @@ impl Router {
         self.placements.prefetch(key);
         let now = self.uptime(now);
         let mut offers = Offers::new();
-        self.collect_offers(now, key, farm, &mut offers);
+        let has_lately_failed = self.collect_offers(now, key, farm, &mut offers);
         watch(Criterion::Availability, &offers);
         keep(&mut offers, |offer| farm[offer.index].live && !excluded.contains(offer.index));
+        if has_lately_failed && self.settings.policy == Policy::LbL5 {
+            self.keep_sound_holders(key, &mut offers, watch);
+        }
         let has_room =
             |offer: &Offer<'_>| offer.member.has_room_for_a_miss() || offer.rank().is_some();
         if self.settings.policy == Policy::LbL5 && offers.iter().any(has_room) {
@@ -147,8 +153,38 @@ impl Router {
         })
     }
 
-    /// The caches that may hold the object, live or not: those with no digest, those whose digest
+    /// The origin may be down, and then only a cache that has the object can answer.
+    #[cold]
+    fn keep_sound_holders(&self, key: Key, offers: &mut Offers<'_>, watch: &mut impl Watcher) {
+        let is_sound = |offer: &Offer<'_>| {
+            self.holds(key, offer) && !self.placement(key, offer).is_some_and(Placement::has_failed)
+        };
+        if offers.iter().any(is_sound) {
+            watch(Criterion::Holding, offers);
+            keep(offers, is_sound);
+        }
+    }
+
+    /// The caches, live or not, that could answer for the object without the origin: those whose
+    /// digest has it, and those that have answered for it. A digest may leave out a stale copy.
+    pub fn holders(&self, now: Instant, key: Key, farm: &[Candidate]) -> CacheSet {
+        let mut offers = Offers::new();
+        self.collect_offers(self.uptime(now), key, farm, &mut offers);
+        offers.iter().filter(|offer| self.holds(key, offer)).map(|offer| offer.index).collect()
+    }
+
+    fn holds(&self, key: Key, offer: &Offer<'_>) -> bool {
+        offer.listed.is_some() || self.placement(key, offer).is_some_and(Placement::was_answered)
+    }
+
+    fn placement(&self, key: Key, offer: &Offer<'_>) -> Option<Placement> {
+        let tag = offer.member.tag.load(Relaxed);
+        self.placements.recall(key).find(|placement| placement.tag() == tag)
+    }
+
+    /// The caches that may hold a fresh copy, live or not: those with no digest, those whose digest
     /// has it, those that we lately sent it to, and its home, where other switches may have.
+    /// Any other may still serve a stale one, so this is no guide to purging.
     pub fn possible_holders(&self, now: Instant, key: Key, farm: &[Candidate]) -> CacheSet {
         let mut offers = Offers::new();
         self.collect_offers(self.uptime(now), key, farm, &mut offers);
@@ -159,7 +195,25 @@ impl Router {
 
     /// Notes that the cache has the object, or is about to.
     pub fn note_holder(&self, now: Instant, key: Key, member: &Member) {
-        self.placements.record(key, member.tag.load(Relaxed), self.uptime(now).as_secs() as u32);
+        self.place(now, key, member, Event::Answered);
+    }
+
+    /// Notes that the cache has sent a whole response that is no error.
+    pub fn note_answer(&self, now: Instant, dispatch: &Dispatch) {
+        if !dispatch.is_known_holder {
+            self.place(now, dispatch.key, &dispatch.member, Event::Answered);
+        }
+    }
+
+    /// Notes that the cache has failed the request, or cut its response.
+    pub fn note_failure(&self, now: Instant, dispatch: &mut Dispatch) {
+        self.place(now, dispatch.key, &dispatch.member, Event::Failed);
+        dispatch.is_known_holder = false;
+    }
+
+    fn place(&self, now: Instant, key: Key, member: &Member, event: Event) -> Placement {
+        let second = self.uptime(now).as_secs() as u32;
+        self.placements.record(key, member.tag.load(Relaxed), second, event)
     }
 
     /// Notes that a request is on its way to `member`. It counts there until the result is dropped.
@@ -172,7 +226,9 @@ impl Router {
     ) -> Dispatch {
         self.popularity.count(key, choice.trip);
         let uptime = self.uptime(now);
-        self.placements.record(key, member.tag.load(Relaxed), uptime.as_secs() as u32);
+        let tag = member.tag.load(Relaxed);
+        let placement = self.placements.record(key, tag, uptime.as_secs() as u32, Event::Sent);
+        let is_known_holder = placement.was_answered();
         let queue = member.queue();
         member.in_flight.fetch_add(1, Relaxed);
         let awaiting = if choice.expects_hit { Awaiting::Hit } else { Awaiting::Miss };
@@ -180,7 +236,8 @@ impl Router {
         if choice.expects_hit {
             member.silence.note_expected_hit(uptime, key);
         }
-        Dispatch { member: member.clone(), sent: now, queue, awaiting: Some(awaiting) }
+        let awaiting = Some(awaiting);
+        Dispatch { member: member.clone(), key, is_known_holder, sent: now, queue, awaiting }
     }
 
     /// Learns from a response's first byte, or from a timeout. An error that came quickly says
@@ -218,14 +275,14 @@ impl Router {
         }
     }
 
-    /// One offer for each cache, in the farm's order.
+    /// One offer for each cache, in the farm's order. True if one has lately failed the object.
     fn collect_offers<'a>(
         &self,
         uptime: Duration,
         key: Key,
         farm: &'a [Candidate],
         offers: &mut Offers<'a>,
-    ) {
+    ) -> bool {
         let farm = farm.get(..MAX_CACHES).unwrap_or(farm);
         offers.extend(farm.iter().enumerate().map(|(index, Candidate { member, digest, .. })| {
             Offer {
@@ -246,7 +303,13 @@ impl Router {
             |cache| cache.digest.as_deref(),
             |index, rank| offers[index].listed = Some(rank),
         );
-        for (tag, age) in self.placements.recall(key, uptime.as_secs() as u32) {
+        let mut has_lately_failed = false;
+        for placement in self.placements.recall(key) {
+            let (tag, age) = (placement.tag(), placement.age(uptime.as_secs() as u32));
+            if placement.has_failed() {
+                has_lately_failed |= age < SECONDS_WITH_HOLDERS;
+                continue;
+            }
             let Some(offer) = offers.iter_mut().find(|offer| offer.member.tag.load(Relaxed) == tag)
             else {
                 continue;
@@ -256,6 +319,7 @@ impl Router {
             offer.placed |= u64::from(age) < self.settings.placement_lifetime.as_secs()
                 || (!offer.has_digest && is_home_at_its_site(offer.member, key, farm));
         }
+        has_lately_failed
     }
 
     pub(super) fn policy(&self) -> Policy {
@@ -296,6 +360,9 @@ impl Awaiting {
 #[derive(Debug)]
 pub struct Dispatch {
     member: Arc<Member>,
+    key: Key,
+    /// Its placement already says all that an answer would.
+    is_known_holder: bool,
     sent: Instant,
     /// What was ahead of it.
     queue: u32,

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use l5_equivalence::{Audience, Kind, Network, Page, Request, Rules};
-use lbl5::http::Fields;
+use lbl5::http::{CacheStatus, Fields};
 use lbl5::url::{Key, Url};
 use parking_lot::RwLock;
 
@@ -91,11 +91,9 @@ impl Classes {
         url: Url<'_>,
         response: &Fields<'_>,
     ) -> Option<Key> {
-        let status = response.values("cache-status").last()?;
-        // Most are too short to have a key.
-        let status = Some(status).filter(|it| it.len() > size_of::<Key>() * 2)?;
+        let status = CacheStatus::last(response)?;
         // The true page follows, on the cache that had the placeholder.
-        if status.ends_with(b"detail=placeholder") {
+        if status.value("detail") == Some(b"placeholder") {
             return Some(url.key());
         }
         let key = stated_key(status)?;
@@ -184,21 +182,13 @@ fn size(rules: &Rules) -> usize {
     rules.size + CLASS_OVERHEAD
 }
 
-/// A parameter of the last entry in a line of `Cache-Status`.
-fn parameter<'a>(status: &'a [u8], name_and_sign: &str) -> Option<&'a str> {
-    let entry = status.rsplit(|&byte| byte == b',').next()?;
-    let mut parameters = entry.split(|&byte| byte == b';').skip(1).map(<[u8]>::trim_ascii);
-    str::from_utf8(parameters.find_map(|it| it.strip_prefix(name_and_sign.as_bytes()))?).ok()
-}
-
-fn stated_key(status: &[u8]) -> Option<Key> {
-    let digits = parameter(status, "key=\"")?
-        .strip_suffix('"')
-        .filter(|it| it.len() == size_of::<Key>() * 2)?;
+fn stated_key(status: CacheStatus<'_>) -> Option<Key> {
+    let [b'"', digits @ .., b'"'] = status.value("key")? else { return None };
+    let digits = str::from_utf8(digits).ok().filter(|it| it.len() == size_of::<Key>() * 2)?;
     Some(Key::from_bytes(u128::from_str_radix(digits, 16).ok()?.to_be_bytes()))
 }
 
-fn lifetime(status: &[u8]) -> Duration {
-    let seconds = parameter(status, "ttl=").and_then(|ttl| ttl.parse().ok());
+fn lifetime(status: CacheStatus<'_>) -> Duration {
+    let seconds = status.value("ttl").and_then(|ttl| str::from_utf8(ttl).ok()?.parse().ok());
     Duration::from_secs(seconds.unwrap_or_default()).clamp(MIN_LIFETIME, MAX_LIFETIME)
 }

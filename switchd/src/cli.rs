@@ -5,8 +5,9 @@ use std::process::{Command, ExitCode};
 use std::time::Duration;
 
 use clap::Parser;
+use l5_host::log;
+use l5_host::service_manager::{State, notify};
 use rustix::process::{Pid, Signal, kill_process};
-use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 use tracing::{info, warn};
@@ -43,33 +44,21 @@ pub struct Arguments {
 
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    init_logging(tracing::Level::INFO);
-    match run(&arguments) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            let _ = writeln!(std::io::stderr(), "switchd: {error}");
-            ExitCode::FAILURE
-        }
-    }
-}
-
-/// Sends the log to standard error. A reader that has gone away stops nothing.
-pub fn init_logging(level: tracing::Level) {
-    let logger = tracing_subscriber::fmt().with_max_level(level).with_target(false);
-    logger.with_writer(std::io::stderr).log_internal_errors(false).init();
+    log::init(tracing::Level::INFO);
+    let outcome = run(&arguments).inspect_err(|error| log::print(format_args!("switchd: {error}")));
+    log::flush();
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 fn run(arguments: &Arguments) -> Result<(), Box<dyn Error>> {
     let config = Config::load(&arguments.config)?;
     if arguments.check {
+        config.log_warnings();
         writeln!(std::io::stdout(), "{} is valid: {config}", arguments.config.display())?;
         return Ok(());
     }
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(serve(arguments, config));
-    // A name look-up may still be blocking a thread.
-    runtime.shutdown_background();
-    outcome
+    runtime.block_on(serve(arguments, config))
 }
 
 async fn serve(arguments: &Arguments, config: Config) -> Result<(), Box<dyn Error>> {
@@ -83,15 +72,15 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), Box<dyn Erro
         false => Switch::start(config).await?,
     };
     arguments.record_pid();
-    notify(&[NotifyState::Ready]);
+    notify(State::Ready);
     let successor = loop {
         tokio::select! {
             _ = terminate.recv() => break None,
             _ = interrupt.recv() => break None,
             _ = reload.recv() => {
-                notify(&NotifyState::monotonic_usec_now().into_iter().chain([NotifyState::Reloading]).collect::<Vec<_>>());
+                notify(State::Reloading);
                 switch.reload(Config::load(&arguments.config)).await;
-                notify(&[NotifyState::Ready]);
+                notify(State::Ready);
             }
             _ = reopen.recv() => switch.reopen_log(),
             _ = hand_over.recv() => match switch.start_successor(arguments.successor()).await {
@@ -114,11 +103,11 @@ async fn serve(arguments: &Arguments, config: Config) -> Result<(), Box<dyn Erro
     }
     let ending = async {
         let Some(successor) = successor else {
-            notify(&[NotifyState::Stopping]);
+            notify(State::Stopping);
             info!("finishing the requests in flight");
             return switch.drain().await;
         };
-        notify(&[NotifyState::MainPid(successor.id())]);
+        notify(State::ReplacedBy(successor.id()));
         info!("process {} has taken over; finishing the requests in flight", successor.id());
         switch.retire().await;
     };
@@ -146,12 +135,5 @@ impl Arguments {
         {
             warn!("cannot write {}: {error}", path.display());
         }
-    }
-}
-
-/// Does nothing unless systemd has asked to be told.
-fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
-        warn!("cannot notify systemd: {error}");
     }
 }

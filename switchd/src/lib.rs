@@ -22,10 +22,9 @@ mod session;
 mod shared;
 mod switch;
 mod sys;
-mod throttle;
 mod upstream;
 mod worker;
 
-pub use cli::{Arguments, init_logging, main};
+pub use cli::{Arguments, main};
 pub use config::{Config, ConfigError, Diversion, Interception, Listener, Token, read_key};
 pub use switch::{StartError, Switch};

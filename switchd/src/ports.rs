@@ -6,6 +6,7 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
+use l5_host::resolver::resolve_once;
 use lbl5::endpoint::Endpoint;
 
 use crate::config::{Config, Diversion, Listener};
@@ -158,9 +159,8 @@ async fn bind<T>(
 ) -> Result<T, StartError> {
     let bound = async {
         // `localhost` should mean the same here as to a peer that was given 127.0.0.1.
-        let found =
-            tokio::net::lookup_host(address.to_string()).await?.min_by_key(SocketAddr::is_ipv6);
-        open(found.ok_or(io::ErrorKind::AddrNotAvailable)?)
+        let found = resolve_once(address).await.and_then(|found| found.lowest());
+        open(found.map_err(io::Error::other)?)
     };
     bound.await.map_err(|source| StartError::Listen { purpose, address: address.clone(), source })
 }

@@ -9,15 +9,17 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use l5_equivalence::{Kind, takes_placeholder};
-use lbl5::http::Fields;
-use lbl5::route::CacheSet;
+use l5_host::log::Throttle;
+use l5_host::resolver::Resolver;
+use lbl5::http::{ANONYMOUS_VIA_COMMENT, Fields, SWITCH_VIA_PREFIX};
+use lbl5::route::{CacheSet, Reason};
 use lbl5::url::{Key, Url};
 use tokio::sync::watch;
 
 use crate::access_log::AccessLog;
 use crate::admission::Admission;
 use crate::classes::Classes;
-use crate::config::Config;
+use crate::config::{Config, Listener};
 use crate::descriptors::Descriptors;
 use crate::farm::Farm;
 use crate::io::PipePool;
@@ -25,8 +27,7 @@ use crate::kin::Kin;
 use crate::metrics::{Limit, Metrics};
 use crate::purge::Purges;
 use crate::sys;
-use crate::throttle::Throttles;
-use crate::upstream::{Dialer, Resolver};
+use crate::upstream::Dialer;
 
 /// For tasks that outlive a config.
 pub type Current = watch::Receiver<Arc<Shared>>;
@@ -38,6 +39,8 @@ pub struct Shared {
     pub listening: Vec<SocketAddr>,
     /// This switch's name in `Via`. No other switch has it, so meeting it means a loop.
     pub via: String,
+    /// The same, for a cache that is not told who the client is.
+    pub anonymous_via: String,
     pub resolver: Resolver,
     /// For the names that clients give, which must not crowd out those in the config.
     pub client_resolver: Resolver,
@@ -53,20 +56,34 @@ pub struct Shared {
     draining: Arc<AtomicBool>,
 }
 
+/// One for each kind of message, so that no kind can hide another.
+#[derive(Debug, Default)]
+pub struct Throttles {
+    pub crowding: Throttle,
+    pub hosts: Throttle,
+    pub loops: Throttle,
+    pub origins: Throttle,
+    pub purges: Throttle,
+    pub queries: Throttle,
+}
+
 impl Shared {
     pub fn new(
         config: Config,
         listening: Vec<SocketAddr>,
         metrics: Metrics,
+        resolver: Resolver,
         descriptors: &Descriptors,
     ) -> std::io::Result<Self> {
         let purges = Arc::new(Purges::new());
+        let via = format!("{SWITCH_VIA_PREFIX}{:08x}", sys::random()? as u32);
         Ok(Self {
             farm: Farm::new(&config, &metrics, &purges),
             listening,
-            via: format!("lbl5-{:08x}", sys::random()? as u32),
-            resolver: Resolver::default().with_lifetime(config.health.resolve_interval),
-            client_resolver: Resolver::default(),
+            anonymous_via: format!("{via}{ANONYMOUS_VIA_COMMENT}"),
+            via,
+            resolver,
+            client_resolver: Resolver::for_clients(),
             dialer: Dialer::default().for_config(&config),
             access_log: Arc::new(AccessLog::new(metrics.dropped_log_lines.clone())),
             metrics: Arc::new(metrics),
@@ -86,7 +103,8 @@ impl Shared {
             farm: Farm::successor(self, &config),
             listening,
             via: self.via.clone(),
-            resolver: self.resolver.with_lifetime(config.health.resolve_interval),
+            anonymous_via: self.anonymous_via.clone(),
+            resolver: self.resolver.with_max_lifetime(config.health.resolve_interval),
             client_resolver: self.client_resolver.clone(),
             dialer: self.dialer.for_config(&config),
             metrics: self.metrics.clone(),
@@ -118,6 +136,38 @@ impl Shared {
                 && !self.farm.expects_hit(now, key, &CacheSet::default());
             would_wait.then(|| classes.find(now, Kind::Partial, url))?
         })
+    }
+
+    /// The caches that must not be asked for `url` now, if there are any, and why.
+    #[inline]
+    pub fn barred(
+        &self,
+        now: Instant,
+        listener: &Listener,
+        url: Url<'_>,
+        key: Key,
+    ) -> Option<(CacheSet, Reason)> {
+        let unpurged = self.purges.barred(now, key, self);
+        match self.leading_elsewhere(listener, url) {
+            Some(caches) => {
+                Some((caches.union(unpurged.unwrap_or_default()), Reason::UnverifiedHost))
+            }
+            None => unpurged.map(|caches| (caches, Reason::Purging)),
+        }
+    }
+
+    /// The caches through which a reverse listener's client could reach another server than its
+    /// origin, by naming it in `url`.
+    #[inline]
+    pub fn leading_elsewhere(&self, listener: &Listener, url: Url<'_>) -> Option<CacheSet> {
+        if !self.farm.has_cache_of_many_origins() || listener.vouches_for(url.authority()) {
+            return None;
+        }
+        let caches = self.config.caches.iter().zip(self.farm.caches()).enumerate();
+        let risky = caches.filter(|(index, (settings, cache))| {
+            (settings.has_many_origins || cache.forwards()) && !listener.excluded.contains(*index)
+        });
+        Some(risky.map(|(index, _)| index).collect::<CacheSet>()).filter(|set| set.count() > 0)
     }
 
     /// Whether the budget allows one more retry.

@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use tempfile::TempDir;
 
-use crate::{binary, eventually};
+use crate::{binary, eventually, free_address};
 
 const OWN_NAMESPACE: &str = "/proc/thread-self/ns/net";
 
@@ -77,32 +77,41 @@ impl Drop for Host {
     }
 }
 
-/// A hosts file in place of a name server. It needs root.
-pub struct Names(TempDir);
+/// A hosts file and a name server in place of the machine's own. It needs root.
+pub struct Names {
+    files: TempDir,
+    /// On loopback. Nothing answers there unless the test starts a [`crate::NameServer`].
+    pub server: SocketAddr,
+}
 
 impl Names {
     pub fn new(hosts: &str) -> Self {
         let files = TempDir::new().unwrap();
         let folder = files.path().display();
         let wrapper = format!(
-            "#!/bin/sh\nexec unshare --mount sh -ec 'for file in hosts nsswitch.conf; do \
+            "#!/bin/sh\nexec unshare --mount sh -ec 'for file in hosts nsswitch.conf resolv.conf; do \
              mount --bind {folder}/$file /etc/$file; done; exec \"$@\"' sh \"$@\"\n"
         );
-        for (name, text) in
-            [("hosts", hosts), ("nsswitch.conf", "hosts: files\n"), ("with-names", &wrapper)]
-        {
+        let server = SocketAddr::new(free_address().ip(), 53);
+        let resolv_conf = format!("nameserver {}\noptions timeout:1 attempts:1\n", server.ip());
+        for (name, text) in [
+            ("hosts", hosts),
+            ("nsswitch.conf", "hosts: files\n"),
+            ("resolv.conf", &resolv_conf),
+            ("with-names", &wrapper),
+        ] {
             std::fs::write(files.path().join(name), text).unwrap();
         }
-        Self(files)
+        Self { files, server }
     }
 
     pub fn set(&self, hosts: &str) {
-        std::fs::write(self.0.path().join("hosts"), hosts).unwrap();
+        std::fs::write(self.files.path().join("hosts"), hosts).unwrap();
     }
 
     /// A command that runs another with these names.
     pub fn wrapper(&self) -> String {
-        format!("/bin/sh {}/with-names", self.0.path().display())
+        format!("/bin/sh {}/with-names", self.files.path().display())
     }
 }
 

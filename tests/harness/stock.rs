@@ -51,8 +51,8 @@ impl Stock {
             Kind::Varnish => (
                 &["varnish.vcl"],
                 format!(
-                    "varnishd -F -n {here}/varnish -a {address} -T none -f {here}/varnish.vcl -s malloc,20m \
-                 -p vsl_mask=+ExpKill -p vsl_reclen=8192"
+                    "varnishd -F -n {here}/varnish -a {address} -T none -f {here}/varnish.vcl -s malloc,20m {}",
+                    varnish_parameters()
                 ),
             ),
             Kind::TrafficServer => (
@@ -62,6 +62,8 @@ impl Stock {
                     "trafficserver/storage.config",
                     "trafficserver/logging.yaml",
                     "trafficserver/ip_allow.yaml",
+                    "trafficserver/plugin.config",
+                    "trafficserver/privacy.lua",
                 ],
                 format!("env PROXY_CONFIG_CONFIG_DIR={here} traffic_server"),
             ),
@@ -208,6 +210,12 @@ impl Stock {
             let _ = std::fs::remove_file(segment.path());
         }
     }
+}
+
+/// As the sample's opening comment gives them.
+fn varnish_parameters() -> String {
+    let sample = std::fs::read_to_string(crate::in_repository("tools/deploy/varnish.vcl")).unwrap();
+    sample.lines().filter_map(|line| line.strip_prefix("#  ")).collect()
 }
 
 fn service_name(address: SocketAddr) -> String {

@@ -46,8 +46,9 @@ fn a_cache_that_passes_checks_and_answers_nothing_is_ejected() {
     let config = SwitchConfig::reverse(origin.address)
         .set("limits.cache_timeout = '500ms'\nhealth.ejection_time = '1h'");
     let switch = config.cache("a", mute.address).start();
+    let mut paths = (0..).map(|number| format!("/{number}"));
     eventually("it was ejected", || {
-        assert_eq!(switch.get("/").text(), "origin");
+        assert_eq!(switch.get(&paths.next().unwrap()).text(), "origin");
         switch.metric("l5_cache_ejections_total") == 1.0
     });
 }

@@ -59,32 +59,18 @@ fn a_read_after_a_write_always_sees_it_and_is_soon_cached_again() {
 }
 
 #[test]
-fn only_caches_that_may_hold_the_url_are_purged_and_a_late_digest_is_heeded() {
+fn a_cache_is_purged_though_its_digest_lacks_the_url() {
     let origin = editable_site();
-    let config = SwitchConfig::reverse(origin.address).set("routing.digest_interval = '3s'");
-    let caches = config.start_caches("a b c d", &format!("--origin {}", origin.address));
+    let config = SwitchConfig::reverse(origin.address).set("routing.digest_interval = '1h'");
+    let caches = config.start_caches("a b c", &format!("--origin {}", origin.address));
     let switch = config.reporting(&caches).start();
-    let home = switch.get("/list").cache();
-    switch.await_metric("l5_cache_digest_objects", 1);
-    (0..4).for_each(|index| {
-        eventually("it had a digest", || {
-            switch.metric(&format!("l5_cache_digest_bytes cache={}", caches[index].name)) > 0.0
-        })
-    });
+    switch.await_metric("l5_cache_digest_updates_total", 3);
+    caches.iter().for_each(|cache| drop(cache.get("/list")));
 
     put(&switch, "/list", "1");
-    switch.await_metric("l5_purges_total outcome=purged", 1);
-    let late = caches.iter().find(|cache| cache.name != home).unwrap();
-    late.get("/list");
-    eventually("all was settled", || {
-        switch.metric("l5_purges_total outcome=purged") >= 2.0
-            && switch.metric("l5_invalidated_urls") == 0.0
-    });
-    let purged = |cache: &&Cache| cache.metric("l5_store_requests_total outcome=local") > 0.0;
-    assert!(
-        caches.iter().filter(purged).all(|cache| cache.name == home || cache.name == late.name)
-            && purged(&late)
-    );
+    switch.await_metric("l5_purges_total outcome=purged", 3);
+    assert_eq!(switch.metric("l5_cache_digest_objects"), 0.0);
+    assert!(caches.iter().all(|cache| cache.get("/list").text() == "1"));
 }
 
 #[test]

@@ -1,5 +1,8 @@
 # A Varnish cache for an lbl5 farm. docs/varnish.md explains it, and gives the agent's command.
-# Start varnishd with: -p vsl_mask=+ExpKill -p vsl_reclen=8192
+# Start varnishd with these. The first two are for the agent, and the rest take heads as large as the switch does.
+#   -p vsl_mask=+ExpKill -p vsl_reclen=8192
+#   -p http_max_hdr=320 -p http_req_hdr_len=64k -p http_req_size=72k -p http_resp_hdr_len=64k -p http_resp_size=72k
+#   -p workspace_client=320k -p workspace_backend=320k
 vcl 4.1;
 
 import std;
@@ -7,6 +10,8 @@ import std;
 backend origin {
     .host = "127.0.0.1";
     .port = "3000";
+    # As long as the switch lets a body stand still.
+    .between_bytes_timeout = 300s;
 }
 
 acl switches {
@@ -25,11 +30,6 @@ sub vcl_recv {
         }
         return (purge);
     }
-
-    # For Vary, Varnish compares only the first line of a request's field.
-    std.collect(req.http.Accept);
-    std.collect(req.http.Accept-Language);
-    std.collect(req.http.Origin);
 }
 
 sub vcl_miss {
@@ -42,19 +42,19 @@ sub vcl_backend_response {
     # The built-in VCL ignores Cache-Control if there is a Surrogate-Control.
     std.collect(beresp.http.Surrogate-Control);
     std.collect(beresp.http.CDN-Cache-Control);
-    std.collect(beresp.http.Pragma);
-    if (beresp.http.Cache-Control + beresp.http.Surrogate-Control + beresp.http.CDN-Cache-Control + beresp.http.Pragma
+    if (beresp.http.Cache-Control + beresp.http.Surrogate-Control + beresp.http.CDN-Cache-Control
         ~ "(?i)private|no-store|no-cache") {
         call vcl_beresp_hitmiss;
     }
 
-    # A page with no lifetime may be one person's. Varnish would give it two minutes, even with `Expires: 0`.
-    if (beresp.http.Cache-Control !~ "(?i)(^|[,\s])(max-age|s-maxage)=" && std.time(beresp.http.Expires, now) <= now) {
+    # Varnish would keep any page for two minutes, even with `Expires: 0`. Only a file's date earns that.
+    if (beresp.http.Cache-Control !~ "(?i)(^|[,\s])(max-age|s-maxage)=" && std.time(beresp.http.Expires, now) <= now
+        && (beresp.http.Expires || !beresp.http.Last-Modified)) {
         call vcl_beresp_hitmiss;
     }
 
-    # Only the fields that vcl_recv collects are safe to vary on. Varnish rewrites Accept-Encoding itself.
-    if (regsuball(beresp.http.Vary, "(?i)(^|,)\s*(Accept|Accept-Encoding|Accept-Language|Origin)\s*(?=,|$)", "") ~ "[^,\s]") {
+    # The built-in VCL sees a * only where it stands alone.
+    if (beresp.http.Vary ~ "\*") {
         call vcl_beresp_hitmiss;
     }
 }

@@ -75,14 +75,8 @@ impl Entry {
             LogFormat::Json => {
                 let time =
                     humantime::format_rfc3339_millis(time.max(SystemTime::UNIX_EPOCH)).to_string();
-                serde_json::to_vec(&JsonLine {
-                    time,
-                    client,
-                    outcome,
-                    bytes,
-                    duration_ms: millis(taken),
-                })
-                .unwrap_or_default()
+                let line = JsonLine { time, client, outcome, bytes, duration_ms: millis(taken) };
+                printable(serde_json::to_string(&line).unwrap_or_default()).into_bytes()
             }
             LogFormat::Squid => {
                 let time = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
@@ -146,6 +140,19 @@ impl Outcome {
 
 fn millis(time: Duration) -> f64 {
     time.as_micros() as f64 / 1e3
+}
+
+/// JSON lets a string hold characters that end a line or command a terminal, such as U+2028 and
+/// U+009B. So all but printable ASCII is escaped.
+fn printable(json: String) -> String {
+    if json.bytes().all(|byte| byte < 0x7f) {
+        return json;
+    }
+    let escape = |unit: u16| match u8::try_from(unit) {
+        Ok(byte @ ..0x7f) => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    json.encode_utf16().map(escape).collect()
 }
 
 /// Percent-encodes whatever could end a field or a line, or move a terminal's cursor.

@@ -2,11 +2,10 @@ use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use l5_host::log::Throttle;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tracing::warn;
-
-use crate::throttle::Throttle;
 
 /// As much again may be on its way to the file.
 const MAX_BACKLOG: usize = 8 << 20;

@@ -16,7 +16,7 @@ use crate::metrics::Side;
 use crate::shared::Shared;
 
 pub(super) fn explain(call: &Call<'_>) -> Result<Explanation, Reply> {
-    let Shared { config, farm, purges, listening, .. } = call.shared;
+    let Shared { config, farm, listening, .. } = call.shared;
     let (text, listener, now) = (call.url()?, call.listener()?, Instant::now());
     let url = as_caches_know(parse_url(&text)?, listener);
     let method = call.parameters("method").next().unwrap_or("GET".into());
@@ -29,7 +29,8 @@ pub(super) fn explain(call: &Call<'_>) -> Result<Explanation, Reply> {
     })?;
 
     let bypass = bypass_reason(&head, &url, &config.rules);
-    let barred = purges.barred(now, url.key(), call.shared);
+    let (barred, why_barred) = call.shared.barred(now, listener, url, url.key()).unzip();
+    let elsewhere = call.shared.leading_elsewhere(listener, url).unwrap_or_default();
     let class =
         call.shared.class_of(now, url, url.key(), &head.fields).filter(|it| *it != url.key());
     let found = farm.explain(
@@ -38,13 +39,9 @@ pub(super) fn explain(call: &Call<'_>) -> Result<Explanation, Reply> {
         &listener.excluded.union(barred.unwrap_or_default()),
     );
     let choice = found.choice.filter(|_| bypass.is_none());
-    let reason = bypass.or(choice.map(|it| it.reason)).unwrap_or(if barred.is_some() {
-        Reason::Purging
-    } else {
-        Reason::NoCache
-    });
+    let reason = bypass.or(choice.map(|it| it.reason)).or(why_barred).unwrap_or(Reason::NoCache);
     let standing = |(index, (status, assessment))| {
-        standing(status, assessment, absence(index, listener, barred))
+        standing(status, assessment, absence(index, listener, elsewhere, barred))
     };
     let caches = farm.status().into_iter().zip(found.caches).enumerate().map(standing);
     let caches: Vec<Standing> = caches.filter(|_| bypass.is_none()).collect();
@@ -85,9 +82,15 @@ pub(super) fn as_caches_know<'a>(url: Url<'a>, listener: &'a Listener) -> Url<'a
     }
 }
 
-fn absence(index: usize, listener: &Listener, barred: Option<CacheSet>) -> Option<&'static str> {
+fn absence(
+    index: usize,
+    listener: &Listener,
+    elsewhere: CacheSet,
+    barred: Option<CacheSet>,
+) -> Option<&'static str> {
     match barred {
         _ if listener.excluded.contains(index) => Some("is not for this listener"),
+        _ if elsewhere.contains(index) => Some("has other origins than this listener's"),
         Some(barred) if barred.contains(index) => Some("may have a copy from before a write"),
         _ => None,
     }
@@ -104,6 +107,9 @@ fn standing(
         (Some(Criterion::Availability), Condition::Down) => "is down",
         (Some(Criterion::Availability), Condition::Ejected) => "is ejected",
         (Some(Criterion::Availability), Condition::Drained) => "is drained",
+        (Some(Criterion::Holding), _) => {
+            "lacks the object or has failed it, and the origin may be down"
+        }
         (Some(Criterion::SlowStart), _) => "has just come back, and has its fill of misses",
         (Some(Criterion::Cost), _) => "would answer later",
         (Some(Criterion::Distance), _) => "is farther away",
@@ -146,7 +152,10 @@ fn in_words(reason: Reason) -> &'static str {
         Reason::Upgrade => "it offers another protocol",
         Reason::NoStore => "it says no-store",
         Reason::Body => "it has a body",
-        Reason::OddTarget => "its URL has bytes, or a length, that caches refuse",
+        Reason::OddTarget => "some caches refuse or alter such a URL",
+        Reason::UnverifiedHost => {
+            "its host is not in the listener's `hosts`, and the caches have other origins"
+        }
         Reason::EventStream => "it asks for a stream of events",
         Reason::Purging => "it was lately written, and no live cache is yet rid of its old copy",
         Reason::Rule => "a [[rule]] says to bypass",

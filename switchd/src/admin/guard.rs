@@ -1,7 +1,6 @@
 //! Who may change the switch.
 
 use super::{Call, Reply};
-use crate::session::came_through_a_proxy;
 
 pub(super) fn may_change(Call { head, peer, shared, .. }: &Call<'_>) -> Result<(), Reply> {
     // A browser sends this with every method that changes anything, and no page can stop it.
@@ -9,7 +8,7 @@ pub(super) fn may_change(Call { head, peer, shared, .. }: &Call<'_>) -> Result<(
         return Err(Reply::text("403 Forbidden", "a web page may not change the switch; use `l5`"));
     }
     // Behind a proxy on this host, the whole world comes from loopback.
-    if peer.is_loopback() && !came_through_a_proxy(head) {
+    if peer.is_loopback() && !head.came_through_a_proxy() {
         return Ok(());
     }
     let Some(token) = &shared.config.admin_token else {

@@ -12,9 +12,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use chronicle::Chronicle;
+use l5_host::slots::{Slot, Slots};
 use lbl5::http::{HeadLimits, RequestHead};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use crate::api::VERSION_FIELD;
@@ -69,24 +69,28 @@ impl Reply {
 }
 
 pub async fn serve(listener: TcpListener, current: Current, chronicle: Arc<Chronicle>) {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(slot) = slots.clone().acquire_owned().await {
+    let mut slots = Slots::new(MAX_CONNECTIONS);
+    loop {
         let Ok((stream, peer)) = listener.accept().await else {
             sleep(PAUSE_AFTER_ERROR).await;
             continue;
         };
+        let slot = slots.take().await;
         let (current, chronicle) = (current.clone(), chronicle.clone());
         tokio::spawn(async move {
-            let _ =
-                timeout(TIMEOUT, converse(&stream, peer.ip().to_canonical(), &current, &chronicle))
-                    .await;
-            drop(slot);
+            let peer = peer.ip().to_canonical();
+            tokio::select! {
+                biased;
+                _ = timeout(TIMEOUT, converse(&stream, &slot, peer, &current, &chronicle)) => {}
+                () = slot.shed() => {}
+            }
         });
     }
 }
 
 async fn converse(
     stream: &TcpStream,
+    slot: &Slot,
     peer: IpAddr,
     current: &Current,
     chronicle: &Chronicle,
@@ -97,10 +101,12 @@ async fn converse(
         let (head_only, Reply { status, media_type, fields, body }) =
             match RequestHead::parse(&inbox, HeadLimits::default()) {
                 Ok(None) => continue,
-                Ok(Some(head)) => (
-                    head.method == "HEAD",
-                    routes::answer(&Call { head: &head, peer, shared, chronicle }).await,
-                ),
+                Ok(Some(head)) => {
+                    slot.note_busy();
+                    let reply =
+                        routes::answer(&Call { head: &head, peer, shared, chronicle }).await;
+                    (head.method == "HEAD", reply)
+                }
                 Err(error) => (false, Reply::bad_request(error)),
             };
         let head = format!(

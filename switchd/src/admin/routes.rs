@@ -66,7 +66,7 @@ async fn purge(call: &Call<'_>) -> Result<Reply, Reply> {
     let url = explain::as_caches_know(parse_url(&text)?, call.listener()?);
     if url.is_odd() {
         return Err(Reply::bad_request(
-            "no cache is asked for a URL with such bytes, or of this length; percent-encode it",
+            "no cache is asked for such a URL, since some refuse it; percent-encode any odd bytes",
         ));
     }
     let outcome = purge_everywhere(call.shared, Instant::now(), url).await;

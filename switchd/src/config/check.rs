@@ -28,8 +28,15 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
         return Err(ConfigError::at(extra, message));
     }
     check_addresses(&file)?;
-    let caches = file.cache.iter().map(|it| cache(it.get_ref())).collect::<Checked<Vec<_>>>()?;
+    let mut caches =
+        file.cache.iter().map(|it| cache(it.get_ref())).collect::<Checked<Vec<_>>>()?;
     let listeners = file.listener.into_iter().map(|it| Listener::check(it, &caches));
+    let listeners = listeners.collect::<Checked<Vec<_>>>()?;
+    for (index, cache) in caches.iter_mut().enumerate() {
+        let users = listeners.iter().filter(|listener| !listener.excluded.contains(index));
+        let origins: Vec<_> = users.map(Listener::sole_origin).collect();
+        cache.has_many_origins = origins.iter().any(|origin| *origin != origins[0]);
+    }
 
     let mut monitor = MonitorSettings::default();
     monitor.poll_interval = file.routing.poll_interval;
@@ -58,7 +65,7 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
         icp: or_loopback(file.icp.listen, ICP_PORT),
         monitor,
         router,
-        listeners: listeners.collect::<Checked<_>>()?,
+        listeners,
         rules: file.rule.into_iter().map(rule).collect::<Checked<_>>()?,
         has_groups: caches.iter().any(|cache| cache.each_address),
         caches,
@@ -173,6 +180,7 @@ fn cache(cache: &file::Cache) -> Checked<Cache> {
     }
     Ok(Cache {
         each_address: each_address.is_some(),
+        has_many_origins: false,
         name: name.clone(),
         http: endpoint(&cache.http).clone(),
         reports,

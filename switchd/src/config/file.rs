@@ -116,7 +116,7 @@ impl Default for Health {
             check_timeout: Duration::from_secs(1),
             ejection_time: Duration::from_secs(5),
             retry_budget: Share(0.1),
-            resolve_interval: Duration::from_secs(5),
+            resolve_interval: l5_host::resolver::MAX_LIFETIME,
         }
     }
 }
@@ -130,6 +130,7 @@ pub struct Listener {
     pub host: Option<Spanned<String>>,
     pub allow: Option<Networks>,
     pub allow_destinations: Option<Networks>,
+    pub allow_ports: Option<Ports>,
     pub connect_ports: Option<Ports>,
     pub proxy_protocol_from: Option<Networks>,
     pub purge_from: Option<Networks>,

@@ -34,8 +34,17 @@ pub struct Listener {
 
 #[derive(Clone, Debug)]
 pub enum Mode {
-    Reverse { origin: Endpoint, host: Option<Endpoint> },
-    Forward { allow_destinations: Vec<Network>, connect_ports: Vec<u16> },
+    /// `hosts` may go to caches that have other origins too.
+    Reverse {
+        origin: Endpoint,
+        host: Option<Endpoint>,
+        hosts: Vec<Pattern>,
+    },
+    Forward {
+        allow_destinations: Vec<Network>,
+        allow_ports: Vec<u16>,
+        connect_ports: Vec<u16>,
+    },
     Intercept(Interception),
 }
 
@@ -62,6 +71,23 @@ pub enum Diversion {
 impl Listener {
     pub fn serves(&self, client: IpAddr) -> bool {
         self.allow.as_ref().is_none_or(|networks| is_within(client, networks))
+    }
+
+    /// The one server that its clients may reach, if it is a reverse listener.
+    pub fn sole_origin(&self) -> Option<&Endpoint> {
+        if let Mode::Reverse { origin, .. } = &self.mode { Some(origin) } else { None }
+    }
+
+    /// Whether its clients may have whatever a cache would fetch from `site`. Listeners of the
+    /// other modes have checked that before they choose a cache.
+    pub fn vouches_for(&self, site: Authority<'_>) -> bool {
+        let Mode::Reverse { origin, host: None, hosts } = &self.mode else { return true };
+        let origin = origin.authority();
+        let is_origin =
+            site.port() == origin.port() && site.host().eq_ignore_ascii_case(origin.host());
+        let usual_ports = [HTTP_PORT, origin.port(), self.listen.authority().port()];
+        is_origin
+            || (usual_ports.contains(&site.port()) && hosts.iter().any(|it| it.matches_host(site)))
     }
 
     pub fn interception(&self) -> Option<&Interception> {
@@ -91,10 +117,12 @@ impl Listener {
             file::Mode::Reverse => Mode::Reverse {
                 origin: written.origin.ok_or(no_origin)?.into_inner().0,
                 host: written.host.as_ref().map(host).transpose()?,
+                hosts: patterns(written.hosts, host_pattern)?,
             },
             file::Mode::Forward => Mode::Forward {
                 allow_destinations: networks(written.allow_destinations).unwrap_or_default(),
-                connect_ports: ports(written.connect_ports, HTTPS_PORT),
+                allow_ports: ports(written.allow_ports, &[]),
+                connect_ports: ports(written.connect_ports, &[HTTPS_PORT]),
             },
             file::Mode::Redirect | file::Mode::Tproxy => Mode::Intercept(Interception {
                 diversion: if written.mode == file::Mode::Tproxy {
@@ -104,7 +132,7 @@ impl Listener {
                 },
                 keep_source: written.keep_source.is_some_and(Spanned::into_inner),
                 hosts: patterns(written.hosts, host_pattern)?,
-                ports: ports(written.ports, HTTP_PORT),
+                ports: ports(written.ports, &[HTTP_PORT]),
                 interfaces: patterns(written.interfaces, interface)?,
                 exempt: networks(written.exempt).unwrap_or_default(),
             }),
@@ -142,10 +170,11 @@ fn check_keys_suit_mode(written: &file::Listener) -> Checked<()> {
     only(mode, &[Reverse], &written.origin)?;
     only(mode, &[Reverse], &written.host)?;
     only(mode, &[Forward], &written.allow_destinations)?;
+    only(mode, &[Forward], &written.allow_ports)?;
     only(mode, &[Forward], &written.connect_ports)?;
     only(mode, &[Reverse, Forward], &written.proxy_protocol_from)?;
     only(mode, &[Redirect, Tproxy], &written.keep_source)?;
-    only(mode, &[Redirect, Tproxy], &written.hosts)?;
+    only(mode, &[Reverse, Redirect, Tproxy], &written.hosts)?;
     only(mode, &[Redirect, Tproxy], &written.ports)?;
     only(mode, &[Redirect, Tproxy], &written.interfaces)?;
     only(mode, &[Redirect, Tproxy], &written.exempt)
@@ -155,8 +184,8 @@ fn networks(written: Option<file::Networks>) -> Option<Vec<Network>> {
     written.map(|list| list.into_inner().into_values())
 }
 
-fn ports(written: Option<file::Ports>, default: u16) -> Vec<u16> {
-    written.map_or(vec![default], |list| {
+fn ports(written: Option<file::Ports>, default: &[u16]) -> Vec<u16> {
+    written.map_or(default.to_vec(), |list| {
         list.into_inner().0.iter().map(|port| port.0 as u16).collect()
     })
 }

@@ -22,6 +22,7 @@ use lbl5::endpoint::Endpoint;
 use lbl5::http::HitMark;
 use lbl5::icp::MonitorSettings;
 use lbl5::route::RouterSettings;
+use lbl5::url::Url;
 pub use limits::Limits;
 pub use listener::{Diversion, Interception, Listener, Mode};
 pub use secret::{Token, read_key};
@@ -65,9 +66,16 @@ pub struct Cache {
     pub hit_mark: HitMark,
     /// It stands for one cache at each address of its host. See [`Config::with_members`].
     pub each_address: bool,
+    /// A reverse listener shares it with a listener that has another origin, or any.
+    pub has_many_origins: bool,
 }
 
 impl Cache {
+    /// Whether `url` is sent to it in absolute form.
+    pub fn takes_whole(&self, url: Url<'_>) -> bool {
+        self.absolute_form && url.suits_absolute_form()
+    }
+
     /// Whether this is its name, or the name in the config that it is one address of.
     pub fn answers_to(&self, name: &str) -> bool {
         self.name == name || self.name.split('@').next() == Some(name)
@@ -100,6 +108,23 @@ impl Config {
     /// Where each cache serves HTTP.
     pub fn cache_addresses(&self) -> impl Iterator<Item = &Endpoint> {
         self.caches.iter().map(|cache| &cache.http)
+    }
+
+    /// Logs what is valid, but may not be what was meant.
+    pub(crate) fn log_warnings(&self) {
+        for listener in &self.listeners {
+            let Mode::Reverse { host: None, hosts, .. } = &listener.mode else { continue };
+            let mut caches = self.caches.iter().enumerate();
+            let shared = caches
+                .find(|(index, it)| it.has_many_origins && !listener.excluded.contains(*index));
+            if let Some((_, Cache { name, .. })) = shared.filter(|_| hosts.is_empty()) {
+                tracing::warn!(
+                    "the listener on {} does not use cache {name}, which also serves a listener with \
+                     another origin; keep them apart with `caches`, or list its sites in `hosts`",
+                    listener.listen
+                );
+            }
+        }
     }
 
     pub(crate) fn any_reports(&self) -> bool {

@@ -9,6 +9,7 @@ use lbl5::health::{Health, Standing};
 use lbl5::icp::Workload;
 use lbl5::route::{Candidate, Member};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
 use crate::api::Condition;
@@ -22,6 +23,10 @@ pub struct Cache {
     pub member: Arc<Member>,
     pub account: Account,
     pub counters: CacheCounters,
+    /// One permit, for the probe that follows a response which it has cut.
+    pub probes: Arc<Semaphore>,
+    /// It says that it fetches from any host that a request names.
+    pub(super) forwards: AtomicBool,
     pub(super) has_reporter: bool,
     pub(super) last_answer: Moment,
     /// Plain ICP queries in a row that it has not answered in time.
@@ -38,6 +43,7 @@ pub(super) struct State {
     standing: Standing,
     pub last_fault: Fault,
     pub drained: bool,
+    pub is_checked: bool,
     /// `None` while its reporter is silent.
     pub workload: Option<Workload>,
     /// And when it came.
@@ -58,6 +64,8 @@ impl Cache {
             member,
             account: purges.open_account(settings.purge),
             counters: metrics.caches.counters_of(&settings.name),
+            probes: Semaphore::new(1).into(),
+            forwards: AtomicBool::new(false),
             has_reporter: matches!(settings.reports, config::Reports::LbL5 { .. }),
             last_answer: Moment::new(Instant::now()),
             missed_queries: AtomicU32::new(0),
@@ -68,11 +76,16 @@ impl Cache {
                 standing: Standing::Up,
                 last_fault: Fault::Unreachable,
                 drained: false,
+                is_checked: false,
                 workload: None,
                 digest: None,
                 has_none_to_give: false,
             }),
         }
+    }
+
+    pub fn forwards(&self) -> bool {
+        self.forwards.load(Relaxed)
     }
 
     /// Also says whether the router would now see the cache differently.

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use lbl5::http::FORWARDS_FIELD;
+
 use super::Post;
 use crate::shared::Shared;
 use crate::upstream::Fault;
@@ -27,6 +29,7 @@ pub async fn keep_checking(post: Post) {
             Err(fault @ Fault::Unreachable) => farm.note_unreachable(index, fault),
             Err(fault) => farm.note_check(index, Err(fault)),
         }
+        farm.change(index, |state| state.is_checked = true);
         let pause = shared.config.health.check_interval;
         drop(shared);
         tokio::time::sleep(pause).await;
@@ -38,13 +41,15 @@ async fn check(shared: &Shared, index: usize) -> Result<Duration, Fault> {
     let (cache, timeout) = (&shared.config.caches[index], shared.config.health.check_timeout);
     let addresses = shared.resolver.resolve(Instant::now(), &cache.http).await?;
     let start = Instant::now();
-    let upstream = shared.dialer.dial(&addresses, None, timeout).await?;
+    let dialled = shared.dialer.dial(&addresses, None, timeout).await;
+    let upstream = dialled.inspect_err(|_| shared.resolver.note_unreachable(start, &cache.http))?;
     let handshake = start.elapsed();
     let chosen = (cache.check.as_ref()).map(|path| {
         format!("GET {path} HTTP/1.1\r\nHost: {}\r\nConnection: close\r\n\r\n", cache.http)
     });
-    let (status, _) = upstream
+    let (answer, _) = upstream
         .run_errand(chosen.as_deref().unwrap_or(DEFAULT_REQUEST).as_bytes(), timeout)
         .await?;
-    if chosen.is_some() && status >= 400 { Err(Fault::ErrorStatus) } else { Ok(handshake) }
+    shared.farm.note_forwarding(index, answer.field(FORWARDS_FIELD).is_some());
+    if chosen.is_some() && answer.status >= 400 { Err(Fault::ErrorStatus) } else { Ok(handshake) }
 }

@@ -3,9 +3,11 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use l5_host::resolver::Resolver;
 use lbl5::health::RetryBudget;
 use lbl5::route::{MAX_CACHES, Router};
 use tokio::task::JoinSet;
@@ -27,7 +29,7 @@ impl Farm {
         };
         let caches = config.caches.iter().map(join).collect();
         let retries = RetryBudget::new(config.health.retry_budget.0).into();
-        Self::of(router, caches, retries, Arc::new(Common::new()))
+        Self::of(config, router, caches, retries, Arc::default())
     }
 
     /// The farm of `config`, which keeps all that `former` has learned of the caches that stay.
@@ -61,7 +63,7 @@ impl Farm {
             true => farm.retries.clone(),
             false => RetryBudget::new(config.health.retry_budget.0).into(),
         };
-        let next = Self::of(router, caches, retries, farm.common.clone());
+        let next = Self::of(config, router, caches, retries, farm.common.clone());
         next.common
             .drained
             .lock()
@@ -71,11 +73,14 @@ impl Farm {
     }
 
     fn of(
+        config: &Config,
         router: Router,
         caches: Vec<Arc<Cache>>,
         retries: Arc<RetryBudget>,
         common: Arc<Common>,
     ) -> Self {
+        let has_many_origins = config.caches.iter().any(|cache| cache.has_many_origins);
+        common.has_cache_of_many_origins.fetch_or(has_many_origins, Relaxed);
         let snapshot = ArcSwap::from_pointee(Snapshot::of(&caches, &common));
         Self { retries, router, caches, snapshot, common }
     }
@@ -158,9 +163,13 @@ impl PartialEq for Post {
 
 /// A name that does not resolve keeps the addresses that were `known`: if they are gone too, the
 /// health checks will say so.
-pub async fn find_members(config: &Config, known: &Members) -> Members {
-    let lookups: JoinSet<_> =
-        config.group_hosts().into_iter().map(async |host| (look_up(&host).await, host)).collect();
+pub async fn find_members(config: &Config, resolver: &Resolver, known: &Members) -> Members {
+    let resolver = resolver.with_max_lifetime(config.health.resolve_interval);
+    let start = |host: String| {
+        let resolver = resolver.clone();
+        async move { (look_up(&resolver, &host).await, host) }
+    };
+    let lookups: JoinSet<_> = config.group_hosts().into_iter().map(start).collect();
     let or_known = |(found, host): (Option<_>, String)| {
         let addresses = found.or_else(|| known.get(&host).cloned()).unwrap_or_else(|| {
             warn!("{host} does not resolve; it stands for no cache until it does");
@@ -171,13 +180,13 @@ pub async fn find_members(config: &Config, known: &Members) -> Members {
     lookups.join_all().await.into_iter().map(or_known).collect()
 }
 
-async fn look_up(host: &str) -> Option<BTreeSet<IpAddr>> {
-    let found = tokio::time::timeout(LOOKUP_TIMEOUT, tokio::net::lookup_host((host, 0)))
-        .await
-        .ok()?
-        .ok()?;
+async fn look_up(resolver: &Resolver, host: &str) -> Option<BTreeSet<IpAddr>> {
+    let name = format!("{host}:0").parse().ok()?;
+    let lookup = resolver.resolve(Instant::now(), &name);
+    let found = tokio::time::timeout(LOOKUP_TIMEOUT, lookup).await.ok()?.ok()?;
     // A host with an address of each family is still one cache.
-    let (v4, v6): (BTreeSet<_>, BTreeSet<_>) = found.map(|it| it.ip()).partition(IpAddr::is_ipv4);
+    let (v4, v6): (BTreeSet<_>, BTreeSet<_>) =
+        found.iter().map(|it| it.ip()).partition(IpAddr::is_ipv4);
     let family = [v4, v6].into_iter().find(|family| !family.is_empty())?;
     Some(family.into_iter().take(MAX_CACHES + 1).collect())
 }

@@ -10,15 +10,15 @@ mod squid_digests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Guard};
 pub use cache::Cache;
 pub use checks::keep_checking;
 use lbl5::digest::Digest;
-use lbl5::health::{RetryBudget, Strike};
+use lbl5::health::{Doubt, RetryBudget, Strike};
 use lbl5::icp::Workload;
 use lbl5::route::{CacheSet, Candidate, Choice, Costs, Dispatch, Explanation, Member, Router};
 use lbl5::url::{Key, Url};
@@ -31,11 +31,7 @@ pub use squid_digests::keep_fetching;
 use self::cache::State;
 use crate::api::Condition;
 use crate::config::{self, Config};
-use crate::moment::Moment;
 use crate::upstream::Fault;
-
-/// So long after an origin has failed, it takes more to blame a cache.
-const DOUBT_TIME: Duration = Duration::from_secs(10);
 
 /// The caches of one config, in its order.
 pub struct Farm {
@@ -47,21 +43,23 @@ pub struct Farm {
 }
 
 /// What the farms of all configs share.
+#[derive(Default)]
 struct Common {
     /// Counts the changes to any cache. A request under an older config may make one, or need one.
     changes: AtomicU64,
-    origins_in_doubt_until: Moment,
+    doubt: Mutex<Doubt>,
     drained: Mutex<BTreeSet<String>>,
+    /// Whether any cache has ever had more than one origin. It spares other farms the question.
+    has_cache_of_many_origins: AtomicBool,
 }
 
-impl Common {
-    fn new() -> Self {
-        Self {
-            changes: AtomicU64::new(0),
-            origins_in_doubt_until: Moment::new(Instant::now()),
-            drained: Mutex::default(),
-        }
-    }
+/// A request that a cache failed, and that a witness then served.
+pub struct Evidence<'a> {
+    pub url: Url<'a>,
+    pub sent: Instant,
+    pub fault: Fault,
+    /// `None` if it was the origin.
+    pub witness: Option<usize>,
 }
 
 struct Snapshot {
@@ -123,14 +121,25 @@ impl Farm {
         self.router.explain(now, key, &self.snapshot().candidates, excluded)
     }
 
-    /// With those that have rules for its path, and so may answer for it with another page.
-    pub fn possible_holders(&self, now: Instant, url: Url<'_>) -> CacheSet {
-        let (caches, path) = (&self.snapshot().candidates, l5_equivalence::path_key(url));
-        let has_rules = |&index: &usize| {
-            caches[index].digest.as_ref().is_some_and(|digest| digest.lookup(path).is_some())
-        };
-        let with_rules = (0..caches.len()).filter(has_rules).collect();
-        self.router.possible_holders(now, url.key(), caches).union(with_rules)
+    /// The caches that could answer for the object without its origin.
+    pub fn holders(&self, now: Instant, key: Key) -> CacheSet {
+        self.router.holders(now, key, &self.snapshot().candidates)
+    }
+
+    pub fn taking_requests(&self) -> CacheSet {
+        let snapshot = self.snapshot();
+        (0..self.caches.len()).filter(|&index| snapshot.candidates[index].live).collect()
+    }
+
+    pub fn has_cache_of_many_origins(&self) -> bool {
+        self.common.has_cache_of_many_origins.load(Relaxed)
+    }
+
+    fn note_forwarding(&self, index: usize, forwards: bool) {
+        self.caches[index].forwards.store(forwards, Relaxed);
+        if forwards {
+            self.common.has_cache_of_many_origins.store(true, Relaxed);
+        }
     }
 
     /// A drained cache is live, and finishes what it has been sent.
@@ -151,9 +160,19 @@ impl Farm {
     pub fn note_answer(&self, now: Instant, index: usize, dispatch: &mut Dispatch) {
         self.router.learn(now, dispatch);
         self.caches[index].last_answer.advance(now);
+    }
+
+    /// Notes that such a response has ended whole.
+    pub fn note_served(&self, now: Instant, index: usize, dispatch: &Dispatch) {
+        self.router.note_answer(now, dispatch);
         if self.caches[index].has_strikes.load(Relaxed) {
-            self.change(index, |state| state.health.handle_success());
+            self.change(index, |state| state.health.handle_response());
         }
+    }
+
+    /// Keeps the object from that cache, and with its holders. It blames nobody.
+    pub fn note_failure(&self, now: Instant, dispatch: &mut Dispatch) {
+        self.router.note_failure(now, dispatch);
     }
 
     pub fn note_timeout(&self, now: Instant, dispatch: &mut Dispatch) {
@@ -167,21 +186,23 @@ impl Farm {
         });
     }
 
-    /// Notes that a request which the cache failed was then answered elsewhere.
-    pub fn blame(&self, now: Instant, index: usize, sent: Instant, fault: Fault) {
-        let origin_in_doubt = now < self.common.origins_in_doubt_until.get();
+    pub fn blame(&self, now: Instant, index: usize, evidence: Evidence<'_>) {
+        let Evidence { url, sent, fault, witness } = evidence;
+        let witness_struck =
+            witness.and_then(|it| self.caches[it].state.lock().health.last_strike());
+        let origin_in_doubt = self.common.doubt.lock().covers(now, witness_struck);
+        // With no other cache to compare, one broken page under many queries must count once.
+        let url = if witness.is_some() { url } else { url.without_query() };
+        let strike = Strike { sent, timed_out: fault == Fault::Timeout, origin_in_doubt };
         self.change(index, |state| {
             state.last_fault = fault;
-            state.health.handle_strike(
-                now,
-                Strike { sent, timed_out: fault == Fault::Timeout, origin_in_doubt },
-            );
+            state.health.handle_failure(now, url.key(), strike);
         });
     }
 
-    /// Notes that a request which a cache failed fared no better at its origin.
-    pub fn doubt_origins(&self, now: Instant) {
-        self.common.origins_in_doubt_until.advance(now + DOUBT_TIME);
+    /// Notes that a URL which a cache failed fared no better elsewhere.
+    pub fn doubt_origins(&self, now: Instant, url: Key) {
+        self.common.doubt.lock().note(now, url);
     }
 
     pub fn status(&self) -> Vec<CacheStatus> {
@@ -199,6 +220,11 @@ impl Farm {
             }
         };
         self.caches.iter().map(status).collect()
+    }
+
+    /// Whether every cache has had its first health check.
+    pub fn is_checked(&self) -> bool {
+        self.caches.iter().all(|cache| cache.state.lock().is_checked)
     }
 
     /// Whether every digest that is going to come has come.

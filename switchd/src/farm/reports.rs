@@ -7,6 +7,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use l5_host::log::Throttle;
 use lbl5::endpoint::Endpoint;
 use lbl5::icp::{Event, MAX_DATAGRAM, Monitor, Rejection};
 use tokio::net::UdpSocket;
@@ -18,7 +19,6 @@ use crate::io::Watchdog;
 use crate::metrics::Limit;
 use crate::shared::{Current, Shared};
 use crate::sys;
-use crate::throttle::Throttle;
 
 /// How long to sleep when no cache reports. A new config ends it.
 const IDLE_SLEEP: Duration = Duration::from_secs(3600);
@@ -41,6 +41,8 @@ struct Peer {
     monitor: Monitor,
     /// Our requests at the cache when we last wrote to it.
     ours_at_poll: u32,
+    /// Whether its last digest was too large. That is logged once, and not for each digest.
+    is_too_large: bool,
 }
 
 impl Reports {
@@ -101,6 +103,7 @@ impl Reports {
                     address: None,
                     monitor,
                     ours_at_poll: 0,
+                    is_too_large: false,
                 });
             }
         }
@@ -193,6 +196,7 @@ impl Peer {
                     info!("cache {name} has restarted; its digest is dropped");
                 }
                 Event::Digest(digest) => {
+                    self.is_too_large = false;
                     farm.change(self.index, |state| state.set_digest(Some(digest)));
                     farm.cache(self.index).counters.digest_updates.inc();
                 }
@@ -201,9 +205,11 @@ impl Peer {
                         (state.digest, state.has_none_to_give) = (None, true)
                     });
                     metrics.limits[Limit::DigestSize].inc();
-                    warn!(
-                        "cache {name} has a digest past `digest_size` under [limits]; routing without it"
-                    );
+                    if !std::mem::replace(&mut self.is_too_large, true) {
+                        warn!(
+                            "cache {name} has a digest past `digest_size` under [limits]; routing without it"
+                        );
+                    }
                 }
                 _ => {}
             }

@@ -1,10 +1,10 @@
 //! Fetches the Cache Digest that Squid makes by itself.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lbl5::digest::Digest;
-use lbl5::http::{HeadLimits, ResponseHead};
 use tracing::{info, warn};
 
 use super::Post;
@@ -54,22 +54,23 @@ async fn fetch(shared: &Shared, index: usize) -> Result<(Digest, Option<&'static
     let request = format!(
         "GET /squid-internal-periodic/store_digest HTTP/1.1\r\nHost: {server}\r\nConnection: close\r\n\r\n"
     );
+    let mut body = Vec::new();
+    let keep = |data: &[u8]| {
+        body.extend_from_slice(data);
+        if body.len() <= limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    };
     let download = async {
         let addresses = shared.resolver.resolve(Instant::now(), server).await?;
         let upstream = shared.dialer.dial(&addresses, None, TIMEOUT).await?;
-        tokio::time::timeout(TIMEOUT, upstream.download(request.as_bytes(), limit))
+        tokio::time::timeout(TIMEOUT, upstream.download(request.as_bytes(), keep))
             .await
             .unwrap_or(Err(Fault::Timeout))
     };
-    let (head, body) = download.await.map_err(|fault| fault.to_string())?;
-    let head = ResponseHead::parse(&head, "GET", HeadLimits::default())
-        .ok()
-        .flatten()
-        .ok_or("its answer is not HTTP")?;
-    let Some(body) = body else {
+    let head = download.await.map_err(|fault| fault.to_string())?;
+    if body.len() > limit {
         shared.metrics.limits[Limit::DigestSize].inc();
         return Err("it is past `digest_size` under [limits]".into());
-    };
+    }
     let digest = match head.status {
         200 => Digest::from_squid(&body)
             .map_err(|_| "its answer is no Cache Digest; is it a Squid?")?,
@@ -81,7 +82,7 @@ async fn fetch(shared: &Shared, index: usize) -> Result<(Digest, Option<&'static
         }
         status => return Err(format!("it answers {status}; let the switch in by `http_access`")),
     };
-    let date = |name| httpdate::parse_http_date(str::from_utf8(head.fields.get(name)?).ok()?).ok();
+    let date = |name| httpdate::parse_http_date(str::from_utf8(head.field(name)?).ok()?).ok();
     let period = date("expires")
         .zip(date("last-modified"))
         .and_then(|(expires, made)| expires.duration_since(made).ok());

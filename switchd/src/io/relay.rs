@@ -9,6 +9,7 @@ use super::pipes::Pipe;
 use super::transport::SHORT_READ;
 use super::{Buffer, PipePool, Then, Transport, batching};
 use crate::metrics::{Limit, Metrics, Path};
+use crate::sys;
 
 /// Less than this is as cheap to copy, and one read may bring the next chunk's size with it.
 pub(super) const MIN_SPLICE: u64 = 16 * 1024;
@@ -38,7 +39,7 @@ pub struct Relay<'a> {
     pub progress: &'a Cell<Instant>,
     /// Whether the sink is closed as soon as the body has been sent.
     pub closes_after: bool,
-    /// Counts the body's bytes for the access log.
+    /// Counts the body's bytes.
     pub sent: Option<&'a Cell<u64>>,
 }
 
@@ -59,6 +60,7 @@ impl Relay<'_> {
             // An end or a failure shows again at the next read.
             let _ = source.try_receive(inbox.tail());
         }
+        let mut has_met_urgent_byte = false;
         loop {
             let len = body.scan(inbox, |data| {
                 if chunks == Chunks::Decode {
@@ -87,6 +89,16 @@ impl Relay<'_> {
                 None if body.is_done() => return Ok(()),
                 None if source.is_readable() => source.try_receive(inbox.tail()),
                 None => Err(ErrorKind::WouldBlock.into()),
+            };
+            let has_stopped = arrived
+                .as_ref()
+                .map_or_else(|it| it.kind() == ErrorKind::WouldBlock, |&len| len == 0);
+            let arrived = match source.socket() {
+                Some(socket) if has_stopped => {
+                    read_past_urgent_byte(socket, inbox, &mut has_met_urgent_byte)
+                        .unwrap_or(arrived)
+                }
+                _ => arrived,
             };
             match arrived {
                 Ok(0) if body.ends_at_close() => return Ok(()),
@@ -137,6 +149,20 @@ impl Relay<'_> {
             self.sent.inspect(|sent| sent.update(|sum| sum + len as u64));
         }
     }
+}
+
+/// A splice stops at a TCP urgent byte as if the stream had paused or ended, and so does a read. No
+/// event follows for the bytes behind it, so they are read until the socket is truly empty.
+fn read_past_urgent_byte(
+    socket: &TcpStream,
+    inbox: &mut Buffer,
+    has_met_one: &mut bool,
+) -> Option<io::Result<usize>> {
+    (*has_met_one || sys::has_urgent_byte(socket)).then(|| {
+        let outcome = sys::receive(socket, inbox.tail());
+        *has_met_one = outcome.is_ok();
+        outcome
+    })
 }
 
 /// One pipeful on its way.

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 pub use caches::CacheCounters;
 use enum_map::{Enum, EnumArray, EnumMap};
+use l5_host::log;
 use lbl5::icp::Rejection;
 use lbl5::route::Reason;
 use prometheus::core::Collector;
@@ -149,6 +150,7 @@ pub struct Metrics {
     pub first_byte: EnumMap<Source, Histogram>,
     pub dropped_log_lines: IntCounter,
     pub caches: CacheFamilies,
+    dropped_messages: IntCounter,
     reloads: Counters<ReloadOutcome>,
     config_is_current: IntGauge,
 }
@@ -264,6 +266,7 @@ impl Metrics {
                 "l5_access_log_dropped_total",
                 "Lines that the access log could not take.",
             )?,
+            dropped_messages: counter(log::DROPPED_METRIC.0, log::DROPPED_METRIC.1)?,
             caches: CacheFamilies::new(&registry)?,
             reloads: each(family(
                 "l5_config_reloads_total",
@@ -285,6 +288,7 @@ impl Metrics {
 
     /// Everything, in Prometheus's text format.
     pub fn render(&self, caches: &[CacheStatus]) -> prometheus::Result<String> {
+        self.dropped_messages.inc_by(log::dropped_lines() - self.dropped_messages.get());
         TextEncoder::new()
             .encode_to_string(&[self.registry.gather(), caches::gauges(caches)?].concat())
     }

@@ -42,11 +42,6 @@ impl Accounts {
     }
 }
 
-pub(super) fn accounts_of(positions: CacheSet, farm: &Farm) -> CacheSet {
-    let caches = farm.caches().enumerate().filter(|(index, _)| positions.contains(*index));
-    caches.map(|(_, cache)| cache.account.number).collect()
-}
-
 pub(super) fn positions_of(accounts: CacheSet, farm: &Farm) -> CacheSet {
     let caches = farm.caches().enumerate().filter(|(_, it)| accounts.contains(it.account.number));
     caches.map(|(index, _)| index).collect()

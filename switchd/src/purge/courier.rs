@@ -5,6 +5,7 @@ use std::ops::Bound;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use l5_host::log::Throttle;
 use lbl5::url::{Key, Url};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -14,7 +15,6 @@ use tracing::warn;
 use crate::farm::Post;
 use crate::metrics::PurgeOutcome;
 use crate::shared::Shared;
-use crate::throttle::Throttle;
 use crate::upstream::{Fault, Upstream};
 
 /// Purges under way at once to one cache.
@@ -116,8 +116,9 @@ async fn send(
 ) -> Result<u16, Fault> {
     let cache = &shared.config.caches[index];
     let mut host = Vec::new();
-    Url::parse(url).ok_or(Fault::Malformed)?.authority().write_to(&mut host);
-    let target = if cache.absolute_form { url } else { &url["http://".len() + host.len()..] };
+    let parsed = Url::parse(url).ok_or(Fault::Malformed)?;
+    parsed.authority().write_to(&mut host);
+    let target = if cache.takes_whole(parsed) { url } else { &url["http://".len() + host.len()..] };
     let request = [
         b"PURGE ",
         target,
@@ -137,7 +138,7 @@ async fn send(
                 .await?
         }
     };
-    let status;
-    (status, *connection) = upstream.run_errand(&request.concat(), TIMEOUT).await?;
-    Ok(status)
+    let answer;
+    (answer, *connection) = upstream.run_errand(&request.concat(), TIMEOUT).await?;
+    Ok(answer.status)
 }

@@ -1,12 +1,13 @@
 //! Writes bypass the caches, so the switch owes the invalidation that RFC 9111, section 4.4, asks
 //! of them. docs/purging.md says what it promises.
 //!
-//! A written URL is kept off every cache at once. Each cache is let back when it has answered a
-//! PURGE, or when a later digest still shows that it has no copy.
+//! A written URL is kept off every cache at once, and every cache is sent a PURGE: a digest says
+//! what is worth routing to, and not what a cache can serve. Each is let back when it has answered.
 
 mod accounts;
 mod courier;
 mod orders;
+mod reads;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -21,13 +22,16 @@ use lbl5::route::CacheSet;
 use lbl5::url::{Key, Url};
 pub use orders::{any_under_way, invalidate, note_foreign_write, purge_everywhere};
 use parking_lot::Mutex;
+pub use reads::Read;
 
-use self::accounts::{Accounts, accounts_of, positions_of};
-use crate::config::Config;
+use self::accounts::{Accounts, positions_of};
+use self::reads::ReadCount;
+use crate::farm::Cache;
 use crate::metrics::Limit;
 use crate::shared::Shared;
 
 const SLOTS: usize = 1 << u16::BITS;
+const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What a debt takes beside its URL, its places in the queues included.
 const DEBT_OVERHEAD: usize = 320;
@@ -39,9 +43,18 @@ struct Debt {
     /// An answer to a PURGE that was sent before this settles nothing.
     purge_from: Instant,
     cleared: CacheSet,
-    /// These are owed a PURGE, or were found unable to take one.
-    asked: CacheSet,
     unable: CacheSet,
+    /// One for each request from before the write that is still at a cache.
+    readers: Vec<usize>,
+}
+
+impl Debt {
+    fn ask(&mut self, key: Key, account: &Account) {
+        match &account.queue {
+            Some(queue) => queue.push(key),
+            None => self.unable.insert(account.number),
+        }
+    }
 }
 
 /// How a URL stands with one cache.
@@ -58,6 +71,7 @@ struct Slot {
     debts: AtomicU32,
     /// When the table was full, a write closed its whole slot until this second.
     closed_until: AtomicU32,
+    reads: ReadCount,
 }
 
 pub struct Purges {
@@ -86,8 +100,10 @@ impl Purges {
     pub fn open_account(&self, can_purge: bool) -> Account {
         let account = self.accounts.open(can_purge);
         for mut debt in self.debts.iter_mut() {
-            let Debt { cleared, asked, unable, .. } = &mut *debt;
-            [cleared, asked, unable].into_iter().for_each(|set| set.remove(account.number));
+            let (&key, debt) = debt.pair_mut();
+            debt.cleared.remove(account.number);
+            debt.unable.remove(account.number);
+            debt.ask(key, &account);
         }
         account
     }
@@ -102,14 +118,16 @@ impl Purges {
         if slot.closed_until.load(Relaxed) > self.second(now) {
             return Some(CacheSet::default().complement());
         }
-        let cleared = (slot.debts.load(Relaxed) > 0).then(|| self.debts.get(&key))??.cleared;
+        let debt = (slot.debts.load(Relaxed) > 0).then(|| self.debts.get(&key))??;
+        let mut cleared = if slot.reads.has_earlier() { CacheSet::default() } else { debt.cleared };
+        debt.readers.iter().for_each(|&account| cleared.remove(account));
         Some(positions_of(cleared, &shared.farm).complement())
     }
 
-    /// Bars the URL from all caches, and purges it from the `holders`.
+    /// Bars the URL from all caches, and purges it from them.
     /// False if the table is full: then it is barred for the hold time, and not purged.
-    fn invalidate(&self, now: Instant, url: Url<'_>, holders: CacheSet, shared: &Shared) -> bool {
-        let (config, holders) = (&shared.config, accounts_of(holders, &shared.farm));
+    fn invalidate(&self, now: Instant, url: Url<'_>, shared: &Shared) -> bool {
+        let config = &shared.config;
         let (key, mut text) = (url.key(), Vec::new());
         url.write_to(&mut text);
         let size = text.len() + DEBT_OVERHEAD;
@@ -127,38 +145,34 @@ impl Purges {
                 written: now,
                 purge_from: now,
                 cleared: none,
-                asked: none,
                 unable: none,
+                readers: Vec::new(),
             })
         });
         let Ok(mut debt) = debt else {
             self.close_slot(slot_number(key), now + config.purge_hold);
             return false;
         };
-        // Whatever was owed before is still owed.
-        let owed = holders.union(debt.asked.intersection(debt.cleared.complement()));
         debt.written = Instant::now();
-        (debt.purge_from, debt.cleared, debt.asked, debt.unable) = (debt.written, none, none, none);
-        self.ask(key, &mut debt, owed);
+        (debt.purge_from, debt.cleared, debt.unable) = (debt.written, none, none);
+        self.slot(key).reads.note_write();
+        self.ask(key, &mut debt);
         drop(debt);
         if is_new {
-            self.reviews.lock().push(Reverse((now + digest_lag(config), key)));
+            self.reviews.lock().push(Reverse((now + REVIEW_INTERVAL, key)));
         }
         true
     }
 
-    /// Notes that a cache has finished a request. If that began before a write, the cache may have
-    /// stored the old page after its PURGE, and is owed another.
-    pub fn note_read(&self, key: Key, account: &Account, sent: Instant) {
-        if self.slot(key).debts.load(Relaxed) > 0
-            && let Some(mut debt) = self.debts.get_mut(&key).filter(|debt| sent < debt.written)
-        {
-            let reader = CacheSet::from_iter([account.number]);
-            (debt.purge_from, debt.cleared) =
-                (Instant::now(), debt.cleared.intersection(reader.complement()));
-            let owed = debt.asked.union(reader);
-            self.ask(key, &mut debt, owed);
+    /// A request from before the write has ended, and its cache may have stored the old page.
+    fn purge_again(&self, key: Key, account: usize) {
+        let Some(mut debt) = self.debts.get_mut(&key) else { return };
+        if let Some(position) = debt.readers.iter().position(|&reader| reader == account) {
+            debt.readers.swap_remove(position);
         }
+        debt.purge_from = Instant::now();
+        debt.cleared.remove(account);
+        self.ask(key, &mut debt);
     }
 
     fn progress(&self, key: Key, &Account { number, .. }: &Account) -> Progress {
@@ -222,42 +236,32 @@ impl Purges {
         debt: &mut Debt,
         Shared { config, farm, metrics, .. }: &Shared,
     ) -> Option<Instant> {
-        let lag = digest_lag(config);
-        if now < debt.written + lag {
-            return Some(debt.written + lag);
-        }
-        let unasked = debt.asked.complement();
-        let holders = Url::parse(&debt.url).map(|url| farm.possible_holders(now, url));
-        let late_holders = accounts_of(holders.unwrap_or_default(), farm).intersection(unasked);
-        self.ask(key, debt, late_holders);
-        debt.cleared = debt.cleared.union(debt.asked.complement());
-
         let hold_ends = debt.written + config.purge_hold;
         if now >= hold_ends {
             debt.cleared = debt.cleared.union(debt.unable);
         }
-        let mut open =
-            farm.caches().filter(|it| !debt.cleared.contains(it.account.number)).peekable();
-        open.peek()?;
-        if now < hold_ends {
-            return Some(hold_ends.min(now + lag));
+        let is_open = |cache: &&Cache| !debt.cleared.contains(cache.account.number);
+        let open = farm.caches().filter(is_open);
+        let is_being_read = !debt.readers.is_empty() || self.slot(key).reads.has_earlier();
+        // A cache that joins, or a process that takes over, is told of recent writes too.
+        let kept_until = debt.written + config.digest_interval.min(config.purge_hold);
+        if now >= kept_until && !is_being_read && open.clone().next().is_none() {
+            return None;
         }
         // A cache that stays away must not use up the room that new writes need.
-        if self.bytes.load(Relaxed) <= config.limits.purge_memory as usize / 2 {
-            return Some(now + lag);
+        if now < hold_ends || self.bytes.load(Relaxed) <= config.limits.purge_memory as usize / 2 {
+            let next = now + config.digest_interval.max(REVIEW_INTERVAL);
+            return [kept_until, hold_ends, next].into_iter().filter(|&time| time > now).min();
         }
         open.flat_map(|cache| &cache.account.queue).for_each(|queue| queue.remove(key));
         metrics.limits[Limit::PurgeMemory].inc();
         None
     }
 
-    fn ask(&self, key: Key, debt: &mut Debt, holders: CacheSet) {
-        let owed = holders.intersection(debt.cleared.complement());
-        debt.asked = debt.asked.union(owed);
-        self.accounts.for_each_of(owed, |account| match &account.queue {
-            Some(queue) => queue.push(key),
-            None => debt.unable.insert(account.number),
-        });
+    /// Asks every cache that has yet to answer.
+    fn ask(&self, key: Key, debt: &mut Debt) {
+        let owed = debt.cleared.union(debt.unable).complement();
+        self.accounts.for_each_of(owed, |account| debt.ask(key, account));
     }
 
     /// The URL that the cache is still owed a PURGE for.
@@ -287,9 +291,4 @@ impl Purges {
 fn slot_number(key: Key) -> u16 {
     let [high, low, ..] = key.to_bytes();
     u16::from_be_bytes([high, low])
-}
-
-/// Time for digests to show what was stored just before a write.
-fn digest_lag(config: &Config) -> Duration {
-    config.digest_interval.min(config.purge_hold)
 }

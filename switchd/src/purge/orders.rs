@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use lbl5::route::CacheSet;
 use lbl5::url::Url;
 use tracing::warn;
 
@@ -15,25 +14,25 @@ use crate::shared::Shared;
 const PATIENCE: Duration = Duration::from_secs(3);
 const RECHECK: Duration = Duration::from_millis(2);
 
-/// Bars the URL from all caches, and purges it from the `holders`. False if there is no room.
-pub fn invalidate(shared: &Shared, now: Instant, url: Url<'_>, holders: CacheSet) -> bool {
+/// Bars the URL from all caches, and purges it from them. False if there is no room.
+pub fn invalidate(shared: &Shared, now: Instant, url: Url<'_>) -> bool {
     shared.kin.tell(|| {
         let mut text = Vec::new();
         url.write_to(&mut text);
         News::Written(text.into())
     });
-    record(shared, now, url, holders)
+    record(shared, now, url)
 }
 
 /// For a write that went through another process of this switch.
 pub fn note_foreign_write(shared: &Shared, now: Instant, url: Url<'_>) {
-    record(shared, now, url, CacheSet::default().complement());
+    record(shared, now, url);
 }
 
-fn record(shared: &Shared, now: Instant, url: Url<'_>, holders: CacheSet) -> bool {
+fn record(shared: &Shared, now: Instant, url: Url<'_>) -> bool {
     // The request's own config may be from before the first cache joined.
     let has_no_farm = shared.purges.accounts.is_empty() && !shared.config.has_groups;
-    let taken = has_no_farm || shared.purges.invalidate(now, url, holders, shared);
+    let taken = has_no_farm || shared.purges.invalidate(now, url, shared);
     if !taken {
         shared.metrics.limits[Limit::PurgeMemory].inc();
         if shared.logs.purges.allows() {
@@ -51,7 +50,7 @@ pub async fn purge_everywhere(
     now: Instant,
     url: Url<'_>,
 ) -> Option<(&'static str, String)> {
-    invalidate(shared, now, url, CacheSet::default().complement()).then_some(())?;
+    invalidate(shared, now, url).then_some(())?;
     let (farm, key, indexes) = (&shared.farm, url.key(), 0..shared.config.caches.len());
     let progress = |index| shared.purges.progress(key, &farm.cache(index).account);
     let is_awaited = |index| farm.is_live(index) && progress(index) == Progress::Awaited;

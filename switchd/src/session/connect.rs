@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use lbl5::endpoint::Endpoint;
-use lbl5::http::{Framing, RequestHead};
+use lbl5::http::{Framing, RequestHead, SURELY_OPEN};
 use lbl5::route::Dispatch;
 
 use super::exchange::{Attempt, Setback};
@@ -15,9 +15,6 @@ use crate::upstream::{Addresses, Fault, Upstream};
 
 /// Long enough for one lost SYN. A cache that takes longer is better passed over.
 const CACHE_CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
-
-/// A request that cannot be repeated takes only a connection that no server would yet close.
-const SURELY_OPEN: Duration = Duration::from_millis(500);
 
 /// Out of ports or descriptors, a request waits for another's connection to come free. The pauses
 /// double, and come to about a second.
@@ -42,14 +39,18 @@ impl<C: Transport> Session<'_, C> {
         let (metrics, side, now) = (&self.shared.metrics, attempt.peer.side(), attempt.sent);
         let count = |fault: &Fault| metrics.faults[side][*fault].inc();
         let addresses = match place {
-            Place::Named(endpoint) => {
-                self.shared.resolver.resolve(now, endpoint).await.inspect_err(count)?
-            }
+            Place::Named(endpoint) => self
+                .shared
+                .resolver
+                .resolve(now, endpoint)
+                .await
+                .map_err(Fault::from)
+                .inspect_err(count)?,
             Place::Known(addresses) => addresses.clone(),
         };
         let signed_in =
             self.client.private.take_if(|upstream| addresses.contains(&upstream.address));
-        let private = signed_in.is_some() || signs_in_connection(attempt.head);
+        let private = signed_in.is_some() || self.signs_in_connection(attempt.head);
         // A body is not kept once it is sent.
         let repeatable = attempt.head.is_idempotent() && attempt.head.framing == Framing::NONE;
         let mut max_idle =
@@ -62,12 +63,15 @@ impl<C: Transport> Session<'_, C> {
             let (now, upstream) = match open.take() {
                 Some(upstream) => (now, upstream),
                 None => {
-                    let upstream = Box::pin(self.connect(&addresses, side, max_idle)).await?;
-                    (Instant::now(), upstream)
+                    let dialled = Box::pin(self.connect(&addresses, side, max_idle)).await;
+                    if let (Err(_), Place::Named(name)) = (&dialled, place) {
+                        self.shared.resolver.note_unreachable(now, name);
+                    }
+                    (Instant::now(), dialled?)
                 }
             };
             let outcome =
-                self.exchange(now, upstream, private, attempt, dispatch.as_deref_mut()).await;
+                self.exchange(now, upstream, None, private, attempt, dispatch.as_deref_mut()).await;
             match outcome.inspect_err(|setback| count(&setback.fault)) {
                 Err(Setback { fault: Fault::ClosedIdle, .. }) if repeatable => {
                     metrics.retries.inc()
@@ -117,9 +121,12 @@ impl<C: Transport> Session<'_, C> {
         let keeps_source = self.listener.interception().is_some_and(|it| it.keep_source);
         (keeps_source && matches!(side, Side::Origin)).then_some(self.client.ip)
     }
-}
 
-/// Whether the credentials are of a kind that signs in the connection, and not the request.
-fn signs_in_connection(head: &RequestHead<'_>) -> bool {
-    head.fields.values("authorization").any(lbl5::http::signs_in_connection)
+    /// Whether the credentials may sign in the connection, and not just the request.
+    fn signs_in_connection(&self, head: &RequestHead<'_>) -> bool {
+        // These pass only if they were meant for a proxy beyond the switch.
+        let for_proxy =
+            head.fields.values("proxy-authorization").filter(|_| self.intercepted.is_some());
+        head.fields.values("authorization").chain(for_proxy).any(lbl5::http::signs_in_connection)
+    }
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use lbl5::http::{Fields, RequestHead};
 use lbl5::url::Url;
 
-use super::{Next, Refusal, Session};
+use super::{Next, Refusal, Session, TEXT};
 use crate::io::Transport;
 use crate::purge::{invalidate, purge_everywhere};
 use crate::shared::Shared;
@@ -24,12 +24,7 @@ pub(super) fn after_write(
     for url in
         named.filter(|url| url.key() != target.key()).chain([target]).filter(|url| !url.is_odd())
     {
-        // Digests are slow to show which caches have rules for a path.
-        let holders = match shared.classes.may_know(url) {
-            true => (0..shared.config.caches.len()).collect(),
-            false => shared.farm.possible_holders(now, url),
-        };
-        invalidate(shared, now, url, holders);
+        invalidate(shared, now, url);
     }
 }
 
@@ -43,6 +38,6 @@ impl<C: Transport> Session<'_, C> {
         self.log(|it| it.reason = "purge");
         let (status, lines) =
             purge_everywhere(self.shared, now, url).await.ok_or(Refusal::PurgeBacklog)?;
-        Ok(self.answer(status, &lines, Some(head)).await)
+        Ok(self.answer(status, (TEXT, lines.as_bytes()), Some(head)).await)
     }
 }

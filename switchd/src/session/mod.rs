@@ -9,21 +9,23 @@ mod connect;
 mod connection;
 mod exchange;
 mod forward;
+mod history;
 mod invalidate;
 mod opening;
 mod plan;
+mod probe;
 mod record;
 mod refusal;
 mod response;
 mod tunnel;
 
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use connection::Connection;
-use lbl5::http::{HeadError, RequestHead};
+use lbl5::http::{HeadError, MaxForwards, RequestHead};
 use lbl5::proxy_protocol::ProxyHeader;
-pub use plan::came_through_a_proxy;
 pub use refusal::Refusal;
 pub use tunnel::TunnelReason;
 
@@ -42,6 +44,8 @@ use crate::worker::{Door, Worker};
 /// the client gets this long to stop sending.
 const LINGER: Duration = Duration::from_secs(5);
 
+const TEXT: &str = "text/plain";
+
 /// What follows a step.
 enum Next {
     Request,
@@ -57,7 +61,7 @@ enum Next {
 /// A connection at work.
 struct Session<'w, C> {
     worker: &'w Worker,
-    shared: &'w Shared,
+    shared: &'w Arc<Shared>,
     listener: &'w Listener,
     door: &'w Door,
     seat: &'w Seat,
@@ -105,6 +109,7 @@ impl<C: Transport> Session<'_, C> {
             Ok(Task::Forward(plan)) => self.forward(now, &head, &plan).await,
             Ok(Task::Connect(addresses)) => self.connect_tunnel(addresses).await,
             Ok(Task::Purge(url)) => Box::pin(self.purge_everywhere(now, &head, url)).await,
+            Ok(Task::Answer) => Ok(Box::pin(self.answer_as_last_hop(&head)).await),
             Ok(Task::PassThrough) => Ok(self.pass_through(&bytes, TunnelReason::UnusualHttp).await),
             Err(refusal) => Err(refusal),
         };
@@ -149,27 +154,33 @@ impl<C: Transport> Session<'_, C> {
             _ => it.error = Some(refusal.into()),
         });
         let (status, text) = refusal.status_and_text();
-        self.answer(status, &format!("lbl5: {text}\n"), head).await
+        self.answer(status, (TEXT, format!("lbl5: {text}\n").as_bytes()), head).await
+    }
+
+    async fn answer_as_last_hop(&mut self, head: &RequestHead<'_>) -> Next {
+        self.log(|it| it.reason = "max_forwards");
+        let (media_type, body) = MaxForwards::answer(head.method, head.target, head.fields.iter());
+        self.answer("200 OK", (media_type, &body), Some(head)).await
     }
 
     /// Sends a response of the switch's own, which ends the connection.
     async fn answer(
         &mut self,
         status: &str,
-        body: &str,
+        (media_type, body): (&str, &[u8]),
         request: Option<&RequestHead<'_>>,
     ) -> Next {
         let head = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: text/plain\r\nContent-Length: {}\r\n\
+            "HTTP/1.1 {status}\r\nContent-Type: {media_type}\r\nContent-Length: {}\r\n\
              Cache-Control: no-store\r\nConnection: close\r\n\r\n",
             body.len()
         );
-        let body = if request.is_some_and(|request| request.method == "HEAD") { "" } else { body };
+        let body = if request.is_some_and(|request| request.method == "HEAD") { &[] } else { body };
         self.record_own_answer(status, body.len());
         let deadline = Instant::now() + LINGER;
         match self
             .watchdog
-            .guard(|| deadline, pin!(self.client.stream.send(head.as_bytes(), body.as_bytes())))
+            .guard(|| deadline, pin!(self.client.stream.send(head.as_bytes(), body)))
             .await
         {
             Some(Ok(())) => Next::Close,

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Instant;
 
+use l5_host::addresses::is_own;
 use lbl5::access::is_within;
 use lbl5::proxy_protocol::ProxyHeader;
 use tracing::warn;
@@ -13,7 +14,6 @@ use super::{Next, Refusal, Session, TunnelReason};
 use crate::admission::OverShare;
 use crate::io::{Buffer, Transport};
 use crate::metrics::Limit;
-use crate::sys;
 
 impl<C: Transport> Session<'_, C> {
     pub(super) async fn open(&mut self) -> Next {
@@ -68,7 +68,8 @@ impl<C: Transport> Session<'_, C> {
     fn is_own_listener(&self, dialled: SocketAddr) -> bool {
         let mut same_port = self.shared.listening.iter().filter(|own| own.port() == dialled.port());
         same_port.any(|own| {
-            own.ip() == dialled.ip() || (own.ip().is_unspecified() && sys::is_local(dialled.ip()))
+            own.ip() == dialled.ip()
+                || (own.ip().is_unspecified() && is_own(Instant::now(), dialled.ip()))
         })
     }
 

@@ -3,10 +3,11 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use lbl5::access::{Network, is_within, may_dial};
+use l5_host::addresses::are_open_to_clients;
+use lbl5::access::{Network, is_within, may_send_http_to};
 use lbl5::cacheability::bypass_reason;
 use lbl5::endpoint::Endpoint;
-use lbl5::http::{RequestHead, Target, Version};
+use lbl5::http::{MaxForwards, RequestHead, Target, Version, via_name};
 use lbl5::route::Reason;
 use lbl5::url::{Authority, Url};
 
@@ -21,6 +22,8 @@ pub(super) enum Task<'a> {
     Forward(Plan<'a>),
     Connect(Addresses),
     Purge(Url<'a>),
+    /// `Max-Forwards` makes the switch the request's last hop.
+    Answer,
     /// An intercepted request that is for another proxy, or has a target that is no URL.
     PassThrough,
 }
@@ -32,6 +35,7 @@ pub(super) struct Plan<'a> {
     pub origin: Place<'a>,
     /// Whether the origin needs [`Self::url`] in place of the client's own target and Host.
     pub rewrite_for_origin: bool,
+    pub max_forwards: Option<u32>,
 }
 
 impl<'w, C: Transport> Session<'w, C> {
@@ -48,7 +52,14 @@ impl<'w, C: Transport> Session<'w, C> {
             return Err(Refusal::ClientDenied);
         }
         let been_here =
-            head.fields.list("via").any(|hop| hop.ends_with(self.shared.via.as_bytes()));
+            head.fields.list("via").any(|hop| via_name(hop) == self.shared.via.as_bytes());
+        // An intercepted client has not chosen the switch as one of its hops.
+        let hops = head.fields.get("max-forwards").filter(|_| self.intercepted.is_none());
+        let max_forwards = match hops.and_then(|hops| MaxForwards::of(head.method, hops)) {
+            Some(MaxForwards::Answer) => return Ok(Task::Answer),
+            Some(MaxForwards::Forward(hops)) => Some(hops),
+            None => None,
+        };
         let mut plan = match (&self.listener.mode, head.target_form()) {
             (Mode::Intercept(interception), _) => {
                 match self.plan_intercepted(now, head, interception, been_here).await? {
@@ -57,7 +68,10 @@ impl<'w, C: Transport> Session<'w, C> {
                 }
             }
             _ if been_here => return Err(Refusal::Loop),
-            (Mode::Forward { allow_destinations, connect_ports }, Target::Tunnel(authority)) => {
+            (
+                Mode::Forward { allow_destinations, connect_ports, .. },
+                Target::Tunnel(authority),
+            ) => {
                 if !connect_ports.contains(&authority.port()) {
                     return Err(Refusal::PortDenied);
                 }
@@ -67,16 +81,20 @@ impl<'w, C: Transport> Session<'w, C> {
                     .map(Task::Connect);
             }
             (_, Target::Other | Target::Tunnel(_)) => return Err(Refusal::BadTarget),
-            (Mode::Reverse { origin, host }, _) => {
+            (Mode::Reverse { origin, host, .. }, _) => {
                 self.plan_reverse(head, origin, host.as_ref())?
             }
             (Mode::Forward { .. }, Target::Local) => return Err(Refusal::NotProxyRequest),
-            (Mode::Forward { allow_destinations, .. }, Target::Absolute(url)) => {
+            (Mode::Forward { allow_destinations, allow_ports, .. }, Target::Absolute(url)) => {
+                if !may_send_http_to(url.authority().port(), allow_ports) {
+                    return Err(Refusal::UnsafePort);
+                }
                 let addresses =
                     self.permitted_addresses(now, url.authority(), allow_destinations).await?;
                 self.plan_for(head, url, Place::Known(addresses), true)
             }
         };
+        plan.max_forwards = max_forwards;
         self.log(|it| it.note_url(plan.url));
         if head.method == "PURGE" {
             match self.may_purge(head) {
@@ -104,6 +122,7 @@ impl<'w, C: Transport> Session<'w, C> {
             bypass: bypass_reason(head, &url, &self.shared.config.rules),
             origin,
             rewrite_for_origin,
+            max_forwards: None,
         }
     }
 
@@ -195,8 +214,8 @@ impl<'w, C: Transport> Session<'w, C> {
             .client_resolver
             .resolve(now, &host.into())
             .await
-            .map_err(Refusal::of_origin)?;
-        let permitted = addresses.iter().all(|address| may_dial(address.ip(), allowed));
+            .map_err(|_| Refusal::OriginUnresolved)?;
+        let permitted = are_open_to_clients(now, &addresses, allowed);
         permitted.then_some(addresses).ok_or(Refusal::DestinationDenied)
     }
 
@@ -204,12 +223,7 @@ impl<'w, C: Transport> Session<'w, C> {
         match &self.listener.purge_from {
             Some(networks) => is_within(self.client.ip, networks),
             // Behind a terminator on this host, the whole world comes from loopback.
-            None => self.client.ip.is_loopback() && !came_through_a_proxy(head),
+            None => self.client.ip.is_loopback() && !head.came_through_a_proxy(),
         }
     }
-}
-
-pub fn came_through_a_proxy(head: &RequestHead<'_>) -> bool {
-    let marks = ["forwarded", "via", "x-forwarded-for", "x-forwarded-proto", "x-real-ip"];
-    marks.iter().any(|name| head.fields.get(name).is_some())
 }

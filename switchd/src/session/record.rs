@@ -6,6 +6,7 @@ use lbl5::http::ResponseHead;
 
 use super::Session;
 use super::exchange::{Attempt, Exchange, Peer};
+use super::history::CacheAttempt;
 use crate::access_log::{Entry, Outcome};
 use crate::metrics::{Class, Source};
 
@@ -35,10 +36,15 @@ impl<C> Session<'_, C> {
 }
 
 impl<C> Exchange<'_, '_, C> {
-    pub(super) fn record_response(&self, now: Instant, response: &ResponseHead<'_>) {
+    /// Gives the cache's word on whether it was a hit.
+    pub(super) fn record_response(
+        &self,
+        now: Instant,
+        response: &ResponseHead<'_>,
+    ) -> Option<bool> {
         let (Attempt { history, peer, sent, .. }, shared) = (*self.attempt, self.shared);
         let mut was_hit = None;
-        if let Peer::Cache(choice) = peer {
+        if let Peer::Cache(&CacheAttempt { choice, .. }) = peer {
             was_hit = shared.config.caches[choice.index].hit_mark.read(&response.fields);
             let counters = &shared.farm.cache(choice.index).counters;
             counters.count_mark(choice, was_hit);
@@ -56,5 +62,6 @@ impl<C> Exchange<'_, '_, C> {
             entry.note_response(now, response.status, response.fields.get("content-type"));
             entry.outcome.borrow_mut().hit = was_hit;
         }
+        was_hit
     }
 }

@@ -19,6 +19,7 @@ pub enum Refusal {
     ClientDenied,
     DestinationDenied,
     PortDenied,
+    UnsafePort,
     PurgeDenied,
     PurgeBacklog,
     TooManyConnections,
@@ -61,7 +62,7 @@ impl Refusal {
             }
             Self::DestinationDenied => (
                 FORBIDDEN,
-                "The destination is loopback or link-local, and not in `allow_destinations`.",
+                "The destination is the proxy's own host or link-local, and not in `allow_destinations`.",
             ),
             Self::BadProxyHeader => (
                 BAD_REQUEST,
@@ -74,6 +75,10 @@ impl Refusal {
                 (BAD_REQUEST, "This port takes only connections that the firewall diverts to it.")
             }
             Self::PortDenied => (FORBIDDEN, "The port is not in this listener's `connect_ports`."),
+            Self::UnsafePort => (
+                FORBIDDEN,
+                "The port is another protocol's, and not in this listener's `allow_ports`.",
+            ),
             Self::PurgeDenied => (
                 FORBIDDEN,
                 "PURGE is for `purge_from`; by default, for loopback and not through a proxy.",
@@ -102,12 +107,13 @@ impl Refusal {
         match fault {
             Fault::Unresolved => Self::OriginUnresolved,
             Fault::Unreachable => Self::OriginUnreachable,
-            Fault::ConnectTimeout | Fault::Timeout => Self::OriginTimeout,
+            Fault::ConnectTimeout | Fault::Timeout | Fault::Slow => Self::OriginTimeout,
             Fault::LocalShortage => Self::LocalShortage,
             Fault::ClosedIdle
             | Fault::Closed
             | Fault::Malformed
             | Fault::ErrorStatus
+            | Fault::Declined
             | Fault::Cut => Self::OriginFailed,
         }
     }

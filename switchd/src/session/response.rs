@@ -2,15 +2,18 @@
 
 use std::time::Instant;
 
+use lbl5::failover;
 use lbl5::http::{
-    BodyTracker, Framing, HeadError, Persistence, ResponseEdits, ResponseHead, Version, directives,
+    BodyTracker, CacheStatus, Framing, HeadError, Persistence, ResponseEdits, ResponseHead,
+    Version, may_leave_body_unread,
 };
-use lbl5::route::{Choice, Dispatch};
+use lbl5::route::Dispatch;
 
 use super::exchange::{Attempt, Ending, Exchange, Failure, Peer, Upload};
 use super::invalidate::after_write;
 use super::{TunnelReason, count_head_limit, receive_line};
 use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
+use crate::purge::invalidate;
 use crate::seats::Phase;
 use crate::upstream::Fault;
 
@@ -66,7 +69,7 @@ impl<C: Transport> Exchange<'_, '_, C> {
         let closes_after = ending.client == Persistence::Close
             && ending.tunnel.is_none()
             && self.upload.get() == Upload::Done;
-        let relay = Relay { closes_after, sent: self.entry.map(|it| &it.bytes), ..self.relay() };
+        let relay = Relay { closes_after, sent: Some(self.body_bytes), ..self.relay() };
         match relay.run(head, source, self.client, BodyTracker::new(framing), chunks).await {
             Ok(()) => Ok(ending),
             Err(RelayError::Cut) => Err(Failure::Upstream(Fault::Cut)),
@@ -111,6 +114,13 @@ impl<C: Transport> Exchange<'_, '_, C> {
     fn handle_unreadable(&self, error: HeadError) -> Result<Translated, Failure> {
         count_head_limit(self.shared, error);
         match (self.listener.interception(), self.attempt.peer) {
+            // The limit is the switch's own.
+            (_, Peer::Cache(_))
+                if matches!(error, HeadError::TooLarge | HeadError::TooManyFields) =>
+            {
+                self.gives_up(failover::Failure::Declined);
+                Err(Failure::Upstream(Fault::Malformed))
+            }
             (None, _) | (_, Peer::Cache(_)) => Err(Failure::Upstream(Fault::Malformed)),
             // The bytes may be the tail of another client's response.
             _ if self.upstream.reused && !self.private => Err(Failure::Upstream(Fault::ClosedIdle)),
@@ -143,17 +153,15 @@ impl<C: Transport> Exchange<'_, '_, C> {
         {
             return Err(Fault::Malformed);
         }
-        if matches!(self.attempt.peer, Peer::Cache(_)) && matches!(response.status, 500 | 502..=504)
+        let Peer::Cache(cache) = self.attempt.peer else { return Ok(()) };
+        let mark = self.shared.config.caches[cache.choice.index].hit_mark;
+        match failover::Failure::of_response(request, response, mark)
+            .filter(|&it| self.gives_up(it))
         {
-            let mut control = request.fields.values("cache-control").flat_map(directives);
-            let was_asked_for =
-                control.any(|(name, _)| name.eq_ignore_ascii_case(b"only-if-cached"));
-            if !was_asked_for && !came_from_origin(response) && self.shared.spend_retry() {
-                self.spent_retry.set(true);
-                return Err(Fault::ErrorStatus);
-            }
+            Some(failover::Failure::Declined) => Err(Fault::Declined),
+            Some(_) => Err(Fault::ErrorStatus),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     /// All that the switch learns or owes from a response is settled before the client sees it.
@@ -163,12 +171,29 @@ impl<C: Transport> Exchange<'_, '_, C> {
         response: &ResponseHead<'_>,
         dispatch: Option<&mut Dispatch>,
     ) {
-        let Attempt { head: request, plan, history, peer, sent } = *self.attempt;
-        self.record_response(now, response);
-        history.conclude(self.shared, now, sent, response.status);
+        let Attempt { head: request, plan, history, peer, .. } = *self.attempt;
+        let was_hit = self.record_response(now, response) == Some(true);
+        history.conclude(self.shared, now, self.attempt, response);
+        if let Peer::Cache(cache) = peer {
+            if was_hit {
+                cache.read.note_hit()
+            } else {
+                cache.read.look_for_write()
+            }
+            if failover::must_be_purged(request, &response.fields) {
+                invalidate(self.shared, now, plan.url);
+            }
+        }
         match (peer, dispatch) {
-            (Peer::Cache(Choice { index, .. }), Some(dispatch)) if response.status < 500 => {
+            (Peer::Cache(_), Some(dispatch)) if response.status >= 500 && !was_hit => {
+                self.shared.farm.note_failure(now, dispatch);
+            }
+            (Peer::Cache(cache), Some(dispatch)) if response.status < 500 => {
+                let index = cache.choice.index;
                 self.shared.farm.note_answer(now, index, dispatch);
+                self.is_good.set(true);
+                let detail = CacheStatus::last(&response.fields).and_then(|it| it.value("detail"));
+                self.is_assembled.set(matches!(detail, Some(b"assembled" | b"placeholder")));
                 // The cache's digest will show that key, but not for a while.
                 if let Some(key) =
                     self.shared.classes.learn(self.shared, now, plan.url, &response.fields)
@@ -191,10 +216,8 @@ impl<C: Transport> Exchange<'_, '_, C> {
             Upload::Running => response.status >= 300 && !self.private,
             upload => upload == Upload::Refused,
         };
-        // A server that has no use for a body may leave it unread, and take it for the next request.
         let body_may_be_unread = request.framing != Framing::NONE
-            && (response.status >= 300
-                || matches!(request.method, "GET" | "HEAD" | "OPTIONS" | "DELETE" | "TRACE"));
+            && may_leave_body_unread(request.method, response.status);
         let upstream_reusable =
             response.keep_alive() && !upload_abandoned && (self.private || !body_may_be_unread);
         let decoded = response.framing == Framing::Chunked && request.version == Version::Http10;
@@ -212,19 +235,4 @@ impl<C: Transport> Exchange<'_, '_, C> {
             tunnel: (response.status == 101).then_some(TunnelReason::Upgrade),
         }
     }
-}
-
-/// Whether the cache says, in `Cache-Status`, that it is only passing this status on.
-fn came_from_origin(response: &ResponseHead<'_>) -> bool {
-    let forwarded = format!("fwd-status={}", response.status);
-    let mut parameters = response
-        .fields
-        .list("cache-status")
-        .last()
-        .unwrap_or_default()
-        .split(|&byte| byte == b';')
-        .skip(1);
-    parameters.any(|parameter| {
-        [b"hit", b"collapsed".as_slice(), forwarded.as_bytes()].contains(&parameter.trim_ascii())
-    })
 }

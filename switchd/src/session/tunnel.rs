@@ -81,7 +81,7 @@ impl<C: Transport> Session<'_, C> {
 
     /// Relays both ways until both have ended. What either end sent early goes first.
     pub(super) async fn tunnel(&mut self, Tunnel { upstream, mut early, reason, entry }: Tunnel) {
-        let Shared { pipes, metrics, config, .. } = self.shared;
+        let Shared { pipes, metrics, config, .. } = &**self.shared;
         metrics.tunnels[reason].inc();
         self.seat.enter(Phase::Tunnelling, Instant::now());
         let progress = &self.seat.progress;

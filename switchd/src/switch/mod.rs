@@ -7,13 +7,16 @@ mod succession;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use error::StartError;
+use l5_host::resolver::Resolver;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
 
 use self::duties::Duties;
+use self::succession::wait_until;
 use crate::admin::Chronicle;
 use crate::config::{Config, ConfigError, Members};
 use crate::descriptors::Descriptors;
@@ -21,6 +24,11 @@ use crate::metrics::{Metrics, ReloadOutcome};
 use crate::ports::{self, Bequest, Ports};
 use crate::shared::Shared;
 use crate::{farm, sys, worker};
+
+const PATIENCE_WITH_FIRST_CHECKS: Duration = Duration::from_millis(250);
+
+/// How often the names that stand for many caches are read. The resolver asks only when a TTL ends.
+const MEMBERS_RECHECK: Duration = Duration::from_secs(1);
 
 /// A running switch. Its workers have threads of their own; reports, checks and the admin port
 /// run on the runtime that started it.
@@ -42,6 +50,9 @@ impl Switch {
     /// Binds every port, and only then starts to serve.
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let mut switch = Self::prepare(config, Vec::new()).await?;
+        let shared = switch.shared();
+        // The checks tell which caches forward, and a reverse listener must know that.
+        wait_until(PATIENCE_WITH_FIRST_CHECKS, || shared.farm.is_checked()).await;
         switch.open_doors().await?;
         Ok(switch)
     }
@@ -50,11 +61,18 @@ impl Switch {
     async fn prepare(config: Config, inherited: Vec<Bequest>) -> Result<Self, StartError> {
         let descriptor_limit = sys::raise_descriptor_limit();
         let ports = Ports::open(&config, inherited).await?;
-        let members = farm::find_members(&config, &Members::new()).await;
+        config.log_warnings();
+        let resolver = Resolver::for_operator().with_max_lifetime(config.health.resolve_interval);
+        let members = farm::find_members(&config, &resolver, &Members::new()).await;
         let whole = config.with_members(&members);
         let descriptors = Descriptors::share_out(descriptor_limit, &whole);
-        let shared =
-            Arc::new(Shared::new(whole, ports.listening(), Metrics::new()?, &descriptors)?);
+        let shared = Arc::new(Shared::new(
+            whole,
+            ports.listening(),
+            Metrics::new()?,
+            resolver,
+            &descriptors,
+        )?);
         shared.access_log.reopen(&config)?;
         let idle_upstreams = descriptors.idle_upstreams.div_ceil(config.workers);
         let spawn = |number| worker::Handle::spawn(number, shared.clone(), idle_upstreams);
@@ -124,7 +142,8 @@ impl Switch {
         }
         let ports = self.ports.for_config(&config).await?;
         let query_sockets = self.query_sockets(&config).await?;
-        let members = farm::find_members(&config, &self.members).await;
+        config.log_warnings();
+        let members = farm::find_members(&config, &self.shared().resolver, &self.members).await;
         self.shared().access_log.reopen(&config)?;
         let listened = self.ports.listening();
         (self.config, self.members, self.ports) = (config, members, ports);
@@ -146,8 +165,10 @@ impl Switch {
     /// Ends when a name with `each_address` stands for other caches than it did.
     pub(crate) async fn await_new_members(&mut self) -> Members {
         loop {
-            sleep_until(self.resolved + self.config.health.resolve_interval).await;
-            let members = farm::find_members(&self.config, &self.members).await;
+            sleep_until(self.resolved + self.config.health.resolve_interval.min(MEMBERS_RECHECK))
+                .await;
+            let shared = self.shared();
+            let members = farm::find_members(&self.config, &shared.resolver, &self.members).await;
             self.resolved = Instant::now();
             if members != self.members {
                 return members;

@@ -100,7 +100,10 @@ impl Switch {
             own.exchange_news(Relative::Predecessor, news, current, |_| {}).await;
             kin.set_has_predecessor(false);
         });
-        wait_until(LONGEST_WARM_UP, || shared.farm.is_known(&shared.config)).await;
+        wait_until(LONGEST_WARM_UP, || {
+            shared.farm.is_checked() && shared.farm.is_known(&shared.config)
+        })
+        .await;
         switch.open_doors().await?;
         channel.send("serving", "", None).await?;
         Ok(switch)

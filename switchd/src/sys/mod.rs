@@ -11,6 +11,7 @@ use std::path::Path;
 use std::time::Duration;
 
 pub use messages::{message_pair, receive_message, send_message};
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::net::SendFlags;
@@ -149,12 +150,6 @@ pub fn as_seen_from(local: SocketAddr, address: SocketAddr) -> SocketAddr {
     }
 }
 
-pub fn is_local(ip: IpAddr) -> bool {
-    ip.is_loopback()
-        || if_addrs::get_if_addrs()
-            .is_ok_and(|interfaces| interfaces.iter().any(|it| it.ip() == ip))
-}
-
 /// Linux reports having no IPv6 address as it does having no free port. This tells them apart.
 pub fn has_source_for(destination: SocketAddr) -> bool {
     let probe = socket(destination, Type::DGRAM);
@@ -178,6 +173,13 @@ pub fn receive(socket: impl AsFd, buffer: &mut Vec<u8>) -> io::Result<usize> {
 pub fn receive_into(socket: impl AsFd, room: &mut [MaybeUninit<u8>]) -> io::Result<&[u8]> {
     let ((filled, _), _) = rustix::net::recv(socket, room, rustix::net::RecvFlags::empty())?;
     Ok(filled)
+}
+
+/// Whether the peer has sent a TCP urgent byte that no read has passed yet.
+pub fn has_urgent_byte(socket: impl AsFd) -> bool {
+    let mut watched = [PollFd::new(&socket, PollFlags::PRI)];
+    rustix::event::poll(&mut watched, Some(&Timespec::default())).is_ok()
+        && watched[0].revents().contains(PollFlags::PRI)
 }
 
 /// With `more`, the last packet waits for what follows.

@@ -1,5 +1,6 @@
-//! The switch's own requests: checks, purges and Squid's digests.
+//! The switch's own requests: checks, purges, probes and Squid's digests.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use lbl5::http::{BodyTracker, HeadLimits, ResponseHead};
@@ -15,16 +16,28 @@ const PATIENCE_WITH_THE_REST: Duration = Duration::from_millis(200);
 const STRETCH: usize = 128 << 10;
 const REST: Duration = Duration::from_millis(1);
 
+/// The head of the response to one of these requests.
+pub struct Answer {
+    pub status: u16,
+    head: Vec<u8>,
+}
+
+impl Answer {
+    pub fn field(&self, name: &str) -> Option<&[u8]> {
+        ResponseHead::parse(&self.head, "GET", HeadLimits::default()).ok()??.fields.get(name)
+    }
+}
+
 impl Upstream {
-    /// Gives the response's status, and the connection back if it can be used again.
+    /// Gives the response's head, and the connection back if it can be used again.
     pub async fn run_errand(
         self,
         request: &[u8],
         patience: Duration,
-    ) -> Result<(u16, Option<Self>), Fault> {
+    ) -> Result<(Answer, Option<Self>), Fault> {
         let mut inbox = Buffer::default();
         let head = timeout(patience, self.ask(request, &mut inbox)).await;
-        let (_, status, mut body, keep_alive) = head.unwrap_or(Err(Fault::Timeout))?;
+        let (answer, mut body, keep_alive) = head.unwrap_or(Err(Fault::Timeout))?;
         let rest = async {
             loop {
                 inbox.consume(body.scan(&inbox, |_| {}).ok()?);
@@ -36,32 +49,34 @@ impl Upstream {
             }
         };
         let reusable = matches!(timeout(PATIENCE_WITH_THE_REST, rest).await, Ok(Some(())));
-        Ok((status, reusable.then_some(self)))
+        Ok((answer, reusable.then_some(self)))
     }
 
-    /// Gives the response's head, and its body unless that is over `limit`.
+    /// Hands the body to `on_data` until it ends, or `on_data` has had enough.
     pub async fn download(
         self,
         request: &[u8],
-        limit: usize,
-    ) -> Result<(Vec<u8>, Option<Vec<u8>>), Fault> {
-        let (mut inbox, mut content) = (Buffer::default(), Vec::new());
-        let (head, _, mut body, _) = self.ask(request, &mut inbox).await?;
+        mut on_data: impl FnMut(&[u8]) -> ControlFlow<()>,
+    ) -> Result<Answer, Fault> {
+        let mut inbox = Buffer::default();
+        let (answer, mut body, _) = self.ask(request, &mut inbox).await?;
+        let mut since_rest = 0;
         loop {
-            let stretches = content.len() / STRETCH;
-            inbox.consume(
-                body.scan(&inbox, |data| content.extend_from_slice(data))
-                    .map_err(|_| Fault::Malformed)?,
-            );
-            if body.is_done() || content.len() > limit {
-                return Ok((head, Some(content).filter(|content| content.len() <= limit)));
+            let mut has_enough = false;
+            let scanned = body.scan(&inbox, |data| has_enough |= on_data(data).is_break());
+            let len = scanned.map_err(|_| Fault::Malformed)?;
+            inbox.consume(len);
+            if body.is_done() || has_enough {
+                return Ok(answer);
             }
-            if content.len() / STRETCH > stretches {
+            since_rest += len;
+            if since_rest >= STRETCH {
+                since_rest = 0;
                 sleep(REST).await;
             }
             match self.stream.receive(&mut inbox).await {
                 Ok(1..) => {}
-                Ok(0) if body.ends_at_close() => return Ok((head, Some(content))),
+                Ok(0) if body.ends_at_close() => return Ok(answer),
                 _ => return Err(Fault::Cut),
             }
         }
@@ -71,7 +86,7 @@ impl Upstream {
         &self,
         request: &[u8],
         inbox: &mut Buffer,
-    ) -> Result<(Vec<u8>, u16, BodyTracker, bool), Fault> {
+    ) -> Result<(Answer, BodyTracker, bool), Fault> {
         self.stream.send(request, &[]).await.map_err(|_| Fault::Closed)?;
         loop {
             let head = ResponseHead::parse(inbox, "GET", HeadLimits::default())
@@ -84,7 +99,7 @@ impl Upstream {
             let head = inbox[..len].to_vec();
             inbox.consume(len);
             if status >= 200 {
-                return Ok((head, status, BodyTracker::new(framing), keep_alive));
+                return Ok((Answer { status, head }, BodyTracker::new(framing), keep_alive));
             }
         }
     }

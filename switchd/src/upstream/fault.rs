@@ -1,3 +1,5 @@
+use l5_host::resolver::Unresolved;
+
 /// How an attempt to get a response failed.
 #[derive(Clone, Copy, Debug, PartialEq, enum_map::Enum, strum::IntoStaticStr, thiserror::Error)]
 #[strum(serialize_all = "snake_case")]
@@ -22,9 +24,20 @@ pub enum Fault {
     Timeout,
     #[error("it answers with an error")]
     ErrorStatus,
+    #[error("it refuses a request that the origin may take")]
+    Declined,
+    /// The request has also gone elsewhere, or has been answered there.
+    #[error("another server may answer sooner")]
+    Slow,
     /// The client has had part of the response, so nothing can be tried again.
     #[error("it cut a response short")]
     Cut,
+}
+
+impl From<Unresolved> for Fault {
+    fn from(_: Unresolved) -> Self {
+        Self::Unresolved
+    }
 }
 
 impl Fault {

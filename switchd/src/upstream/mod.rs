@@ -4,14 +4,13 @@ mod dial;
 mod errand;
 mod fault;
 mod pool;
-mod resolver;
 
 use std::net::{IpAddr, SocketAddr};
 
 pub use dial::Dialer;
 pub use fault::Fault;
+pub use l5_host::resolver::Addresses;
 pub use pool::Pool;
-pub use resolver::{Addresses, Resolver};
 use tokio::net::TcpStream;
 
 pub struct Upstream {

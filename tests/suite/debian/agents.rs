@@ -113,7 +113,11 @@ fn objects_come_and_go(kind: Kind, keep_variants: &[(&str, &str)]) {
 fn root_nginxs_objects_come_and_go() {
     objects_come_and_go(
         Kind::Nginx,
-        &[("proxy_no_cache $varies;", ""), ("proxy_ignore_headers Vary;", "")],
+        &[
+            ("proxy_no_cache $varies;", ""),
+            ("proxy_ignore_headers Vary;", ""),
+            ("add_header L5-Stored-Unvaried $stored_unvaried always;", ""),
+        ],
     );
 }
 

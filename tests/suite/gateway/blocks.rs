@@ -61,6 +61,7 @@ fn any_response_arrives_as_the_origin_sent_it() {
     assert_eq!(response.field("via").matches("1.1 l5-").count(), 2);
 
     client.ask("HEAD /", "Cache-Control: no-store");
+    let mut fetch = origin.accept();
     fetch.answer(b"HTTP/1.1 200 OK\r\nContent-Length: 77\r\n\r\n");
     assert_eq!(client.read_head().field("content-length"), "77");
     for status in [204, 304] {

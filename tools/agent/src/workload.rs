@@ -1,12 +1,13 @@
 //! Asks a cache how busy it is.
 
 use std::io::{Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::sync::Arc;
+use std::net::TcpStream;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
+use l5_host::resolver::Resolver;
 use lbl5::endpoint::Endpoint;
 
 use crate::Agent;
@@ -37,11 +38,8 @@ pub fn keep_polling(
 
 /// HTTP/1.0, so that the page comes unchunked and ends at the close.
 pub fn fetch(server: &Endpoint, path: &str) -> anyhow::Result<String> {
-    let address = server
-        .to_string()
-        .to_socket_addrs()?
-        .min_by_key(|it| it.is_ipv6())
-        .context("no address")?;
+    static RESOLVER: LazyLock<Resolver> = LazyLock::new(Resolver::for_operator);
+    let address = RESOLVER.resolve_blocking(Instant::now(), server)?.lowest()?;
     let mut stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
     stream.set_read_timeout(Some(TIMEOUT))?;
     stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {server}\r\n\r\n").as_bytes())?;

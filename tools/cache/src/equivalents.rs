@@ -57,8 +57,8 @@ pub async fn search(
     let domain;
     let client = Client::new(query.address, lines(&query.headers, &COOKIE));
     let mut request = Request::new(query.name.as_url()?, Some(client))?;
-    if claims.tests_domain(&request) {
-        domain = shared.domains.of(query.address).await;
+    if let Some(address) = query.address.filter(|_| claims.tests_domain(&request)) {
+        domain = shared.domains.of(address).await;
         request.client.as_mut()?.domain = domain.as_deref();
     }
     let mut found = None;

@@ -12,6 +12,7 @@ use l5_equivalence::Reading;
 use l5_link::Page;
 use l5_origin::{Name, OriginError, Relayed};
 use l5_serve::fields::{same_entity, update_stored};
+use l5_serve::interim;
 use l5_serve::pipe::CutShort;
 use tokio::sync::oneshot;
 
@@ -69,7 +70,7 @@ impl Fetch {
         let fetch =
             Self { shared: shared.clone(), query: query.clone(), stale, as_asked: found.pass };
         let (sender, receiver) = oneshot::channel();
-        tokio::spawn(async move {
+        tokio::spawn(interim::inherit(async move {
             let (fetched, filling) = fetch.run(ticket).await;
             drop(sender.send(fetched));
             let Self { shared, query: Query { name, .. }, .. } = { fetch };
@@ -77,7 +78,7 @@ impl Fetch {
                 fill(&shared, &name, content, body).await;
             }
             drop(slot);
-        });
+        }));
         Some(receiver)
     }
 
@@ -180,7 +181,7 @@ impl Fetch {
         let tested = rules.as_ref().map_or(&[][..], |rules| &rules.about_client);
         let mut selector = Selector::new(self.query.asker(), headers, tested);
         renewed.iter().for_each(|before| selector.keep_client_tests(&before.selector));
-        let content = (!may_be_personal).then(content)??;
+        let content = (!may_be_personal && !selector.lacks_address()).then(content)??;
         self.shared.store.entry(status, headers, freshness, selector, rules, content)
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::{Body as _, Incoming};
-use l5_origin::Name;
+use l5_origin::{Intake, Name, Refusal, may_purge, was_a_write};
 
 use crate::assembly::esi;
 use crate::query::Query;
@@ -23,13 +23,15 @@ pub async fn handle(
     request: Request<Incoming>,
     client: IpAddr,
 ) -> Response<Body> {
-    // A switch's health check is neither workload nor traffic.
-    if request.method() == Method::OPTIONS && request.uri() == "*" {
-        return Reply::text(StatusCode::OK, "Alive.").response;
+    if let Some(response) = shared.upstream.origin.answer_check(request.method(), request.uri()) {
+        return Reply::own(response).response;
     }
     let slot = shared.requests.clone().try_acquire_owned().ok();
-    let Reply { mut response, status } =
-        if slot.is_some() { answer(&shared, request, client).await } else { Reply::overloaded() };
+    let Reply { mut response, status } = if slot.is_some() {
+        answer(&shared, request, client).await
+    } else {
+        Refusal::OVERLOADED.into()
+    };
     shared.metrics.count(status);
     if let Some(status) = status {
         shared.signature.sign(response.headers_mut(), status);
@@ -40,16 +42,25 @@ pub async fn handle(
 
 async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, client: IpAddr) -> Reply {
     let (mut head, body) = request.into_parts();
+    // These are judged first, since `Connection` can name any field for removal.
+    let is_switch = shared.switches.contains(client);
+    if head.method == "PURGE"
+        && !may_purge(client, &head.headers, &shared.options.purge_from, is_switch)
+    {
+        return Refusal::PURGE_DENIED.into();
+    }
+    let address =
+        crate::client::address(client, &head.headers, &shared.options.trust, &shared.switches);
     let name = match shared.upstream.origin.take_in(&mut head, client) {
-        Ok(name) => name,
+        Ok(Intake::PassOn(name)) => name,
+        Ok(Intake::Answer(response)) => return Reply::own(response),
         Err(refusal) => return refusal.into(),
     };
     if head.method == "PURGE" {
-        return purge(shared, &name, client);
+        return purge(shared, &name);
     }
     shared.upstream.remove_own_fields(&mut head.headers);
     let control = CacheControl::of_request(&head.headers);
-    let address = crate::client::address(client, &head.headers, &shared.options.trust);
     let query =
         Arc::new(Query { name, method: head.method, headers: head.headers, control, address });
     let reply = dispatch(shared, &query, (!body.is_end_stream()).then_some(body)).await;
@@ -68,23 +79,19 @@ pub async fn dispatch(shared: &Arc<Shared>, query: &Arc<Query>, body: Option<Inc
         Method::GET | Method::HEAD => Forwarded::Bypass,
         _ => Forwarded::Method,
     };
-    match Box::pin(shared.upstream.send(method.clone(), name, headers.clone(), body)).await {
-        Ok(response) => {
-            if !method.is_safe() && response.status().as_u16() < 400 {
-                name.changed_by_write(response.headers()).for_each(|name| _ = shared.purge(&name));
-            }
-            Reply::relayed(response, CacheStatus::forwarded(forwarded))
-        }
-        Err(error) => error.into(),
+    let sent = Box::pin(shared.upstream.send(method.clone(), name, headers.clone(), body)).await;
+    if was_a_write(method, &sent) {
+        let changed = name.changed_by_write(sent.as_ref().ok().map(Response::headers));
+        changed.for_each(|name| _ = shared.purge(&name));
     }
+    sent.map_or_else(Reply::from, |response| {
+        Reply::relayed(response, CacheStatus::forwarded(forwarded))
+    })
 }
 
-fn purge(shared: &Shared, name: &Name, client: IpAddr) -> Reply {
-    if !shared.options.may_purge(client) {
-        Reply::text(StatusCode::FORBIDDEN, "Your address is not given to --purge-from.")
-    } else if shared.purge(name) {
-        Reply::text(StatusCode::OK, "Purged.")
-    } else {
-        Reply::text(StatusCode::NOT_FOUND, "Nothing was stored for this URL.")
+fn purge(shared: &Shared, name: &Name) -> Reply {
+    match shared.purge(name) {
+        true => Reply::text(StatusCode::OK, "Purged."),
+        false => Reply::text(StatusCode::NOT_FOUND, "Nothing was stored for this URL."),
     }
 }

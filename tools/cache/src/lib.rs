@@ -29,9 +29,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use l5_host::log::Throttle;
 use l5_origin::Name;
-use l5_report::ReportService;
-use l5_serve::Throttle;
+use l5_report::{ReportService, SwitchHosts};
 use lbl5::digest::Holding;
 use lbl5::icp::{Rejection, Workload};
 pub use options::Options;
@@ -62,6 +62,7 @@ pub struct Cache {
 /// What all requests share.
 struct Shared {
     options: Options,
+    switches: SwitchHosts,
     store: Store,
     upstream: Upstream,
     signature: Signature,
@@ -94,13 +95,10 @@ impl Cache {
 
     /// Serves until `stop`, and then lets the requests in flight finish.
     pub async fn run(self, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
-        let Self { mut options, listener, metrics_listener, reports, upstream, metrics } = self;
+        let Self { options, listener, metrics_listener, reports, upstream, metrics } = self;
         let address = listener.local_addr()?;
-        for switch in reports.iter().flat_map(ReportService::switch_hosts) {
-            options.purge_from.push(switch.into());
-            options.trust.push(switch.into());
-        }
         let shared = Arc::new(Shared {
+            switches: reports.as_ref().map(ReportService::switch_hosts).unwrap_or_default(),
             store: Store::new(options.memory),
             upstream,
             signature: Signature::new(&options.name.clone().unwrap_or_else(|| address.to_string())),

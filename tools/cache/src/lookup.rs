@@ -2,11 +2,12 @@
 //! from another request's fetch, or by a fetch of its own.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use http::StatusCode;
-use l5_origin::OriginError;
+use l5_origin::{OriginError, Refusal};
 use lbl5::url::Key;
+use tokio::time::timeout_at;
 
 use crate::assembly::esi;
 use crate::fetch::{Fetch, Fetched};
@@ -14,12 +15,16 @@ use crate::query::Query;
 use crate::reply::Reply;
 use crate::semantics::Usability;
 use crate::status::{CacheStatus, Detail, Forwarded};
-use crate::store::{Claimant, Entry, Failure, Found, Role, Ticket};
+use crate::store::{Claimant, Entry, Failure, Found, Role, Ticket, Wait};
 use crate::{Shared, equivalents, named, placeholder};
 
 /// The first wait may only teach what the response varies on, and the second is for the right
 /// variant. After that a request fetches for itself, so that none waits behind a whole queue.
 const MAX_WAITS: usize = 2;
+
+/// The longest wait for other requests' fetches, one of which may be somebody's long poll. A fetch
+/// that takes longer also counts as failed, where `stale-if-error` has a copy to stand in for it.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 pub fn not_cached() -> Reply {
     Reply::text(
@@ -122,7 +127,7 @@ impl Lookup {
         let may_wait = !self.query.control.forces_validation();
         let _for_class = match may_wait.then(|| self.begin_for_class()).flatten() {
             Some(Role::Lead(ticket)) => Some(ticket),
-            Some(Role::Follow(wait)) => match self.after_waiting(wait.finished().await).await {
+            Some(Role::Follow(wait)) => match self.follow(wait).await {
                 Some(reply) => return reply,
                 None => None,
             },
@@ -135,6 +140,7 @@ impl Lookup {
                 && !self.found.pass
                 && self.found.entry.as_ref().is_none_or(|entry| !entry.freshness.is_always_stale())
                 && waited_for.len() < MAX_WAITS
+                && self.asked.elapsed() < PATIENCE
                 && !waited_for.contains(&variant);
             let flights = &self.shared.store.flights;
             let reply =
@@ -149,7 +155,7 @@ impl Lookup {
                     }
                     Role::Follow(wait) => {
                         waited_for.push(variant);
-                        self.after_waiting(wait.finished().await).await
+                        self.follow(wait).await
                     }
                 };
             if let Some(reply) = reply {
@@ -158,8 +164,17 @@ impl Lookup {
         }
     }
 
-    async fn after_waiting(&mut self, failure: Option<Failure>) -> Option<Reply> {
+    /// Waits for another request's fetch. `None` if that brings nothing for this one in time.
+    async fn follow(&mut self, wait: Wait) -> Option<Reply> {
         let status = CacheStatus { collapsed: true, ..CacheStatus::forwarded(self.reason()) };
+        let since =
+            if self.can_do_without_origin() { wait.began.min(self.asked) } else { self.asked };
+        let failure = match timeout_at((since + PATIENCE).into(), wait.finished()).await {
+            Ok(failure) => failure,
+            Err(_) => {
+                self.can_do_without_origin().then_some(Failure::NoResponse(OriginError::Timeout))
+            }
+        };
         if let Some(reply) = failure.and_then(|failure| self.after_failure(failure, status)) {
             return Some(reply);
         }
@@ -179,10 +194,16 @@ impl Lookup {
 
     async fn lead(&self, ticket: Ticket, status: CacheStatus) -> Reply {
         let Self { shared, query, found, .. } = self;
-        let Some(fetch) = Fetch::start(shared, query, ticket, found.clone()) else {
-            return Reply::overloaded();
+        let Some(mut fetch) = Fetch::start(shared, query, ticket, found.clone()) else {
+            return Refusal::OVERLOADED.into();
         };
-        match fetch.await.unwrap_or(Fetched::NoResponse(OriginError::Failed)) {
+        let fetched = match timeout_at((self.asked + PATIENCE).into(), &mut fetch).await {
+            Ok(fetched) => fetched,
+            // The fetch goes on, and may still renew the copy.
+            Err(_) if self.can_do_without_origin() => Ok(Fetched::NoResponse(OriginError::Timeout)),
+            Err(_) => fetch.await,
+        };
+        match fetched.unwrap_or(Fetched::NoResponse(OriginError::Failed)) {
             Fetched::Whole { whole, origin_status, stored } => {
                 let status = CacheStatus { origin_status: Some(origin_status), stored, ..status };
                 whole.answer(&query.method, &query.headers, status)
@@ -218,8 +239,19 @@ impl Lookup {
     }
 
     fn after_failure(&self, failure: Failure, status: CacheStatus) -> Option<Reply> {
-        let stale = self.found.entry.as_ref().or(self.equivalent.as_ref().map(|it| &it.entry));
-        self.query.after_failure(stale.map(Arc::as_ref), failure, status)
+        self.query.after_failure(self.stale(), failure, status)
+    }
+
+    fn stale(&self) -> Option<&Entry> {
+        self.found.entry.as_deref().or(self.equivalent.as_ref().map(|it| &*it.entry))
+    }
+
+    fn can_do_without_origin(&self) -> bool {
+        let is_usable = |entry: &Entry| {
+            entry.content.is_complete()
+                && entry.freshness.is_usable_on_error(Instant::now(), &self.query.control)
+        };
+        self.stale().is_some_and(is_usable)
     }
 
     fn usability(&self, entry: &Entry) -> Usability {

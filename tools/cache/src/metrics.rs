@@ -45,7 +45,7 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
-        let registry = Registry::default();
+        let registry = Registry::new()?;
         Ok(Self {
             requests: registry.counters(
                 "l5_store_requests_total",

@@ -1,16 +1,16 @@
-use std::net::IpAddr;
 use std::time::Duration;
 
 use l5_origin::OriginOptions;
 use l5_report::ReportOptions;
 use l5_serve::parse_size;
-use lbl5::access::{Network, is_within};
+use lbl5::access::Network;
 use lbl5::endpoint::Endpoint;
 
 use crate::assembly::AssemblyOptions;
 use crate::link::LinkOptions;
 
 const MAX_NAME_LEN: usize = 64;
+const INCLUDE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Run a shared HTTP cache in memory
 #[derive(Clone, Debug, clap::Parser)]
@@ -65,12 +65,12 @@ pub struct Options {
 }
 
 impl Options {
-    pub(crate) fn max_object(&self) -> usize {
-        self.max_object.unwrap_or(self.memory / 4).min(self.memory)
+    pub(crate) fn include_timeout(&self) -> Duration {
+        self.assembly.include_timeout.unwrap_or(INCLUDE_TIMEOUT.min(self.source.origin_timeout))
     }
 
-    pub(crate) fn may_purge(&self, client: IpAddr) -> bool {
-        client.to_canonical().is_loopback() || is_within(client, &self.purge_from)
+    pub(crate) fn max_object(&self) -> usize {
+        self.max_object.unwrap_or(self.memory / 4).min(self.memory)
     }
 }
 
@@ -91,8 +91,11 @@ mod tests {
     #[test]
     fn strangers_may_read_from_a_fixed_origin_and_do_nothing_else() {
         let stranger = "192.0.2.1".parse().unwrap();
+        let may_purge = |options: &Options| {
+            l5_origin::may_purge(stranger, &Default::default(), &options.purge_from, false)
+        };
         let fixed = Options::parse_from(["cache", "--origin", "a.test:80"]);
-        assert!(fixed.source.serves(stranger) && !fixed.may_purge(stranger));
+        assert!(fixed.source.serves(stranger) && !may_purge(&fixed));
         assert!(!Options::parse_from(["cache", "--forward"]).source.serves(stranger));
         let trusting = Options::parse_from([
             "cache",
@@ -100,6 +103,6 @@ mod tests {
             "--allow=192.0.2.0/24",
             "--purge-from=192.0.2.1",
         ]);
-        assert!(trusting.source.serves(stranger) && trusting.may_purge(stranger));
+        assert!(trusting.source.serves(stranger) && may_purge(&trusting));
     }
 }

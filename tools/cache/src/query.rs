@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use http::header::{ACCEPT_RANGES, HeaderMap, RANGE};
 use http::{Method, Response, StatusCode};
-use l5_origin::{Name, Relayed};
+use l5_origin::{Name, Refusal, Relayed};
 
 use crate::reply::{Reply, Whole};
 use crate::semantics::{Asker, CacheControl};
@@ -18,8 +18,8 @@ pub struct Query {
     pub method: Method,
     pub headers: HeaderMap,
     pub control: CacheControl,
-    /// The client's own, behind any trusted proxies.
-    pub address: IpAddr,
+    /// The client's own, behind any trusted proxies. `None` if a switch has withheld it.
+    pub address: Option<IpAddr>,
 }
 
 impl Query {
@@ -58,7 +58,8 @@ impl Query {
                 Some(match stale {
                     // RFC 9111, section 5.2.2.2.
                     Some(entry) if entry.freshness.must_revalidate() => {
-                        Reply::text(StatusCode::GATEWAY_TIMEOUT, &error.to_string())
+                        let Refusal(_, cause, why) = error.refusal();
+                        Refusal(StatusCode::GATEWAY_TIMEOUT, cause, why).into()
                     }
                     _ => error.into(),
                 })

@@ -10,7 +10,8 @@ use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
 use hyper::body::{Body as _, Frame, SizeHint};
 use l5_link::Page;
-use l5_origin::{OriginError, Refusal, Relayed};
+use l5_origin::{OriginError, Refusal, Relayed, text_response};
+use l5_serve::fields::{OF_THE_CONTENT, remove_all};
 use l5_serve::pipe::{CutShort, Piped};
 use l5_serve::surrogate::CONTROL;
 use lbl5::url::Key;
@@ -19,6 +20,8 @@ use tokio::sync::OwnedSemaphorePermit;
 use crate::semantics::{Part, is_not_modified, wanted_part};
 use crate::status::CacheStatus;
 use crate::store::{Entry, Reader};
+
+const NAME: &str = "l5 cache";
 
 /// A response, and what the cache did to get it. One of its own making has no status.
 pub struct Reply {
@@ -122,14 +125,11 @@ impl Whole {
             Reply::new(status, headers, source, Some(cache_status))
         };
         if status.is_success() && is_not_modified(request, &headers) {
-            for name in [
-                header::CONTENT_LENGTH,
-                header::CONTENT_TYPE,
-                header::CONTENT_ENCODING,
-                header::CONTENT_LANGUAGE,
-            ] {
-                headers.remove(name);
-            }
+            remove_all(&mut headers, &OF_THE_CONTENT);
+            remove_all(
+                &mut headers,
+                &[header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LANGUAGE],
+            );
             return reply(StatusCode::NOT_MODIFIED, headers, Source::Text(None));
         }
         let Some(len) = len.filter(|_| status != StatusCode::NO_CONTENT) else {
@@ -144,8 +144,8 @@ impl Whole {
                 reply(status, headers, body)
             }
             Part::Bytes(range) => {
+                remove_all(&mut headers, &OF_THE_CONTENT);
                 headers.insert(header::CONTENT_LENGTH, (range.end - range.start).into());
-                headers.remove(header::CONTENT_RANGE);
                 headers.extend(content_range(format!(
                     "bytes {}-{}/{len}",
                     range.start,
@@ -182,21 +182,11 @@ impl Reply {
 
     /// `text` never repeats anything that the client sent.
     pub fn text(status: StatusCode, text: &str) -> Self {
-        let headers = [(header::CONTENT_TYPE, "text/plain"), (header::CACHE_CONTROL, "no-store")];
-        let headers = headers.map(|(name, value)| (name, HeaderValue::from_static(value)));
-        Self::new(
-            status,
-            headers.into_iter().collect(),
-            Source::Text(Some(format!("l5 cache: {text}\n").into())),
-            None,
-        )
+        Self::own(text_response(status, NAME, text))
     }
 
-    pub fn overloaded() -> Self {
-        Self::text(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "There are more requests than --max-requests allows.",
-        )
+    pub fn own(response: Response<Bytes>) -> Self {
+        Self { response: response.map(|body| Source::Text(Some(body)).into()), status: None }
     }
 
     pub fn new(
@@ -212,8 +202,8 @@ impl Reply {
 }
 
 impl From<Refusal> for Reply {
-    fn from(Refusal(status, why): Refusal) -> Self {
-        Self::text(status, why)
+    fn from(refusal: Refusal) -> Self {
+        Self::own(refusal.response(NAME))
     }
 }
 

@@ -52,15 +52,16 @@ impl Argument {
 
 pub struct Client<'a> {
     cookies: Vec<(&'a [u8], &'a [u8])>,
-    address: IpAddr,
+    /// With none, no test of the address matches.
+    address: Option<IpAddr>,
     /// In lower case, with no dot at the end.
     pub domain: Option<&'a str>,
 }
 
 impl<'a> Client<'a> {
-    pub fn new(address: IpAddr, cookie_lines: impl Iterator<Item = &'a [u8]>) -> Self {
+    pub fn new(address: Option<IpAddr>, cookie_lines: impl Iterator<Item = &'a [u8]>) -> Self {
         let cookies = cookies(cookie_lines).take(MAX_COOKIES + 1).collect();
-        Self { cookies, address: address.to_canonical(), domain: None }
+        Self { cookies, address: address.map(|it| it.to_canonical()), domain: None }
     }
 }
 
@@ -99,7 +100,7 @@ impl<'a> Request<'a> {
                 Some(percent_decode(value).into())
             }
             Argument::Address => {
-                Some(self.client.as_ref()?.address.to_string().into_bytes().into())
+                Some(self.client.as_ref()?.address?.to_string().into_bytes().into())
             }
             Argument::Domain => Some(self.client.as_ref()?.domain?.as_bytes().into()),
         }

@@ -27,7 +27,7 @@ fn page<T>(rule: &str, value: T) -> Arc<Page<T>> {
 fn search<T: Copy + Ord>(network: &Network<T>, asked: &str) -> (BTreeSet<T>, Search) {
     let (query, cookies) = asked.split_once(' ').unwrap_or((asked, ""));
     let (url, mut found) = (format!("http://A.test/p?{query}"), BTreeSet::new());
-    let mut client = Client::new("192.0.2.7".parse().unwrap(), [cookies.as_bytes()].into_iter());
+    let mut client = Client::new("192.0.2.7".parse().ok(), [cookies.as_bytes()].into_iter());
     client.domain = Some("www.bbc.co.uk");
     let request = Request::new(Url::parse(url.as_bytes()).unwrap(), Some(client)).unwrap();
     let ending = network.search(Kind::Equivalent, &request, |&value| {

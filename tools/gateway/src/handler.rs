@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use bytes::Bytes;
 use http::header::{self, HeaderValue};
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
@@ -13,8 +14,9 @@ use l5_link::{
     Ask, CONTROL_URL, FIELD, Frame, FrameWriter, LinkError, MAX_WANTED, NAMED, PageAsk, Receipt,
     Want,
 };
-use l5_origin::{Name, OriginError, Refusal, Relayed};
-use lbl5::access::is_within;
+use l5_origin::{
+    Cause, Intake, Name, OriginError, Refusal, Relayed, may_purge, text_response, was_a_write,
+};
 
 use crate::children::Child;
 use crate::metrics::Sent;
@@ -22,9 +24,9 @@ use crate::notice::Notice;
 use crate::pages::Fetched;
 use crate::{Shared, blocks, pages, pushes};
 
-const OVERLOADED: Refusal =
-    Refusal(StatusCode::SERVICE_UNAVAILABLE, "There are more requests than --max-requests allows.");
-const NO_MEMORY: Refusal = Refusal(StatusCode::SERVICE_UNAVAILABLE, "It is out of memory.");
+const NAME: &str = "l5 gateway";
+const NO_MEMORY: Refusal =
+    Refusal(StatusCode::SERVICE_UNAVAILABLE, Cause::ProxyInternalError, "It is out of memory.");
 
 type Outcome = Result<Response<Relayed>, Refusal>;
 
@@ -39,11 +41,10 @@ pub async fn handle(
     request: Request<Incoming>,
     peer: IpAddr,
 ) -> Response<Relayed> {
-    // A switch's health check.
-    if request.method() == Method::OPTIONS && request.uri() == "*" {
-        return text(StatusCode::OK, "Alive.");
+    if let Some(response) = shared.origin.answer_check(request.method(), request.uri()) {
+        return own(response);
     }
-    answer(&shared, request, peer).await.unwrap_or_else(|Refusal(status, why)| text(status, why))
+    answer(&shared, request, peer).await.unwrap_or_else(|refusal| own(refusal.response(NAME)))
 }
 
 async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, peer: IpAddr) -> Outcome {
@@ -51,7 +52,10 @@ async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, peer: IpAddr) 
     if head.method == "PURGE" {
         return take_notice(shared, &head, peer);
     }
-    let name = shared.origin.take_in(&mut head, peer)?;
+    let name = match shared.origin.take_in(&mut head, peer)? {
+        Intake::PassOn(name) => name,
+        Intake::Answer(response) => return Ok(own(response)),
+    };
     let body = (!body.is_end_stream()).then_some(body);
     let field = head.headers.remove(FIELD);
     let ask = field.map(|field| Ask::read(&field, &shared.secret, &head.method, &name.url));
@@ -99,7 +103,7 @@ async fn relay(
     body: Option<Incoming>,
     asker: Option<(Asker, PageAsk)>,
 ) -> Outcome {
-    let slot = shared.requests.clone().try_acquire_owned().map_err(|_| OVERLOADED)?;
+    let slot = shared.requests.clone().try_acquire_owned().map_err(|_| Refusal::OVERLOADED)?;
     let may_be_page = method == Method::GET
         && body.is_none()
         && name.as_url().is_some_and(|url| shared.options.names(url));
@@ -123,17 +127,17 @@ async fn relay(
                 pages::ask_uncompressed(&mut headers);
             }
             let sent = shared.origin.send(method.clone(), name, headers, body).await;
+            if was_a_write(&method, &sent) {
+                note_write(
+                    shared,
+                    name.changed_by_write(sent.as_ref().ok().map(Response::headers)),
+                );
+            }
             let mut response = sent.map_err(OriginError::refusal)?;
             response.headers_mut().remove(FIELD);
             response
         }
     };
-    if !method.is_safe() && response.status().as_u16() < 400 {
-        for changed in name.changed_by_write(response.headers()) {
-            shared.pages.notices.record(Instant::now(), &Notice::new(changed.target()));
-            shared.subscriptions.lock().doubt(&changed);
-        }
-    }
     let response = match asker.filter(|_| response.body().size_hint().exact() != Some(0)) {
         Some((asker, _)) => {
             shared.metrics.responses[Sent::Blocks].inc();
@@ -147,10 +151,17 @@ async fn relay(
     Ok(response.map(|body| body.holding(slot)))
 }
 
+fn note_write(shared: &Shared, changed: impl Iterator<Item = Name>) {
+    for name in changed {
+        shared.pages.notices.record(Instant::now(), &Notice::new(name.target()));
+        shared.subscriptions.lock().doubt(&name);
+    }
+}
+
 /// The application says that a page has changed.
 fn take_notice(shared: &Shared, head: &Parts, peer: IpAddr) -> Outcome {
-    if !peer.to_canonical().is_loopback() && !is_within(peer, &shared.options.purge_from) {
-        return Err(Refusal(StatusCode::FORBIDDEN, "Your address is not given to --purge-from."));
+    if !may_purge(peer, &head.headers, &shared.options.purge_from, peer == shared.own_address) {
+        return Err(Refusal::PURGE_DENIED);
     }
     shared.metrics.notices.inc();
     let notice = Notice::new(head.uri.path_and_query().map_or("/", |it| it.as_str()).as_bytes());
@@ -166,20 +177,16 @@ fn in_frames(shared: &Shared, asker: &Asker, frames: Result<Vec<Frame>, LinkErro
 }
 
 fn marked(shared: &Shared, asker: &Asker, frames: Relayed) -> Response<Relayed> {
-    let mut response = unstorable(frames);
+    let mut response = Response::new(frames);
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response.headers_mut().insert(FIELD, asker.receipt.mark(&shared.secret));
     response
 }
 
 fn text(status: StatusCode, text: &str) -> Response<Relayed> {
-    let mut response = unstorable(Relayed::local(Full::from(format!("l5 gateway: {text}\n"))));
-    *response.status_mut() = status;
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain"));
-    response
+    own(text_response(status, NAME, text))
 }
 
-fn unstorable(body: Relayed) -> Response<Relayed> {
-    let mut response = Response::new(body);
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response
+fn own(response: Response<Bytes>) -> Response<Relayed> {
+    response.map(|body| Relayed::local(Full::new(body)))
 }

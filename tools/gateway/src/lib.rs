@@ -17,14 +17,14 @@ mod subscriptions;
 mod watch;
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::ensure;
+use l5_host::log::Throttle;
 use l5_link::Secret;
 use l5_origin::Origin;
-use l5_serve::Throttle;
 pub use options::Options;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
@@ -49,6 +49,8 @@ pub struct Gateway {
 /// What all requests share.
 struct Shared {
     options: Options,
+    /// An application on this host calls from the address that it calls.
+    own_address: IpAddr,
     secret: Secret,
     origin: Origin,
     children: Children,
@@ -62,7 +64,7 @@ struct Shared {
 }
 
 impl Gateway {
-    pub async fn bind(mut options: Options) -> anyhow::Result<Self> {
+    pub async fn bind(options: Options) -> anyhow::Result<Self> {
         let key = options.key_file.as_deref().map(l5_serve::read_key).transpose()?;
         ensure!(
             key.is_some() || l5_serve::resolve(&options.listen).await?.ip().is_loopback(),
@@ -71,11 +73,10 @@ impl Gateway {
             options.listen
         );
         let listener = l5_serve::listen("--listen", &options.listen).await?;
-        // An application on this host calls from the address that it calls.
-        options.purge_from.push(listener.local_addr()?.ip().into());
         let metrics_listener = l5_serve::metrics::listen(options.metrics.as_ref()).await?;
         let eighth = options.memory / 8;
         let shared = Arc::new(Shared {
+            own_address: listener.local_addr()?.ip(),
             secret: Secret::new(key.as_ref()),
             origin: Origin::new(&options.source, "l5-gateway"),
             children: Children::new(2 * eighth, 2 * eighth),

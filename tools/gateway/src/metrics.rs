@@ -32,7 +32,7 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
-        let registry = Registry::default();
+        let registry = Registry::new()?;
         let counter = |name, help| registry.counter(&format!("l5_gateway_{name}_total"), help);
         let gauge = |name, help| registry.gauge(&format!("l5_gateway_{name}"), help);
         Ok(Self {

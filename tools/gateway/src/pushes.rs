@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use http::StatusCode;
 use l5_link::{Change, Digest, Fields, News, Patch, Poll};
-use l5_origin::{Name, Refusal};
+use l5_origin::{Cause, Name, Refusal};
 use tokio::time::timeout_at;
 
 use crate::subscriptions::{Full, Subscriber, Update};
@@ -14,7 +14,8 @@ use crate::{Shared, watch};
 /// A lease runs from one poll's sending until the answer to the next, which is two waits.
 const WAITS_IN_A_LEASE: u32 = 3;
 
-const SESSION_ENDED: Refusal = Refusal(StatusCode::GONE, "The session has ended.");
+const SESSION_ENDED: Refusal =
+    Refusal(StatusCode::GONE, Cause::HttpRequestError, "The session has ended.");
 
 pub fn subscribe(
     shared: &Arc<Shared>,
@@ -23,11 +24,19 @@ pub fn subscribe(
     held: Digest,
 ) -> Result<(), Refusal> {
     if !name.as_url().is_some_and(|url| shared.options.names(url)) {
-        return Err(Refusal(StatusCode::FORBIDDEN, "The path is not given to --pages."));
+        return Err(Refusal(
+            StatusCode::FORBIDDEN,
+            Cause::HttpRequestDenied,
+            "The path is not given to --pages.",
+        ));
     }
     let subscribed = shared.subscriptions.lock().subscribe(Instant::now(), &name, subscriber, held);
     let new_watch = subscribed.map_err(|Full| {
-        Refusal(StatusCode::SERVICE_UNAVAILABLE, "There is no room for another subscription.")
+        Refusal(
+            StatusCode::SERVICE_UNAVAILABLE,
+            Cause::ConnectionLimitReached,
+            "There is no room for another subscription.",
+        )
     })?;
     if let Some(wake) = new_watch {
         tokio::spawn(watch::run(shared.clone(), name, wake));

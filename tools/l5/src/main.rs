@@ -5,10 +5,12 @@ mod decode;
 mod manual;
 mod up;
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::process::ExitCode;
 
 use clap::Parser;
+use l5_host::log;
+use l5_host::service_manager::{State, notify};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 
@@ -34,22 +36,18 @@ enum Command {
 
 fn main() -> ExitCode {
     let command = Command::parse();
-    switchd::init_logging(if matches!(command, Command::Up(_)) {
-        Level::WARN
-    } else {
-        Level::INFO
-    });
+    log::init(if matches!(command, Command::Up(_)) { Level::WARN } else { Level::INFO });
     let only_prints = matches!(
         command,
         Command::Status(_) | Command::Explain(_) | Command::Decode(_) | Command::Completions(_)
     );
     let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(command));
-        // A name look-up may still be blocking a thread.
+        // A digest may still be building on another thread.
         runtime.shutdown_background();
         outcome
     });
-    match outcome {
+    let code = match outcome {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever reads the output has had enough, as `head` does.
         Err(error)
@@ -61,10 +59,12 @@ fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            let _ = writeln!(io::stderr(), "l5: {error:#}");
+            log::print(format_args!("l5: {error:#}"));
             ExitCode::FAILURE
         }
-    }
+    };
+    log::flush();
+    code
 }
 
 async fn run(command: Command) -> anyhow::Result<()> {
@@ -73,13 +73,13 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Cache(options) => {
             let stop = stop_signal()?;
             let cache = l5_cache::Cache::bind(*options).await?;
-            sd_notify::notify(&[sd_notify::NotifyState::Ready])?;
+            notify(State::Ready);
             cache.run(stop).await
         }
         Command::Gateway(options) => {
             let stop = stop_signal()?;
             let gateway = l5_gateway::Gateway::bind(*options).await?;
-            sd_notify::notify(&[sd_notify::NotifyState::Ready])?;
+            notify(State::Ready);
             gateway.run(stop).await
         }
         Command::Agent(options) => l5_agent::run(*options, stop_signal()?).await,

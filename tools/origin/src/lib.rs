@@ -1,75 +1,52 @@
 //! The way from a cache or a gateway to the origin: which requests may take it, and how they do.
 
-mod connector;
 mod intake;
 mod name;
 mod options;
+mod pool;
+mod refusal;
 mod relayed;
 
-use std::error::Error;
 use std::pin::pin;
 use std::time::{Duration, SystemTime};
 
-use bytes::Bytes;
 use http::header::{
     AUTHORIZATION, CONTENT_LENGTH, DATE, HOST, HeaderMap, HeaderValue, TRANSFER_ENCODING, VIA,
 };
-use http::{Method, Request, Response, StatusCode, Uri};
+use http::{Method, Request, Response, StatusCode, Uri, Version};
 use http_body_util::{Either, Empty};
 use hyper::body::{Body, Incoming};
-use hyper_util::client::legacy::Client;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
-pub use intake::Refusal;
-use l5_serve::Throttle;
-use l5_serve::fields::{list, remove_hop_by_hop};
-use lbl5::http::signs_in_connection;
+pub use intake::{Intake, may_purge};
+use l5_host::addresses::are_open_to_clients;
+use l5_host::log::Throttle;
+use l5_host::resolver::{Addresses, Resolver};
+use l5_serve::fields::{lines, list, remove_hop_by_hop};
+use l5_serve::interim::Recipient;
+use lbl5::access::may_send_http_to;
+use lbl5::endpoint::Endpoint;
+use lbl5::http::{SURELY_OPEN, may_leave_body_unread, signs_in_connection};
 pub use name::Name;
 pub use options::OriginOptions;
+pub use refusal::{Cause, OriginError, Refusal, text_response};
 pub use relayed::Relayed;
 use tokio::time::{Instant, timeout_at};
 
-use crate::connector::Connector;
+use crate::pool::{IDLE_TIMEOUT, Pool, Upload};
 
-/// Many servers close an idle connection at 5 s.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
-const MAX_IDLE_PER_HOST: usize = 256;
-
-#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-#[error("{}", self.refusal().1)]
-pub enum OriginError {
-    Unresolved,
-    Denied,
-    Unreachable,
-    Failed,
-    Timeout,
-}
-
-impl OriginError {
-    pub fn refusal(self) -> Refusal {
-        let bad_gateway = |why| Refusal(StatusCode::BAD_GATEWAY, why);
-        match self {
-            Self::Unresolved => bad_gateway("The origin's name does not resolve."),
-            Self::Denied => Refusal(
-                StatusCode::FORBIDDEN,
-                "The destination is loopback or link-local, and not given to --allow-destination.",
-            ),
-            Self::Unreachable => {
-                bad_gateway("The origin refuses connections, or cannot be reached.")
-            }
-            Self::Failed => bad_gateway("The origin gave no valid response."),
-            Self::Timeout => {
-                Refusal(StatusCode::GATEWAY_TIMEOUT, "The origin did not answer in time.")
+/// Whether the request may have changed its URL. That is so too if its response was lost.
+pub fn was_a_write(method: &Method, outcome: &Result<Response<Relayed>, OriginError>) -> bool {
+    !method.is_safe()
+        && match outcome {
+            Ok(response) => response.status().as_u16() < 400,
+            Err(error) => {
+                matches!(error, OriginError::Failed | OriginError::Unusable | OriginError::Timeout)
             }
         }
-    }
 }
 
-type Pool = Client<Connector, Either<Relayed, Empty<Bytes>>>;
-
 pub struct Origin {
-    shared_connections: Pool,
-    /// For credentials that sign in the connection, which must then never be used again.
-    single_use_connections: Pool,
+    pool: Pool,
+    resolver: Resolver,
     /// This hop's entry in `Via`. No other has it, so meeting it means a loop.
     via: HeaderValue,
     options: OriginOptions,
@@ -79,26 +56,17 @@ pub struct Origin {
 impl Origin {
     /// `role` begins the name in `Via`.
     pub fn new(options: &OriginOptions, role: &str) -> Self {
-        let connector = Connector {
-            fixed: options.origin.clone(),
-            allowed: options.allow_destination.as_slice().into(),
-        };
-        let pool = |max_idle| {
-            Client::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
-                .pool_idle_timeout(IDLE_TIMEOUT)
-                .pool_max_idle_per_host(max_idle)
-                .http1_title_case_headers(true)
-                .http1_max_buf_size(l5_serve::MAX_HEAD_BYTES)
-                .http1_max_headers(l5_serve::MAX_HEAD_FIELDS)
-                .http1_allow_spaces_after_header_name_in_responses(true)
-                .http1_allow_obsolete_multiline_headers_in_responses(true)
-                .build(connector.clone())
-        };
         let via = format!("1.1 {role}-{:08x}", fastrand::u32(..));
+        let resolver =
+            if options.forward { Resolver::for_clients() } else { Resolver::for_operator() };
+        // The look-up begins now, so that there is an answer to keep if the name servers fail.
+        options
+            .origin
+            .iter()
+            .for_each(|origin| drop(resolver.resolve_now(Instant::now().into(), origin)));
         Self {
-            shared_connections: pool(MAX_IDLE_PER_HOST),
-            single_use_connections: pool(0),
+            pool: Pool::default(),
+            resolver,
             via: via.try_into().unwrap_or(HeaderValue::from_static("1.1 l5")),
             options: options.clone(),
             warnings: Throttle::default(),
@@ -134,28 +102,37 @@ impl Origin {
         mut headers: HeaderMap,
         body: Option<Incoming>,
     ) -> Result<Response<Relayed>, OriginError> {
-        let uri = Uri::try_from(&*name.url).map_err(|_| OriginError::Failed)?;
-        let host = uri.authority().and_then(|authority| authority.as_str().try_into().ok());
-        headers.insert(HOST, host.ok_or(OriginError::Failed)?);
+        let url = name.as_url().ok_or(OriginError::Unusable)?;
+        let target = Uri::try_from(name.target()).map_err(|_| OriginError::Unusable)?;
+        headers.insert(HOST, name.host().try_into().map_err(|_| OriginError::Unusable)?);
         headers.append(VIA, self.via.clone());
         if body.as_ref().is_some_and(|body| body.size_hint().exact().is_none()) {
             headers.remove(CONTENT_LENGTH);
             headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
+        let server = self.options.origin.clone().unwrap_or_else(|| url.authority().into());
         let repeatable = method.is_safe() && body.is_none();
         let mut head = Request::new(());
-        (*head.method_mut(), *head.uri_mut(), *head.headers_mut()) = (method, uri, headers);
-        let outcome = match self.attempt(head.clone(), body).await {
+        (*head.method_mut(), *head.uri_mut(), *head.headers_mut()) = (method, target, headers);
+        let max_idle = if repeatable { IDLE_TIMEOUT } else { SURELY_OPEN };
+        let outcome = match self.attempt(&server, head.clone(), body, max_idle).await {
             // The origin may have closed a kept-alive connection just as it was used.
-            Err(OriginError::Failed) if repeatable => self.attempt(head, None).await,
+            Err(OriginError::Failed) if repeatable => {
+                self.attempt(&server, head, None, Duration::ZERO).await
+            }
             outcome => outcome,
         };
         let mut response = outcome?;
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            return Err(OriginError::Unusable);
+        }
+        // Passed on as HTTP/1.0, a body with no length would look whole wherever it was cut.
+        *response.version_mut() = Version::HTTP_11;
 
         let headers = response.headers_mut();
         if list(headers, &TRANSFER_ENCODING).any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
         {
-            return Err(OriginError::Failed);
+            return Err(OriginError::Unusable);
         }
         if headers.contains_key(TRANSFER_ENCODING) {
             headers.remove(CONTENT_LENGTH);
@@ -170,32 +147,84 @@ impl Origin {
         Ok(response.map(|body| Relayed::new(body, self.timeout())))
     }
 
+    /// Fails when the origin has been silent, or an upload has stood still, for the timeout.
     async fn attempt(
         &self,
+        server: &Endpoint,
         head: Request<()>,
         body: Option<Incoming>,
+        max_idle: Duration,
     ) -> Result<Response<Incoming>, OriginError> {
-        let signs_in = head
-            .headers()
-            .get_all(AUTHORIZATION)
-            .iter()
-            .any(|value| signs_in_connection(value.as_bytes()));
-        let pool = if signs_in { &self.single_use_connections } else { &self.shared_connections };
         let upload = body.map(|body| Relayed::new(body, self.timeout()));
-        let (start, last_moved) =
-            (Instant::now(), upload.as_ref().map(|upload| upload.last_moved.clone()));
+        let start = Instant::now();
+        let last_moved = upload.as_ref().map(|upload| upload.last_moved.clone());
         let deadline = || last_moved.as_ref().map_or(start, |moved| *moved.lock()) + self.timeout();
-        let mut response = pin!(
-            pool.request(head.map(|()| upload.map_or(Either::Right(Empty::new()), Either::Left)))
-        );
+        let request = head.map(|()| upload.map_or(Either::Right(Empty::new()), Either::Left));
+        let mut response = pin!(self.exchange(server, request, max_idle));
         while Instant::now() < deadline() {
             if let Ok(outcome) = timeout_at(deadline(), &mut response).await {
-                return outcome.map_err(|error| {
-                    *error.source().and_then(|it| it.downcast_ref()).unwrap_or(&OriginError::Failed)
-                });
+                return outcome;
             }
         }
         Err(OriginError::Timeout)
+    }
+
+    async fn exchange(
+        &self,
+        server: &Endpoint,
+        mut request: Request<Upload>,
+        max_idle: Duration,
+    ) -> Result<Response<Incoming>, OriginError> {
+        let now = Instant::now().into();
+        let addresses = self.addresses(now, server).await?;
+        let signs_in = lines(request.headers(), &AUTHORIZATION).any(signs_in_connection);
+        let idle = (!signs_in).then(|| self.pool.take(&addresses, max_idle)).flatten();
+        let mut connection = match idle {
+            Some(connection) => connection,
+            None => {
+                let dialled = pool::dial(&addresses).await;
+                dialled.inspect_err(|_| self.resolver.note_unreachable(now, server))?
+            }
+        };
+        self.relay_interim_responses(&mut request);
+        let method = request.method().clone();
+        let has_body = matches!(request.body(), Either::Left(_));
+        let response = connection.sender.send_request(request).await.map_err(|error| {
+            if error.is_parse() { OriginError::Unusable } else { OriginError::Failed }
+        })?;
+        let may_be_unread =
+            has_body && may_leave_body_unread(method.as_str(), response.status().as_u16());
+        if !signs_in && !may_be_unread {
+            self.pool.put_when_done(connection);
+        }
+        Ok(response)
+    }
+
+    async fn addresses(
+        &self,
+        now: std::time::Instant,
+        server: &Endpoint,
+    ) -> Result<Addresses, OriginError> {
+        let OriginOptions { forward, allow_destination, allow_port, .. } = &self.options;
+        if *forward && !may_send_http_to(server.authority().port(), allow_port) {
+            return Err(OriginError::UnsafePort);
+        }
+        let addresses =
+            self.resolver.resolve(now, server).await.map_err(|_| OriginError::Unresolved)?;
+        let is_allowed = !forward || are_open_to_clients(now, &addresses, allow_destination);
+        is_allowed.then_some(addresses).ok_or(OriginError::Denied)
+    }
+
+    fn relay_interim_responses(&self, request: &mut Request<Upload>) {
+        let Some(client) = Recipient::current() else { return };
+        let via = self.via.clone();
+        hyper::ext::on_informational(request, move |interim| {
+            let mut fields = interim.headers().clone();
+            remove_hop_by_hop(&mut fields);
+            fields.remove(CONTENT_LENGTH);
+            fields.append(VIA, via.clone());
+            client.send(interim.status(), &fields);
+        });
     }
 
     fn log(&self, name: &Name, error: &OriginError) {

@@ -23,15 +23,20 @@ impl Name {
         &self.url[..path.map_or(self.url.len(), |path| SCHEME_LEN + path)]
     }
 
+    /// The host and port, as `Host` has them.
+    pub fn host(&self) -> &[u8] {
+        self.site().get(SCHEME_LEN..).unwrap_or_default()
+    }
+
     /// The path and query.
     pub fn target(&self) -> &[u8] {
         &self.url[self.site().len()..]
     }
 
     /// What a write to this URL, with this response, has put out of date (RFC 9111, section 4.4).
-    pub fn changed_by_write(&self, response: &HeaderMap) -> impl Iterator<Item = Self> {
+    pub fn changed_by_write(&self, response: Option<&HeaderMap>) -> impl Iterator<Item = Self> {
         let references = [LOCATION, CONTENT_LOCATION].map(|field| {
-            self.as_url()?.same_origin_reference(response.get(field)?.as_bytes()).map(Self::from)
+            self.as_url()?.same_origin_reference(response?.get(field)?.as_bytes()).map(Self::from)
         });
         std::iter::once(self.clone()).chain(references.into_iter().flatten())
     }

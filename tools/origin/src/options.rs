@@ -23,9 +23,13 @@ pub struct OriginOptions {
     #[arg(long, value_name = "NETWORK", help_heading = "Access")]
     pub allow: Vec<Network>,
 
-    /// Let --forward reach this loopback or link-local network
+    /// Let --forward reach this network, though it is this host's own or link-local
     #[arg(long, value_name = "NETWORK", conflicts_with = "origin", help_heading = "Access")]
     pub allow_destination: Vec<Network>,
+
+    /// Let --forward reach this port, though it is another protocol's
+    #[arg(long, value_name = "PORT", conflicts_with = "origin", help_heading = "Access")]
+    pub allow_port: Vec<u16>,
 }
 
 impl OriginOptions {

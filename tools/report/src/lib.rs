@@ -1,25 +1,33 @@
 //! Runs [`lbl5::icp::Reporter`] over a real socket, for anything that can say what a cache holds.
 
+mod switches;
+
 use std::convert::Infallible;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
+use l5_host::log::Throttle;
 use lbl5::access::{Network, is_within};
 use lbl5::digest::{Digest, DigestBuilder, Holding};
 use lbl5::endpoint::Endpoint;
-use lbl5::icp::{Opcode, Packet, Rejection, Reporter, SharedKey, Workload};
+use lbl5::icp::{Opcode, Packet, Rejection, Workload};
 use lbl5::url::Url;
 use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use tracing::warn;
 
+pub use self::switches::SwitchHosts;
+use self::switches::Switches;
+
 /// RFC 2186 allows no longer datagram.
 const MAX_QUERY_LEN: usize = 16 * 1024;
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
-const LOG_QUIET_TIME: Duration = Duration::from_secs(10);
+
+/// How often the names of the switches are read. The resolver asks only when a TTL ends.
+const NAMES_RECHECK: Duration = Duration::from_millis(500);
 
 /// A large digest is built less often, so that building takes about 5% of a core at most.
 const REST_PER_BUILD_TIME: u32 = 20;
@@ -77,8 +85,7 @@ pub trait Source: Send + Sync + 'static {
 pub struct ReportService {
     socket: UdpSocket,
     local: SocketAddr,
-    key: Option<SharedKey>,
-    switches: Vec<(SocketAddr, Reporter)>,
+    switches: Switches,
     siblings: Vec<Network>,
     digest: Option<Arc<Digest>>,
     interval: Duration,
@@ -91,18 +98,19 @@ impl ReportService {
         let Some(icp) = &options.icp else { return Ok(None) };
         let socket = (UdpSocket::bind(l5_serve::resolve(icp).await?).await)
             .with_context(|| format!("cannot listen on {icp} (choose another with --icp)"))?;
+        let local = socket.local_addr()?;
+        let key = options.key_file.as_deref().map(l5_serve::read_key).transpose()?;
         let mut service = Self {
-            local: socket.local_addr()?,
+            local,
             socket,
-            key: options.key_file.as_deref().map(l5_serve::read_key).transpose()?,
-            switches: Vec::new(),
+            switches: Switches::new(local, key),
             siblings: options.siblings.clone(),
             digest: None,
             interval: options.report_interval.max(MIN_INTERVAL),
             digest_bits: options.digest_bits,
         };
         for switch in &options.switches {
-            service.add_switch(l5_serve::resolve(switch).await?)?;
+            service.add_switch(switch.clone()).await?;
         }
         Ok(Some(service))
     }
@@ -111,26 +119,12 @@ impl ReportService {
         self.local
     }
 
-    pub fn add_switch(&mut self, address: SocketAddr) -> anyhow::Result<()> {
-        let (local, on_loopback) = (self.local, address.ip().is_loopback());
-        ensure!(
-            on_loopback || self.key.is_some(),
-            "the switch {address} is off loopback; add --key-file"
-        );
-        let dual_stack = local.is_ipv6() && local.ip().is_unspecified();
-        ensure!(
-            (on_loopback || !local.ip().is_loopback())
-                && (dual_stack || local.is_ipv6() == address.is_ipv6()),
-            "--icp {local} cannot reach --switch {address}; give --icp an address that can"
-        );
-        let seed =
-            getrandom::u64().map_err(|error| anyhow::anyhow!("no random numbers: {error}"))?;
-        self.switches.push((address, Reporter::new(self.key.clone(), seed)));
-        Ok(())
+    pub async fn add_switch(&mut self, name: Endpoint) -> anyhow::Result<()> {
+        self.switches.add(name).await
     }
 
-    pub fn switch_hosts(&self) -> impl Iterator<Item = IpAddr> {
-        self.switches.iter().map(|(address, _)| address.ip())
+    pub fn switch_hosts(&self) -> SwitchHosts {
+        self.switches.hosts.clone()
     }
 
     pub async fn run(self, source: Arc<dyn Source>) -> Infallible {
@@ -148,24 +142,25 @@ impl ReportService {
         mut digests: watch::Receiver<Option<Arc<Digest>>>,
     ) -> Infallible {
         let mut datagram = vec![0; MAX_QUERY_LEN];
-        let mut quiet_until = Instant::now();
+        let warnings = Throttle::default();
+        let mut names_due = tokio::time::interval(NAMES_RECHECK);
         loop {
             let wakeup = self.transmit().await;
             tokio::select! {
                 Ok((len, from)) = self.socket.recv_from(&mut datagram) => {
                     let Err(rejection) = self.receive(&datagram[..len], from, source) else { continue };
                     source.count_rejection(rejection);
-                    if !matches!(rejection, Rejection::Replayed | Rejection::Stale) && Instant::now() >= quiet_until {
-                        quiet_until = Instant::now() + LOG_QUIET_TIME;
+                    if !matches!(rejection, Rejection::Replayed | Rejection::Stale) && warnings.allows() {
                         warn!("dropped an ICP datagram from {from}: {rejection} (see --switch, --sibling and --key-file)");
                     }
                 }
                 Ok(()) = digests.changed() => {
                     self.digest = digests.borrow_and_update().clone();
                     if let Some(digest) = &self.digest {
-                        self.switches.iter_mut().for_each(|(_, reporter)| reporter.publish(digest.clone()));
+                        self.switches.reporters.iter_mut().for_each(|(_, reporter)| reporter.publish(digest.clone()));
                     }
                 }
+                _ = names_due.tick() => self.switches.follow_names(self.digest.as_ref()),
                 () = tokio::time::sleep_until(wakeup.into()) => {}
             }
         }
@@ -181,7 +176,7 @@ impl ReportService {
             return self.answer_plain_query(&query, from, source);
         }
         let from = SocketAddr::new(from.ip().to_canonical(), from.port());
-        let switch = self.switches.iter_mut().find(|(address, _)| *address == from);
+        let switch = self.switches.reporters.iter_mut().find(|(address, _)| *address == from);
         let (_, reporter) = switch.ok_or(Rejection::UnknownSource)?;
         reporter.handle_datagram(Instant::now(), datagram, source.workload())
     }
@@ -193,9 +188,7 @@ impl ReportService {
         source: &dyn Source,
     ) -> Result<(), Rejection> {
         let ip = from.ip().to_canonical();
-        if !(ip.is_loopback()
-            || is_within(ip, &self.siblings)
-            || self.switch_hosts().any(|host| host == ip))
+        if !(ip.is_loopback() || is_within(ip, &self.siblings) || self.switches.hosts.contains(ip))
         {
             return Err(Rejection::UnknownSource);
         }
@@ -210,13 +203,14 @@ impl ReportService {
     /// Sends all that is due, and says when more will be.
     async fn transmit(&mut self) -> Instant {
         let now = Instant::now();
-        for (address, reporter) in &mut self.switches {
+        for (address, reporter) in &mut self.switches.reporters {
             while let Some(datagram) = reporter.poll_transmit(now) {
                 // A datagram that cannot be sent is one more that was lost.
                 let _ = self.socket.send_to(&datagram, *address).await;
             }
         }
-        let wakeups = self.switches.iter().filter_map(|(_, reporter)| reporter.next_wakeup(now));
+        let wakeups =
+            self.switches.reporters.iter().filter_map(|(_, reporter)| reporter.next_wakeup(now));
         wakeups.min().unwrap_or(now + self.interval)
     }
 }

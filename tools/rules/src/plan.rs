@@ -69,11 +69,11 @@ impl Plan {
     pub async fn new(config: &Config, backend: Backend, marking: Marking) -> anyhow::Result<Self> {
         let mut caches = Vec::new();
         for cache in config.cache_addresses() {
-            let found = tokio::net::lookup_host(cache.to_string()).await;
+            let found = l5_serve::resolve_all(cache).await;
             let found = found.with_context(|| {
                 format!("the cache {cache} must be exempt, and its name does not resolve")
             })?;
-            caches.extend(found.map(|address| Network::from(address.ip())));
+            caches.extend(found.iter().map(|address| Network::from(address.ip())));
         }
         let mut captures = Vec::new();
         for listener in config.listeners() {

@@ -3,7 +3,8 @@
 use std::time::SystemTime;
 
 use http::header::{
-    AGE, CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, ETAG, HeaderMap, HeaderName,
+    AGE, CONNECTION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, ETAG, HeaderMap, HeaderName,
+    LAST_MODIFIED, TRAILER,
 };
 
 const HOP_BY_HOP: [&str; 8] = [
@@ -16,6 +17,29 @@ const HOP_BY_HOP: [&str; 8] = [
     "transfer-encoding",
     "upgrade",
 ];
+
+/// These describe the bytes of one message, and are false of any part of them.
+pub const OF_THE_CONTENT: [HeaderName; 5] = [
+    CONTENT_LENGTH,
+    CONTENT_RANGE,
+    TRAILER,
+    HeaderName::from_static("content-digest"),
+    HeaderName::from_static("content-md5"),
+];
+
+/// These describe the whole body as the origin coded it, and stay true beside a part of it.
+pub const OF_THE_REPRESENTATION: [HeaderName; 3] =
+    [CONTENT_ENCODING, HeaderName::from_static("digest"), HeaderName::from_static("repr-digest")];
+
+pub fn remove_all(headers: &mut HeaderMap, names: &[HeaderName]) {
+    names.iter().for_each(|name| drop(headers.remove(name)));
+}
+
+/// For a response whose body is replaced by other bytes.
+pub fn remove_body_fields(headers: &mut HeaderMap) {
+    remove_all(headers, &OF_THE_CONTENT);
+    remove_all(headers, &OF_THE_REPRESENTATION);
+}
 
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let named: Vec<_> =
@@ -47,9 +71,16 @@ pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
 
 /// Whether a 304 speaks of the stored response, and not of some other (RFC 9111, 4.3.4).
 pub fn same_entity(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
-    let [theirs, ours] =
-        [not_modified, stored].map(|it| it.get(ETAG).map(|tag| opaque(tag.as_bytes())));
-    theirs.is_none() || theirs == ours
+    let both = [not_modified, stored];
+    let [their_tag, our_tag] = both.map(|it| it.get(ETAG).map(|tag| opaque(tag.as_bytes())));
+    if their_tag.is_some() {
+        return their_tag == our_tag;
+    }
+    // After a rollback, a server that compares dates by "not later" says 304 of an older file.
+    match both.map(|it| date(it, LAST_MODIFIED)) {
+        [Some(theirs), Some(ours)] => theirs == ours,
+        _ => true,
+    }
 }
 
 /// An entity tag, for the weak comparison.
@@ -61,9 +92,8 @@ pub fn opaque(tag: &[u8]) -> &[u8] {
 pub fn update_stored(stored: &mut HeaderMap, not_modified: &HeaderMap) {
     let mut update = not_modified.clone();
     // These describe the stored bytes, which have not changed.
-    for name in [CONTENT_LENGTH, CONTENT_ENCODING, ETAG] {
-        update.remove(name);
-    }
+    remove_body_fields(&mut update);
+    update.remove(ETAG);
     stored.remove(AGE);
     stored.extend(update);
 }

@@ -1,34 +1,26 @@
 //! What the tools share: an HTTP server with bounds, and the reading of flags and fields.
 
+mod client;
 pub mod fields;
 mod flags;
+pub mod interim;
 pub mod metrics;
 pub mod pipe;
+mod server;
 mod shelf;
 pub mod surrogate;
-mod throttle;
 
-use std::convert::Infallible;
-use std::error::Error;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use bytes::Bytes;
 pub use flags::{parse_size, parse_time, read_key};
-use http::{Request, Response};
-use hyper::body::{Body, Incoming};
-use hyper_util::rt::{TokioIo, TokioTimer};
+use l5_host::resolver::{Addresses, resolve_once};
 use lbl5::endpoint::Endpoint;
 use rustix::process::{Resource, Rlimit};
+pub use server::serve;
 pub use shelf::Shelf;
-pub use throttle::Throttle;
-use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::Semaphore;
-use tokio_io_timeout::TimeoutStream;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 /// Room for the largest head that a switch passes by default, and for what it adds.
 pub const MAX_HEAD_BYTES: usize = 128 * 1024;
@@ -39,15 +31,20 @@ const MAX_CONNECTIONS: u64 = 65_536;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 const DRAIN_POLL: Duration = Duration::from_millis(50);
 
-/// How long a client may take over a head, stay idle, or leave a response unread.
-const CLIENT_PATIENCE: Duration = Duration::from_secs(60);
-const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+/// The addresses of an operator's `host:port`.
+pub async fn resolve_all(endpoint: &Endpoint) -> anyhow::Result<Addresses> {
+    let found = resolve_once(endpoint).await.ok();
+    found.with_context(|| format!("the name in {endpoint} does not resolve"))
+}
 
-/// The address that an operator's `host:port` stands for: IPv4, if the name has both kinds.
+/// The one address that it stands for: IPv4, if the name has both kinds.
 pub async fn resolve(endpoint: &Endpoint) -> anyhow::Result<SocketAddr> {
-    let found = tokio::net::lookup_host(endpoint.to_string()).await;
-    let address = found.ok().and_then(|found| found.min_by_key(|it| (it.is_ipv6(), *it)));
-    address.with_context(|| format!("the name in {endpoint} does not resolve"))
+    Ok(resolve_all(endpoint).await?.lowest()?)
+}
+
+/// Connects to the first of its addresses that accepts.
+pub async fn connect(endpoint: &Endpoint) -> anyhow::Result<TcpStream> {
+    Ok(TcpStream::connect(&*resolve_all(endpoint).await?).await?)
 }
 
 /// Binds the address that `flag` gave.
@@ -79,46 +76,4 @@ pub async fn drain(is_idle: impl Fn() -> bool) {
     }
     // A request ends when its last bytes are queued, a moment before they are sent.
     tokio::time::sleep(DRAIN_POLL).await;
-}
-
-/// Answers requests until it is dropped. Accepting pauses at `max_connections`.
-pub async fn serve<Handler, Answer, B>(
-    listener: TcpListener,
-    max_connections: usize,
-    handler: Handler,
-) -> Infallible
-where
-    Handler: Fn(Request<Incoming>, SocketAddr) -> Answer + Clone + Send + 'static,
-    Answer: Future<Output = Response<B>> + Send + 'static,
-    B: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
-{
-    let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(CLIENT_PATIENCE).title_case_headers(true);
-    http.max_buf_size(MAX_HEAD_BYTES).max_headers(MAX_HEAD_FIELDS);
-    let slots = Arc::new(Semaphore::new(max_connections));
-    loop {
-        let slot = slots.clone().acquire_owned().await;
-        let Ok((stream, peer)) = listener.accept().await else {
-            tokio::time::sleep(PAUSE_AFTER_ERROR).await;
-            continue;
-        };
-        let mut stream = TimeoutStream::new(stream);
-        stream.set_write_timeout(Some(CLIENT_PATIENCE));
-        let handler = handler.clone();
-        let is_http10 = Arc::new(AtomicBool::new(false));
-        let version_seen = is_http10.clone();
-        let service = hyper::service::service_fn(move |request: Request<Incoming>| {
-            version_seen.store(request.version() == http::Version::HTTP_10, Relaxed);
-            let answer = handler(request, peer);
-            async { Ok::<_, Infallible>(answer.await) }
-        });
-        let mut connection = http.serve_connection(TokioIo::new(Box::pin(stream)), service);
-        tokio::spawn(async move {
-            // HTTP/1.0 would take a plain close for the end of a body that was cut.
-            if (&mut connection).await.is_err() && is_http10.load(Relaxed) {
-                let _ = connection.into_parts().io.inner().get_ref().set_zero_linger();
-            }
-            drop(slot);
-        });
-    }
 }

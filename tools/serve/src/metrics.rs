@@ -6,6 +6,7 @@ use bytes::Bytes;
 use enum_map::{EnumArray, EnumMap};
 use http::header::{CONTENT_TYPE, HeaderValue};
 use http_body_util::Full;
+use l5_host::log;
 use lbl5::endpoint::Endpoint;
 use parking_lot::Mutex;
 use prometheus::core::Collector;
@@ -14,10 +15,20 @@ use tokio::net::TcpListener;
 
 const MAX_CONNECTIONS: usize = 16;
 
-#[derive(Default)]
-pub struct Registry(prometheus::Registry);
+pub struct Registry {
+    all: prometheus::Registry,
+    dropped_log_lines: IntCounter,
+}
 
 impl Registry {
+    pub fn new() -> prometheus::Result<Self> {
+        let (name, help) = log::DROPPED_METRIC;
+        let registry =
+            Self { all: Default::default(), dropped_log_lines: IntCounter::new(name, help)? };
+        registry.register(registry.dropped_log_lines.clone())?;
+        Ok(registry)
+    }
+
     pub fn counter(&self, name: &str, help: &str) -> prometheus::Result<IntCounter> {
         self.register(IntCounter::new(name, help)?)
     }
@@ -41,11 +52,12 @@ impl Registry {
     }
 
     pub fn text(&self) -> String {
-        TextEncoder::new().encode_to_string(&self.0.gather()).unwrap_or_default()
+        catch_up(&self.dropped_log_lines, log::dropped_lines());
+        TextEncoder::new().encode_to_string(&self.all.gather()).unwrap_or_default()
     }
 
     fn register<C: Collector + Clone + 'static>(&self, collector: C) -> prometheus::Result<C> {
-        self.0.register(Box::new(collector.clone())).map(|()| collector)
+        self.all.register(Box::new(collector.clone())).map(|()| collector)
     }
 }
 

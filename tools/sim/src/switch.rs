@@ -5,7 +5,8 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lbl5::health::{Health, RetryBudget, Standing, Strike};
+use lbl5::failover::{FailedAttempt, Failover, Failure, Responder, Step};
+use lbl5::health::{Doubt, Health, RetryBudget, Standing, Strike};
 use lbl5::icp::Event;
 use lbl5::route::{CacheSet, Candidate, Dispatch, Router, RouterSettings};
 use lbl5::url::Key;
@@ -16,7 +17,6 @@ use crate::rivals::Rival;
 // The defaults of `switchd`.
 const EJECTION_TIME: Duration = Duration::from_secs(5);
 const RETRY_SHARE: f64 = 0.1;
-const DOUBT_TIME: Duration = Duration::from_secs(10);
 
 pub struct Switch {
     router: Router,
@@ -28,7 +28,7 @@ pub struct Switch {
     records: Vec<Record>,
     pub retries: RetryBudget,
     requests_since_tick: u64,
-    origin_in_doubt_until: Instant,
+    pub doubt: Doubt,
     pub ejections: u32,
 }
 
@@ -42,6 +42,7 @@ struct Record {
 pub struct Attempt {
     pub cache: usize,
     pub sent: Instant,
+    pub is_listed: bool,
     dispatch: Option<Dispatch>,
 }
 
@@ -50,6 +51,7 @@ pub struct Attempt {
 pub enum Ending {
     Answered,
     TimedOut,
+    Declined,
     Failed,
 }
 
@@ -79,7 +81,7 @@ impl Switch {
             farm,
             retries: RetryBudget::new(RETRY_SHARE),
             requests_since_tick: 0,
-            origin_in_doubt_until: now,
+            doubt: Doubt::default(),
             ejections: 0,
         }
     }
@@ -98,18 +100,20 @@ impl Switch {
 
     pub fn route(&mut self, now: Instant, key: Key, tried: &CacheSet) -> Option<Attempt> {
         self.requests_since_tick += 1;
+        let mut is_listed = false;
         let (cache, dispatch) = match &mut self.rival {
             Some(rival) => {
                 (rival.choose(key, &self.loads, &self.live.intersection(tried.complement()))?, None)
             }
             None => {
                 let choice = self.router.choose(now, key, &self.farm, tried)?;
+                is_listed = choice.listed == Some(true);
                 let member = &self.farm[choice.index].member;
                 (choice.index, Some(self.router.dispatch(now, key, member, choice)))
             }
         };
         self.loads[cache] += 1;
-        Some(Attempt { cache, sent: now, dispatch })
+        Some(Attempt { cache, sent: now, is_listed, dispatch })
     }
 
     pub fn finish(
@@ -121,24 +125,55 @@ impl Switch {
         self.loads[cache] -= 1;
         if ending == Ending::Answered {
             self.records[cache].last_answer = now;
-            self.records[cache].health.handle_success();
+            self.records[cache].health.handle_response();
         }
-        if let Some(mut dispatch) = dispatch.filter(|_| ending != Ending::Failed) {
+        let Some(mut dispatch) = dispatch else { return };
+        if matches!(ending, Ending::Answered | Ending::TimedOut) {
             self.router.learn(now, &mut dispatch);
         }
+        match ending {
+            Ending::Answered => self.router.note_answer(now, &dispatch),
+            Ending::TimedOut | Ending::Failed => self.router.note_failure(now, &mut dispatch),
+            Ending::Declined => {}
+        }
     }
 
-    /// The origin has answered a request that the cache failed.
-    pub fn blame(&mut self, now: Instant, cache: usize, sent: Instant, timed_out: bool) {
-        self.retries.refund(1);
-        let origin_in_doubt = now < self.origin_in_doubt_until;
-        self.records[cache].health.handle_strike(now, Strike { sent, timed_out, origin_in_doubt });
-        self.review(now, cache);
+    /// A rival knows of none.
+    pub fn holders(&self, now: Instant, key: Key) -> CacheSet {
+        if self.rival.is_some() {
+            CacheSet::default()
+        } else {
+            self.router.holders(now, key, &self.farm)
+        }
     }
 
-    /// The origin has failed it too.
-    pub fn doubt_origin(&mut self, now: Instant) {
-        self.origin_in_doubt_until = now + DOUBT_TIME;
+    /// Where the request goes after this failure. `tried` includes the cache that failed.
+    pub fn step_after(
+        &self,
+        now: Instant,
+        failover: &mut Failover,
+        (key, tried): (Key, CacheSet),
+        &Attempt { cache, sent, is_listed, .. }: &Attempt,
+        failure: Failure,
+    ) -> Option<Step> {
+        let best_left =
+            Step::best(self.live.intersection(tried.complement()), self.holders(now, key));
+        let attempt = FailedAttempt { cache, sent, failure, is_listed, best_left };
+        failover.after(attempt, || self.retries.try_spend())
+    }
+
+    /// The request has been served, after the failures in `failover`.
+    pub fn conclude(&mut self, now: Instant, key: Key, failover: &Failover, responder: Responder) {
+        self.retries.refund(failover.retries_spent());
+        let witness = if let Responder::Fetcher(cache) = responder { Some(cache) } else { None };
+        let witness_struck = witness.and_then(|cache| self.records[cache].health.last_strike());
+        for failed in failover.to_blame(responder) {
+            let origin_in_doubt = self.doubt.covers(now, witness_struck);
+            let timed_out = failed.failure == Failure::Silent;
+            let strike = Strike { sent: failed.sent, timed_out, origin_in_doubt };
+            self.records[failed.cache].health.handle_failure(now, key, strike);
+            self.review(now, failed.cache);
+        }
     }
 
     pub fn handle_report(&mut self, cache: usize, event: Event, ours_at_poll: u32) {

@@ -10,6 +10,7 @@ use l5_layout::{
     Recovery,
 };
 use l5_origin::{Name, OriginError, Relayed};
+use l5_serve::fields::remove_body_fields;
 use l5_serve::pipe::{Feed, pipe};
 
 use super::fragments::Scope;
@@ -76,7 +77,7 @@ impl Offered {
         let recovery = Some(Recovery { needs: layout.needs.clone(), missing });
         let mut request = self.request.clone();
         let field = Offer { recovery, ..self.offer.clone() }.write();
-        request.insert(FIELD, field.ok_or(OriginError::Failed)?);
+        request.insert(FIELD, field.ok_or(OriginError::Unusable)?);
         let mut anew = match open(ask_again(request).await?).await.map_err(|it| self.give_up(it))? {
             Opened::Recovered(sets) => {
                 let recovered = self.recover(sets, &layout.needs, &mut needed).await;
@@ -117,7 +118,7 @@ impl Offered {
 
     fn stream(self, layout: Layout, needed: Vec<Option<Bytes>>) -> Response<Relayed> {
         let Layout { mut head, mut instructions, page_len, needs } = layout;
-        head.headers.remove(CONTENT_ENCODING);
+        remove_body_fields(&mut head.headers);
         head.headers.insert(CONTENT_LENGTH, page_len.into());
         head.extensions.insert(Unstorable);
         head.extensions.insert(Making::Assembled);
@@ -170,7 +171,7 @@ impl Offered {
 
     fn give_up(&self, flaw: Flaw) -> OriginError {
         self.assembly.report(&self.name, flaw);
-        OriginError::Failed
+        OriginError::Unusable
     }
 }
 

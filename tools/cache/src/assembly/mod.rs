@@ -7,10 +7,13 @@ pub mod esi;
 mod fragments;
 pub mod layout;
 
+use std::time::Duration;
+
 use enum_map::{Enum, EnumMap};
+use l5_host::log::Throttle;
 use l5_serve::metrics::Registry;
+use l5_serve::parse_size;
 use l5_serve::pipe::CutShort;
-use l5_serve::{Throttle, parse_size};
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge};
 
@@ -22,6 +25,10 @@ pub struct AssemblyOptions {
     /// The memory for applications' fragments, beside --memory
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = parse_size)]
     pub fragment_memory: usize,
+
+    /// How long one ESI include may take [default: 10s, or --origin-timeout if that is less]
+    #[arg(long, value_name = "TIME", value_parser = l5_serve::parse_time)]
+    pub include_timeout: Option<Duration>,
 
     /// Offer origins neither fragments nor ESI, and pass ESI on as it is
     #[arg(long, conflicts_with = "fragment_memory")]
@@ -59,6 +66,8 @@ pub enum Flaw {
     Limit,
     #[error("an include was not answered with 200 or 204")]
     Include,
+    #[error("an include took longer than --include-timeout")]
+    Timeout,
     #[error("it was cut short")]
     CutShort,
 }

@@ -16,12 +16,12 @@ use std::time::Instant;
 use http::header::{CONTENT_LENGTH, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
+use l5_host::log::Throttle;
 use l5_link::{
     Ask, CONTROL_URL, ChildId, FIELD, Frame, Head, LinkError, NAMED, Page, PageAsk, REFUSED,
     Receipt, Secret, Value, Want,
 };
 use l5_origin::{Name, Origin, OriginError, Relayed};
-use l5_serve::Throttle;
 use l5_serve::metrics::Registry;
 pub use options::LinkOptions;
 pub use pages::{Held, Pages};
@@ -234,7 +234,7 @@ impl Link {
         if self.warnings.allows() {
             tracing::warn!("a response from the gateway is of no use: {error}");
         }
-        OriginError::Failed
+        OriginError::Unusable
     }
 }
 

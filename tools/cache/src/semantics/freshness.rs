@@ -3,7 +3,9 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use http::StatusCode;
-use http::header::{AGE, COOKIE, DATE, ETAG, EXPIRES, HeaderMap, LAST_MODIFIED, SET_COOKIE, VARY};
+use http::header::{
+    AGE, COOKIE, DATE, ETAG, EXPIRES, HeaderMap, HeaderName, LAST_MODIFIED, SET_COOKIE, VARY,
+};
 use l5_serve::surrogate;
 
 use super::control::seconds;
@@ -74,6 +76,7 @@ impl Freshness {
             || control.private
             || control.malformed
             || surrogate::forbids_storing(response)
+            || is_kept_from_cdns(response)
             || response.contains_key(SET_COOKIE)
             || list(response, &VARY).any(|name| name == b"*" || !is_token(name))
             || !(by_default || STORABLE_IF_TOLD.contains(&status.as_u16()))
@@ -137,6 +140,12 @@ impl Freshness {
         self.never_stale || self.shared_lifetime
     }
 
+    /// Origins write `max-age=0` or a past `Expires` on personal pages too. Anybody can ask for a
+    /// stale copy, so nobody gets one that was never fresh.
+    fn client_may_have_stale(&self) -> bool {
+        !self.must_revalidate() && !self.is_always_stale()
+    }
+
     pub fn is_worth_keeping(&self, now: Instant) -> bool {
         self.has_validator || self.may_serve_unvalidated(now)
     }
@@ -150,7 +159,8 @@ impl Freshness {
         let acceptable = !request.forces_validation()
             && request.max_age.is_none_or(|most| age <= most)
             && request.min_fresh.is_none_or(|least| age + least < self.lifetime);
-        let tolerated = request.max_stale.filter(|_| !self.must_revalidate()).unwrap_or_default();
+        let tolerated =
+            request.max_stale.filter(|_| self.client_may_have_stale()).unwrap_or_default();
         match (acceptable, self.is_fresh(now)) {
             (true, true) => Usability::Usable,
             (false, true) => Usability::RefusedByClient,
@@ -164,10 +174,16 @@ impl Freshness {
 
     pub fn is_usable_on_error(&self, now: Instant, request: &CacheControl) -> bool {
         let asked_for =
-            request.stale_if_error.filter(|_| !self.must_revalidate()).unwrap_or_default();
+            request.stale_if_error.filter(|_| self.client_may_have_stale()).unwrap_or_default();
         let grace = self.if_error.max(asked_for);
         !grace.is_zero() && self.age(now) < self.lifetime + grace
     }
+}
+
+/// `CDN-Cache-Control` (RFC 9213) may be the only place where the origin calls a page personal.
+fn is_kept_from_cdns(response: &HeaderMap) -> bool {
+    let mut directives = list(response, &HeaderName::from_static("cdn-cache-control"));
+    directives.any(|it| it.eq_ignore_ascii_case(b"private") || it.eq_ignore_ascii_case(b"no-store"))
 }
 
 /// These only ever shorten a lifetime: a longer one may be meant for a CDN that the origin purges.

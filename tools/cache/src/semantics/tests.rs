@@ -147,7 +147,7 @@ fn ranges_are_read_as_the_rfc_says() {
 
 #[test]
 fn a_variant_matches_only_the_same_values() {
-    let address = [192, 0, 2, 1].into();
+    let address = Some([192, 0, 2, 1].into());
     let asker = Asker { headers: &headers("Accept-Encoding: gzip, br"), address };
     let selector = Selector::new(asker, &headers("Vary: accept-encoding, X-A"), &[]);
     let matches = |fields| selector.matches(Asker { headers: &headers(fields), address });

@@ -9,7 +9,7 @@ use super::{lines, list};
 #[derive(Clone, Copy)]
 pub struct Asker<'a> {
     pub headers: &'a HeaderMap,
-    pub address: IpAddr,
+    pub address: Option<IpAddr>,
 }
 
 /// What a response depends on beside its URL, with the values that its request had: the fields in
@@ -53,6 +53,11 @@ impl Selector {
         self.0.iter().all(|(aspect, value)| aspect.value(asker) == *value)
     }
 
+    /// Whether it depends on an address that was not known. It would then match every such client.
+    pub fn lacks_address(&self) -> bool {
+        self.0.contains(&(Aspect::Address, None))
+    }
+
     /// The part that comes from `Vary`, which no rule can widen.
     pub fn fields(&self) -> Self {
         Self(
@@ -89,7 +94,7 @@ impl Aspect {
                 Some(value)
             }
             Self::Cookie(name) => join(cookie_values(lines(asker.headers, &COOKIE), name), b";"),
-            Self::Address => Some(asker.address.to_string().into()),
+            Self::Address => asker.address.map(|address| address.to_string().into()),
         }
     }
 

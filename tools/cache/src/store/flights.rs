@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use http::StatusCode;
 use l5_origin::OriginError;
@@ -21,6 +22,7 @@ pub enum Failure {
 struct Flight {
     /// Which variant it is for, if others may wait for it.
     shared_as: Option<Selector>,
+    began: Instant,
     failure: watch::Sender<Option<Failure>>,
 }
 
@@ -40,9 +42,13 @@ impl Flights {
         if let Some(flight) =
             flights.iter().find(|it| shared_as.is_some() && it.shared_as == shared_as)
         {
-            return Role::Follow(Wait(flight.failure.subscribe()));
+            return Role::Follow(Wait { began: flight.began, failure: flight.failure.subscribe() });
         }
-        let flight = Arc::new(Flight { shared_as, failure: watch::Sender::new(None) });
+        let flight = Arc::new(Flight {
+            shared_as,
+            began: Instant::now(),
+            failure: watch::Sender::new(None),
+        });
         flights.push(flight.clone());
         Role::Lead(Ticket { flights: self.clone(), key, flight })
     }
@@ -84,11 +90,15 @@ impl Drop for Ticket {
     }
 }
 
-pub struct Wait(watch::Receiver<Option<Failure>>);
+pub struct Wait {
+    /// When the fetch began.
+    pub began: Instant,
+    failure: watch::Receiver<Option<Failure>>,
+}
 
 impl Wait {
     /// Returns when the fetch has stored its response's head, or will not.
     pub async fn finished(mut self) -> Option<Failure> {
-        *self.0.wait_for(Option::is_some).await.ok()?
+        *self.failure.wait_for(Option::is_some).await.ok()?
     }
 }

@@ -17,7 +17,7 @@ use budget::Budget;
 pub use budget::Charge;
 pub use claims::{Claimant, Claims};
 pub use content::{Content, Overflow, Reader, SEGMENT_OVERHEAD};
-pub use flights::{Failure, Flights, Role, Ticket};
+pub use flights::{Failure, Flights, Role, Ticket, Wait};
 use http::{HeaderMap, StatusCode};
 use l5_equivalence::Rules;
 use l5_origin::Name;
@@ -117,7 +117,8 @@ impl Store {
             self.charge(ENTRY_OVERHEAD + selector.size() + for_rules + fields.sum::<usize>())?;
         // Copies, because the origin's values would keep its whole read buffer alive.
         let mut copies = HeaderMap::with_capacity(headers.len());
-        for (name, value) in headers {
+        // Trailers are not stored, so none may be announced.
+        for (name, value) in headers.iter().filter(|(name, _)| *name != http::header::TRAILER) {
             copies.append(name, value.as_bytes().try_into().ok()?);
         }
         let rules = rules.map(Arc::new);

@@ -19,7 +19,6 @@ use hyper_util::rt::TokioIo;
 use lbl5::endpoint::Endpoint;
 use serde::de::DeserializeOwned;
 use switchd::Token;
-use tokio::net::TcpStream;
 
 use self::text::printable;
 
@@ -77,7 +76,7 @@ impl Port {
             request = request.header(AUTHORIZATION, format!("Bearer {}", token.reveal()));
         }
         let exchange = async {
-            let stream = TcpStream::connect(admin.to_string()).await.map_err(|error| {
+            let stream = l5_serve::connect(admin).await.map_err(|error| {
                 anyhow!("cannot reach a switch at {admin}: {error}; start it, or give its admin port as --admin")
             })?;
             let (mut sender, connection) =

@@ -78,7 +78,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Re
     })?;
     for mut cache in caches {
         let (reports, icp) = cache.reports().zip(switch.icp_address()).context("no ICP port")?;
-        reports.add_switch(icp)?;
+        reports.add_switch(icp.into()).await?;
         tasks.spawn(cache.run(std::future::pending()));
     }
 
@@ -133,7 +133,7 @@ fn switch_config(
 }
 
 async fn accepts_connections(origin: &Endpoint) -> bool {
-    let connect = tokio::net::TcpStream::connect(origin.to_string());
+    let connect = l5_serve::connect(origin);
     matches!(tokio::time::timeout(Duration::from_secs(2), connect).await, Ok(Ok(_)))
 }
 

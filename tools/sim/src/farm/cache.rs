@@ -64,13 +64,16 @@ impl Cache {
 
     /// Requests are served in the order of their arrival, so the answer is known at once.
     pub fn accept(&mut self, now: Instant, request: &Request) -> Option<Answer> {
-        if self.condition == Condition::Failing || self.workload(now).in_flight >= self.max_requests
-        {
+        if self.condition == Condition::Failing || self.is_full(now) {
             return Some(Answer { at: now, served: Served::Error });
         }
         let answer = (self.condition != Condition::Hung).then(|| self.serve(now, request));
         self.ends.push(Reverse(answer.map_or(now + CACHE_TIMEOUT, |answer| answer.at)));
         answer
+    }
+
+    pub fn is_full(&mut self, now: Instant) -> bool {
+        self.workload(now).in_flight >= self.max_requests
     }
 
     pub fn workload(&mut self, now: Instant) -> Workload {

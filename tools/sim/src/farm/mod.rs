@@ -5,11 +5,13 @@ mod contender;
 mod setup;
 
 use std::cell::{Ref, RefCell};
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 pub use cache::{Answer, Cache, Condition};
 pub use contender::Contender;
 use fastrand::Rng;
+use lbl5::failover::{Failover, Failure, Responder, Step};
 use lbl5::route::{CacheSet, Policy, RouterSettings};
 use setup::{CACHE_TIMEOUT, ORIGIN_TIMEOUT};
 pub use setup::{Origin, Setup, SwitchOptions, Upset};
@@ -36,12 +38,6 @@ struct Farm<'a> {
     incumbent: Option<RefCell<Switch>>,
     caches: Vec<RefCell<Cache>>,
     tally: RefCell<Tally>,
-}
-
-/// Why a cache gave no answer.
-enum Silence {
-    TimedOut,
-    Ejected,
 }
 
 pub fn run(setup: &Setup<'_>, contender: Contender, seed: u64) -> Outcome {
@@ -133,73 +129,97 @@ impl<'a> Farm<'a> {
         }
     }
 
-    /// The order of attempts is that of `switchd`: after an error or a timeout only the origin can
-    /// say whose fault it was.
+    /// As in `switchd`, [`Failover`] gives the order of attempts. Unlike there, a cache that has
+    /// been left is not listened to any more.
     async fn forward(&self, request: &Request, is_measured: bool) -> Served {
         let index = request.switch(self.switches.len());
         let switch =
             self.incumbent.as_ref().filter(|_| !is_measured).unwrap_or(&self.switches[index]);
+        let key = request.object.key;
+        let mut failover = Failover::default();
         let mut tried = CacheSet::default();
-        let (cache, sent, timed_out) = loop {
-            let attempt = switch.borrow_mut().route(self.clock.now(), request.object.key, &tried);
-            let Some(attempt @ Attempt { cache, sent, .. }) = attempt else {
-                return self.ask_origin(request).await;
+        let mut step = Step::AnyCache;
+        let (served, responder) = loop {
+            let now = self.clock.now();
+            let excluded = match step {
+                Step::AnyCache => tried,
+                Step::Holder => tried.union(switch.borrow().holders(now, key).complement()),
+                Step::Origin => break (self.ask_origin(request).await, Responder::Origin),
             };
+            let Some(attempt) = switch.borrow_mut().route(now, key, &excluded) else {
+                step = Step::Origin;
+                continue;
+            };
+            let cache = attempt.cache;
+            tried.insert(cache);
             if is_measured {
                 self.tally.borrow_mut().count_visit(cache);
             }
-            let answer =
-                self.ask_cache(request, switch, &attempt, self.setup.rtt(index, cache)).await;
-            let ending = match answer {
-                Ok(Answer { served: Served::Error, .. }) => Ending::Failed,
-                Ok(_) => Ending::Answered,
-                Err(_) => Ending::TimedOut,
+            let leave = |failure| {
+                switch.borrow().step_after(
+                    self.clock.now(),
+                    &mut failover,
+                    (key, tried),
+                    &attempt,
+                    failure,
+                )
             };
+            let rtt = self.setup.rtt(index, cache);
+            let (ending, outcome) = self.ask_cache(request, switch, &attempt, rtt, leave).await;
             switch.borrow_mut().finish(self.clock.now(), attempt, ending);
-            match answer {
-                Ok(Answer { served: Served::Error, .. }) if switch.borrow().retries.try_spend() => {
-                    break (cache, sent, false);
+            match outcome {
+                ControlFlow::Break(Served::Miss) => {
+                    break (Served::Miss, Responder::Fetcher(cache));
                 }
-                Ok(answer) => return answer.served,
-                Err(Silence::TimedOut) => break (cache, sent, true),
-                Err(Silence::Ejected) => tried.insert(cache),
+                ControlFlow::Break(served) => break (served, Responder::Holder),
+                ControlFlow::Continue(next) => step = next,
             }
         };
-        let served = self.ask_origin(request).await;
+        let switch = &mut *switch.borrow_mut();
         match served {
-            Served::Error => switch.borrow_mut().doubt_origin(self.clock.now()),
-            _ => switch.borrow_mut().blame(self.clock.now(), cache, sent, timed_out),
+            Served::Error if failover.has_suspects() => switch.doubt.note(self.clock.now(), key),
+            Served::Error => {}
+            _ => switch.conclude(self.clock.now(), key, &failover, responder),
         }
         served
     }
 
+    /// Gives what the client gets, or where the request goes next. `leave` decides that.
     async fn ask_cache(
         &self,
         request: &Request,
         switch: &RefCell<Switch>,
         &Attempt { cache, sent, .. }: &Attempt,
         rtt: Duration,
-    ) -> Result<Answer, Silence> {
+        mut leave: impl FnMut(Failure) -> Option<Step>,
+    ) -> (Ending, ControlFlow<Served, Step>) {
         self.clock.sleep(rtt / 2).await;
+        let is_full = self.caches[cache].borrow_mut().is_full(self.clock.now());
         let answer = self.caches[cache].borrow_mut().accept(self.clock.now(), request);
-        let mut may_retry = true;
+        let mut may_leave = true;
         loop {
             let next_look = self.clock.now() + RECHECK.max((self.clock.now() - sent) / 32);
-            if let Some(answer) = answer.filter(|answer| answer.at + rtt / 2 <= next_look) {
-                self.clock.sleep_until(answer.at + rtt / 2).await;
-                return Ok(answer);
+            if let Some(Answer { at, served }) = answer.filter(|it| it.at + rtt / 2 <= next_look) {
+                self.clock.sleep_until(at + rtt / 2).await;
+                let (ending, step) = match served {
+                    Served::Error if is_full => (Ending::Declined, leave(Failure::Declined)),
+                    Served::Error => (Ending::Failed, leave(Failure::Error)),
+                    _ => (Ending::Answered, None),
+                };
+                return (ending, step.map_or(ControlFlow::Break(served), ControlFlow::Continue));
             }
             self.clock.sleep_until(next_look).await;
-            let switch = switch.borrow();
-            if !switch.is_live(cache) {
-                return Err(Silence::Ejected);
-            }
-            let is_silent = next_look >= sent.max(switch.last_answer(cache)) + CACHE_TIMEOUT;
-            // With no retry in the budget, the cache is waited for as an origin would be.
-            let gives_up =
-                is_silent && std::mem::take(&mut may_retry) && switch.retries.try_spend();
-            if gives_up || next_look >= sent + ORIGIN_TIMEOUT {
-                return Err(Silence::TimedOut);
+            let is_silent =
+                next_look >= sent.max(switch.borrow().last_answer(cache)) + CACHE_TIMEOUT;
+            let step = match switch.borrow().is_live(cache) {
+                false => leave(Failure::WentDown),
+                true if next_look >= sent + ORIGIN_TIMEOUT => leave(Failure::Declined),
+                // With no retry in the budget, the cache is waited for as an origin would be.
+                true if is_silent && std::mem::take(&mut may_leave) => leave(Failure::Silent),
+                true => None,
+            };
+            if let Some(step) = step {
+                return (Ending::TimedOut, ControlFlow::Continue(step));
             }
         }
     }

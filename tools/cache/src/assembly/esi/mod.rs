@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use http::header::{HeaderMap, HeaderValue, VARY};
 use http::{Method, StatusCode};
+use l5_origin::{Cause, Refusal};
 use l5_serve::pipe::pipe;
 use l5_serve::surrogate::{self, CAPABILITY, OUR_NAME};
 
@@ -66,7 +67,8 @@ fn answer<'a>(shared: &'a Arc<Shared>, query: &'a Query, mut reply: Reply) -> Bo
             return reply;
         }
         begin(page, query, reply).await.unwrap_or_else(|| {
-            Reply::text(StatusCode::BAD_GATEWAY, "The ESI page has failed. The log says why.")
+            let why = "The ESI page has failed. The log says why.";
+            Refusal(StatusCode::BAD_GATEWAY, Cause::HttpProtocolError, why).into()
         })
     })
 }

@@ -13,6 +13,7 @@ use l5_serve::fields::list;
 use l5_serve::pipe::Feed;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use super::parser::{Include, Parser, Token};
 use super::reference::resolve;
@@ -187,15 +188,21 @@ impl Page {
         let name = resolve(&base.name, reference).ok_or_else(|| here(Flaw::OtherOrigin))?;
 
         let turn = self.fetches.acquire().await;
-        let (head, body) = self.get(name.clone()).await.response.into_parts();
-        if !matches!(head.status, StatusCode::OK | StatusCode::NO_CONTENT) {
-            let include = Some(format!("{path}: {}", head.status));
-            return Err(Failure { flaw: Flaw::Include, include });
-        }
-        let (mut source, mut text) = (Source::new(&head.headers, body).map_err(here)?, Vec::new());
-        while let Some(data) = self.read(&mut source).await.map_err(here)? {
-            text.extend_from_slice(&data);
-        }
+        let fetch = async {
+            let (head, body) = self.get(name.clone()).await.response.into_parts();
+            if !matches!(head.status, StatusCode::OK | StatusCode::NO_CONTENT) {
+                let include = Some(format!("{path}: {}", head.status));
+                return Err(Failure { flaw: Flaw::Include, include });
+            }
+            let mut source = Source::new(&head.headers, body).map_err(here)?;
+            let mut text = Vec::new();
+            while let Some(data) = self.read(&mut source).await.map_err(here)? {
+                text.extend_from_slice(&data);
+            }
+            Ok((head, text))
+        };
+        let fetched = timeout(self.shared.options.include_timeout(), fetch).await;
+        let (head, mut text) = fetched.map_err(|_| here(Flaw::Timeout))??;
         drop(turn);
         // An editor's mark would show in the middle of the page.
         if text.starts_with(BYTE_ORDER_MARK) {
