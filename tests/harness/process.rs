@@ -46,8 +46,16 @@ pub struct Process {
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
         let output = NamedTempFile::new().unwrap();
-        let sink = || output.as_file().try_clone().unwrap();
-        let child = command.stdin(Stdio::null()).stdout(sink()).stderr(sink()).spawn();
+        Self::start(command.stderr(output.as_file().try_clone().unwrap()), output)
+    }
+
+    pub fn spawn_with_stderr(command: &mut Command, stderr: Stdio) -> Self {
+        Self::start(command.stderr(stderr), NamedTempFile::new().unwrap())
+    }
+
+    fn start(command: &mut Command, output: NamedTempFile) -> Self {
+        let child =
+            command.stdin(Stdio::null()).stdout(output.as_file().try_clone().unwrap()).spawn();
         Self {
             child: child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")),
             output,

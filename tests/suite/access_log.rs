@@ -149,3 +149,13 @@ fn a_full_disk_or_a_stuck_reader_costs_lines_and_no_request() {
         }
     }
 }
+
+#[test]
+fn characters_that_steer_a_terminal_or_end_a_line_are_escaped() {
+    let (origin, (_folder, path)) = (Mock::named("page"), scratch());
+    let switch = logging(SwitchConfig::reverse(origin.address), &path, "json");
+    switch.connect().get_with("/", "User-Agent: \u{9b}\u{2028}");
+    let line = &await_lines(&path, 1)[0];
+    assert!(line.is_ascii(), "{line}");
+    assert_eq!(fields(line, "user_agent"), json!(["\u{9b}\u{2028}"]));
+}

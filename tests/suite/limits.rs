@@ -228,3 +228,21 @@ fn an_idle_connection_takes_about_a_kibibyte() {
     let each = (switch.process.memory("RssAnon") - before) / 2000;
     assert!(each < 1300, "{each} bytes each");
 }
+
+#[test]
+fn slow_heads_shut_nobody_out_of_the_admin_port() {
+    let switch = SwitchConfig::reverse(free_address()).start();
+    let mut slow: Vec<Wire> = (0..300).map(|_| Wire::connect(switch.admin)).collect();
+    slow.iter_mut().for_each(|client| drop(client.try_send("GET /metrics HTTP/1.1\r\n")));
+    assert_eq!(switch.metric("l5_client_connections"), 0.0);
+    assert!(switch.process.descriptors().len() < 200 && slow[0].is_closed());
+}
+
+#[test]
+fn a_head_that_never_ends_is_closed_by_the_cache_and_the_gateway() {
+    let flags = format!("--origin {}", free_address());
+    let (cache, gateway) = (Cache::start("a", &flags), LinkGateway::start(&flags));
+    let mut clients = [cache.address, cache.metrics, gateway.address].map(Wire::connect);
+    clients.iter_mut().for_each(|client| _ = client.send("GET / HTTP/1.1\r\nA: "));
+    eventually("all were closed", || clients.iter_mut().all(|it| it.try_send("x").is_err()));
+}

@@ -97,3 +97,22 @@ fn a_proxy_header_is_required_of_listed_peers_and_believed_of_no_others() {
         );
     }
 }
+
+#[test]
+fn what_follows_an_urgent_byte_crosses_a_tunnel() {
+    let server = Mock::scripted();
+    let switch = proxy_for(&server).start();
+    let (mut client, _) = connect_through(&switch, server.address, "hello");
+    let mut upstream = server.accept();
+    upstream.read_bytes(5);
+    // Enough to be spliced, both before and after.
+    let bulk = noise(1, 1 << 20);
+    std::thread::scope(|threads| {
+        threads.spawn(|| {
+            socket2::SockRef::from(client.send(&bulk).socket()).send_out_of_band(b"!").unwrap();
+            client.send(&bulk).finish();
+        });
+        let arrived = upstream.read_to_close();
+        assert!(arrived.starts_with(&bulk) && arrived.ends_with(&bulk));
+    });
+}

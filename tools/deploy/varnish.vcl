@@ -33,7 +33,7 @@ sub vcl_recv {
 }
 
 sub vcl_miss {
-    if (req.http.Cache-Control ~ "only-if-cached") {
+    if (req.http.Cache-Control ~ "(?i)(^|[,\s])only-if-cached") {
         return (synth(504));
     }
 }

@@ -217,3 +217,15 @@ fn a_template_is_left_alone_unless_it_is_for_this_cache() {
         assert_eq!(page.field("vary") == "surrogate-capability", is_for_one_client, "{control}");
     }
 }
+
+#[test]
+fn an_include_that_hangs_is_given_up() {
+    let origin = Mock::serving(|request| match request.target() {
+        "/hangs" => Vec::new(),
+        "/stalls" => b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nlost".into(),
+        _ => template("<esi:include src='/hangs' alt='/stalls' onerror='continue'/>rest"),
+    });
+    let cache = Cache::before(origin.address, "--include-timeout 200ms");
+    assert_eq!(cache.get("/").text(), "rest");
+    assert!(cache.metric("l5_assembly_failures_total reason=timeout") >= 1.0);
+}

@@ -322,3 +322,18 @@ fn a_rule_with_a_stray_quote_is_counted() {
         );
     }
 }
+
+#[test]
+fn a_clients_own_forwarded_for_is_not_believed_behind_a_switch_that_adds_none() {
+    let origin = Mock::serving(|_| with_rule("_IP_address=192.0.2.7", "office"));
+    let config = SwitchConfig::reverse(origin.address).listener("forwarded_for = false");
+    let caches = config.start_caches("a", &format!("--origin {}", origin.address));
+    let switch_host = config.icp.ip().to_string();
+    let switch = config.reporting(&caches).start();
+    let claim = "X-Forwarded-For: 192.0.2.7";
+    let from_the_switchs_host =
+        || Wire::connect_from(&switch_host, caches[0].address).get_with("/", claim);
+    from_the_switchs_host();
+    assert!(from_the_switchs_host().is_hit());
+    assert!(!switch.connect().get_with("/", claim).is_hit());
+}

@@ -198,3 +198,13 @@ fn sigterm_lets_a_request_in_flight_finish() {
     assert_eq!(client.read().text(), "late");
     assert!(cache.process.wait().success());
 }
+
+#[test]
+fn a_request_does_not_wait_for_ever_behind_anothers_long_poll() {
+    let origin = Mock::scripted();
+    let cache = Cache::before(origin.address, "");
+    let mut clients = crowd(&cache, &["Cookie: first", "Cookie: second"]);
+    let _long_poll = origin.accept();
+    assert_eq!(origin.accept().answer(&ok("news")).field("cookie"), "second");
+    assert_eq!(clients[1].read().text(), "news");
+}

@@ -296,3 +296,27 @@ fn a_requests_body_arrives_as_it_was_sent_or_not_at_all() {
     };
     assert_eq!((send("chunked").text(), send("gzip, chunked").status()), ("query".into(), 501));
 }
+
+#[test]
+fn a_304_with_another_date_is_not_believed() {
+    let date = |year| format!("Last-Modified: Mon, 01 Jan {year} 00:00:00 GMT");
+    let (_cache, origin, mut client) =
+        holding(&format!("200 OK\r\nAge: 100\r\nCache-Control: max-age=10\r\n{}", date(2018)));
+    client.ask("GET /", "");
+    let closing = format!("HTTP/1.1 304 Same\r\nConnection: close\r\n{}\r\n\r\n", date(2024));
+    origin.accept().answer(closing.as_bytes());
+    assert_eq!(origin.accept().answer(&ok("new")).field("if-modified-since"), "");
+    assert_eq!(client.read().text(), "new");
+}
+
+#[test]
+fn a_part_is_not_sent_with_the_checksums_of_the_whole() {
+    let sums = "Content-Digest: sha-256=:x:\r\nContent-MD5: x\r\nRepr-Digest: sha-256=:x:";
+    let (_cache, _origin, mut client) =
+        holding(&format!("200 OK\r\nCache-Control: max-age=600\r\n{sums}"));
+    let has = |response: Message| {
+        ["content-digest", "content-md5", "repr-digest"].map(|it| !response.field(it).is_empty())
+    };
+    assert_eq!(has(client.get("/")), [true; 3]);
+    assert_eq!(has(client.get_with("/", "Range: bytes=0-0")), [false, false, true]);
+}

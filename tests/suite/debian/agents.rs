@@ -401,3 +401,25 @@ fn an_agent_that_cannot_read_varnishs_log_says_so_and_offers_no_digest() {
     agent.await_output("group `varnish`");
     assert!(!agent.output().contains("reporting from"));
 }
+
+#[test]
+#[ignore = "needs root and nginx"]
+fn root_a_write_purges_a_stale_copy_that_the_digest_no_longer_lists() {
+    let page = Arc::new(RwLock::new("old"));
+    let shared = page.clone();
+    let origin = Mock::serving(move |request| {
+        if request.method() == "PUT" {
+            *shared.write().unwrap() = "new";
+        }
+        let control = "200 OK\r\nCache-Control: max-age=3, stale-while-revalidate=600";
+        dated(Message::response(control, *shared.read().unwrap()))
+    });
+    let watched = Watched::before(origin, Kind::Nginx, &[]);
+    watched.cache.get("/page");
+    watched.await_objects(1);
+    watched.await_objects(0);
+    watched.switch.connect().ask("PUT /page", "Content-Length: 0").read();
+    watched.switch.await_metric("l5_purges_total outcome=purged", 1);
+    let response = watched.cache.get("/page");
+    assert_eq!([response.text(), response.field("x-cache-status")], ["new", "MISS"]);
+}

@@ -2,6 +2,7 @@
 
 mod agents;
 mod decoding;
+mod each_cache;
 mod failover;
 mod gateway;
 mod interception;
@@ -9,6 +10,8 @@ mod monitoring;
 mod names;
 mod outages;
 mod package;
+mod privacy;
+mod refusals;
 mod rules;
 mod shortages;
 mod status_page;

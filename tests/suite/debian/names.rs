@@ -106,3 +106,103 @@ fn root_a_rule_tests_the_name_of_the_clients_address() {
     eventually("the name was known", || get(12, "Cache-Control: only-if-cached").is_hit());
     assert!(!get(13, "").is_hit() && !get(14, "").is_hit());
 }
+
+/// A switch and a cache whose origin is `pods.test`, at `port`.
+fn named_origin(names: &Names, port: u16) -> (Switch, Cache) {
+    let cache = Cache::start_at(
+        "a",
+        free_address(),
+        &names.wrapper(),
+        &format!("--origin pods.test:{port}"),
+    );
+    let switch = SwitchConfig::new("reverse")
+        .listener(&format!("origin = 'pods.test:{port}'"))
+        .cache("a", cache.address)
+        .under(&names.wrapper())
+        .start();
+    (switch, cache)
+}
+
+/// What the origin answers to the cache, and to the switch itself.
+fn both_fetch(switch: &Switch) -> [String; 2] {
+    let path = format!("/{}", fastrand::u64(..));
+    ["", "Authorization: Basic eA=="].map(|it| switch.connect().get_with(&path, it).text())
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_an_answer_is_kept_for_its_ttl_and_through_an_outage() {
+    let [old, new] = addresses();
+    let _origins = [Mock::serving_at(old, |_| ok("old")), Mock::serving_at(new, |_| ok("new"))];
+    let names = Names::new("");
+    let server = NameServer::start(names.server);
+
+    server.set(old, 3600);
+    let (switch, _cache) = named_origin(&names, old.port());
+    (0..50).for_each(|_| assert_eq!(both_fetch(&switch), ["old"; 2]));
+    assert_eq!(server.queries(), 2);
+
+    server.set(old, 1);
+    let (switch, _cache) = named_origin(&names, old.port());
+    assert_eq!(both_fetch(&switch), ["old"; 2]);
+    server.set(new, 1);
+    eventually("both had moved", || both_fetch(&switch) == ["new"; 2]);
+
+    server.fall_silent();
+    let asked = server.queries();
+    eventually("several look-ups had failed", || {
+        assert_eq!(both_fetch(&switch), ["new"; 2]);
+        server.queries() >= asked + 8
+    });
+    assert_eq!(switch.metric("l5_cache_ejections_total"), 0.0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_a_name_that_only_the_cache_cannot_resolve_ejects_none() {
+    let (origin, names) = (Mock::named("origin"), Names::new(""));
+    let flags = format!("--origin pods.test:{}", origin.address.port());
+    let caches = ["a", "b"].map(|it| Cache::start_at(it, free_address(), &names.wrapper(), &flags));
+    let switch = SwitchConfig::reverse(origin.address)
+        .cache("a", caches[0].address)
+        .cache("b", caches[1].address)
+        .start();
+    (0..15).for_each(|number| assert_eq!(switch.get(&format!("/{number}")).text(), "origin"));
+    assert_eq!(switch.metric("l5_cache_ejections_total"), 0.0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_a_reporter_follows_its_switchs_name() {
+    let origin = Mock::named("page");
+    let config = SwitchConfig::reverse(origin.address);
+    let names = Names::new(&hosts(&[free_address()]));
+    let flags = format!("--origin {} --switch pods.test:{}", origin.address, config.icp.port());
+    let caches = [Cache::start_at("a", free_address(), &names.wrapper(), &flags)];
+    let switch = config.clone().reporting(&caches).start();
+    eventually("the switch was taken for a stranger", || {
+        caches[0].metric("l5_icp_rejected_total reason=unknown_source") > 0.0
+    });
+    names.set(&hosts(&[config.icp]));
+    switch.await_metric("l5_cache_reporting", 1);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn root_a_forward_proxy_does_not_reach_its_own_host_by_any_of_its_addresses() {
+    let host = Host::default();
+    let _visit = host.enter();
+    let (switch, cache) = (SwitchConfig::new("forward").start(), Cache::start("a", "--forward"));
+    host.sh("ip address add 10.9.0.1/24 dev lo");
+    let _service = Mock::serving_at(address("10.9.0.1:8080"), |_| ok("internal"));
+    for (proxy, key) in
+        [(switch.address, "`allow_destinations`"), (cache.address, "--allow-destination")]
+    {
+        eventually("the new address was known", || {
+            let refusal = get(proxy, &format!("http://10.9.0.1:8080/{}", fastrand::u64(..)));
+            refusal.status() == 403 && refusal.text().contains(key)
+        });
+    }
+    let allowed = SwitchConfig::new("forward").listener("allow_destinations = '10.9.0.1'").start();
+    assert_eq!(allowed.get("http://10.9.0.1:8080/").text(), "internal");
+}
