@@ -73,7 +73,7 @@ impl LastUse {
     }
 }
 
-struct Model {
+pub struct Model {
     options: Options,
     /// The bytes of all objects, or more if some have expired since it was last added up.
     total: u64,
@@ -87,7 +87,7 @@ pub fn start(agent: &Arc<Agent>, options: Options) -> anyhow::Result<()> {
     let path = options.access_log.clone();
     let mut tail = Tail::open(&path, HISTORY_BYTES)
         .with_context(|| format!("cannot read {}", path.display()))?;
-    let mut model = Model { options, total: 0, stored: 0 };
+    let mut model = Model::new(options);
     agent.inventory.lock().forgets_expired = true;
     // Lines with no time of their own are no newer than the file.
     let last_written = seconds(path.metadata()?.modified()?);
@@ -96,7 +96,11 @@ pub fn start(agent: &Arc<Agent>, options: Options) -> anyhow::Result<()> {
 }
 
 impl Model {
-    fn read(&mut self, agent: &Agent, line: &[u8], now: Seconds) {
+    pub fn new(options: Options) -> Self {
+        Self { options, total: 0, stored: 0 }
+    }
+
+    pub fn read(&mut self, agent: &Agent, line: &[u8], now: Seconds) {
         let Some(access) = Access::parse(line) else {
             if !line.is_empty()
                 && !line.starts_with(b"#")

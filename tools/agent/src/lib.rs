@@ -4,6 +4,8 @@
 //! The reporter is the one that `l5 cache` uses.
 
 mod access_log;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod inferred;
 mod inventory;
 mod nginx;

@@ -9,6 +9,8 @@ mod assembly;
 mod client;
 mod equivalents;
 mod fetch;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod handler;
 mod link;
 mod lookup;

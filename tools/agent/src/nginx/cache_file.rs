@@ -22,7 +22,11 @@ pub struct CacheFile {
 impl CacheFile {
     /// `None` if the file is in some other format.
     pub fn read(path: &Path) -> io::Result<Option<Self>> {
-        let (mut file, mut bytes) = (File::open(path)?, Vec::with_capacity(USUAL_LEN));
+        Self::read_from(File::open(path)?)
+    }
+
+    pub fn read_from(mut file: impl Read) -> io::Result<Option<Self>> {
+        let mut bytes = Vec::with_capacity(USUAL_LEN);
         (&mut file).take(USUAL_LEN as u64).read_to_end(&mut bytes)?;
         let Some(response_at) =
             field(&bytes, RESPONSE_OFFSET_AT).map(u16::from_ne_bytes).map(usize::from)

@@ -1,8 +1,8 @@
 //! nginx keeps each object in a file that names its key, so its cache directory tells all.
 
-mod cache_file;
+pub mod cache_file;
 mod directory;
-mod keys;
+pub mod keys;
 
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -1,7 +1,7 @@
 //! Squid's swap files tell what it holds at start, and store.log what comes and goes afterwards.
 
-mod store_log;
-mod swap_file;
+pub mod store_log;
+pub mod swap_file;
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -147,7 +147,7 @@ fn rescan(agent: &Agent, folders: &[PathBuf]) -> Vec<Option<(u64, Option<std::ti
     identities
 }
 
-fn count_request(agent: &Agent, line: &[u8]) {
+pub fn count_request(agent: &Agent, line: &[u8]) {
     let Some(access) = Access::parse(line).filter(Access::is_read) else { return };
     let Some(url) = access.url(None) else { return };
     let mut inventory = agent.inventory.lock();

@@ -61,7 +61,7 @@ pub fn read(path: &Path) -> io::Result<Option<Object>> {
     Ok(parse(&bytes))
 }
 
-fn parse(bytes: &[u8]) -> Option<Object> {
+pub fn parse(bytes: &[u8]) -> Option<Object> {
     let (MAGIC, len, _) = tagged(bytes)? else { return None };
     let (header, response) = bytes.split_at_checked(len)?;
     let (mut records, mut fields) = (header.get(5..)?, [None; 16]);

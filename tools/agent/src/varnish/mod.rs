@@ -1,6 +1,6 @@
 //! Varnish cannot list its objects, so they are learned from its shared log, through varnishlog.
 
-mod records;
+pub mod records;
 
 use std::io::BufReader;
 use std::process::{Child, Command, Stdio};

@@ -1,8 +1,8 @@
 //! Edge Side Includes 1.0: `include`, `remove` and `comment`, for responses that ask for them.
 
 mod page;
-mod parser;
-mod reference;
+pub mod parser;
+pub mod reference;
 mod source;
 
 use std::pin::Pin;
