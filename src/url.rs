@@ -13,6 +13,9 @@ const MAX_HOST_LEN: usize = 255;
 /// Squid refuses longer URLs, and nginx longer request lines.
 const MAX_USUAL_LEN: usize = 7 * 1024;
 
+/// Squid answers such paths itself.
+const SQUID_INTERNAL: &[u8] = b"/squid-internal-";
+
 /// The byte that Squid puts before a URL to say that it was fetched with GET.
 const SQUID_GET: u8 = 1;
 
@@ -171,16 +174,8 @@ impl<'a> Url<'a> {
     /// Whether some stock cache would refuse this URL, answer it by itself, or ask its origin for
     /// another, though that origin may serve it.
     pub fn is_odd(&self) -> bool {
-        let odd = |byte: &u8| !byte.is_ascii_graphic() || b"\"#<>`".contains(byte);
         let Authority { host, port } = self.authority;
-        self.path_and_query.len() > MAX_USUAL_LEN
-            || self.path_and_query.iter().any(odd)
-            // Traffic Server drops an empty query.
-            || self.query().is_some_and(<[u8]>::is_empty)
-            || is_odd_path(self.path())
-            || port == 0
-            || host.bytes().any(|byte| byte == b'~')
-            || host.as_bytes().split(|&byte| byte == b'.').any(<[u8]>::is_empty)
+        port == 0 || is_odd_host(host.as_bytes()) || is_odd_target(self.path_and_query)
     }
 
     /// Whether every cache takes it whole as a target. nginx takes an underscore only in `Host`.
@@ -236,19 +231,47 @@ impl<'a> Url<'a> {
     }
 }
 
-fn is_odd_path(path: &[u8]) -> bool {
-    // Traffic Server takes `//a` and `/a;` for `/a`.
-    if path.starts_with(b"//") || path.ends_with(b";") {
-        return true;
-    }
-    // nginx refuses a bad escape, a NUL, and dots that may lead above the root.
-    let is_refused = |path: &[u8]| {
-        path.starts_with(b"/squid-internal-")
-            || path.split(|&byte| byte == b'/').any(|segment| segment == b"..")
+/// Whether it has a `~` or an empty label.
+fn is_odd_host(host: &[u8]) -> bool {
+    let is_odd_pair = |pair: &[u8]| pair == b".." || pair[1] == b'~';
+    matches!(host, [] | [b'.' | b'~', ..] | [.., b'.']) || host.windows(2).any(is_odd_pair)
+}
+
+fn is_odd_target(target: &[u8]) -> bool {
+    const REFUSED: u8 = 1;
+    const SPECIAL: u8 = 2;
+    const CLASSES: [u8; 256] = {
+        let mut classes = [REFUSED; 256];
+        let mut byte = b'!';
+        while byte <= b'~' {
+            classes[byte as usize] = match byte {
+                b'"' | b'#' | b'<' | b'>' | b'`' => REFUSED,
+                b'%' | b'.' | b';' | b'?' => SPECIAL,
+                _ => 0,
+            };
+            byte += 1;
+        }
+        classes
     };
+    let classes = target.iter().fold(0, |seen, &byte| seen | CLASSES[usize::from(byte)]);
+    // Traffic Server takes `//a`, `/a;` and `/a?` for `/a`.
+    let is_altered = |(path, query): (&[u8], &[u8])| path.ends_with(b";") || query == b"?";
+    let parts = || target.split_at(memchr::memchr(b'?', target).unwrap_or(target.len()));
+    target.len() > MAX_USUAL_LEN
+        || classes & REFUSED != 0
+        || target.starts_with(b"//")
+        || target.starts_with(SQUID_INTERNAL)
+        || (classes & SPECIAL != 0 && (is_altered(parts()) || is_refused_path(parts().0)))
+}
+
+/// nginx refuses a bad escape, a NUL, and dots that may lead above the root.
+fn is_refused_path(path: &[u8]) -> bool {
+    let climbs = |path: &[u8]| path.split(|&byte| byte == b'/').any(|segment| segment == b"..");
     match path.contains(&b'%') {
-        true => decoded(path).is_none_or(|path| path.contains(&0) || is_refused(&path)),
-        false => is_refused(path),
+        true => decoded(path).is_none_or(|path| {
+            path.contains(&0) || path.starts_with(SQUID_INTERNAL) || climbs(&path)
+        }),
+        false => path.windows(2).any(|pair| pair == b"..") && climbs(path),
     }
 }
 

@@ -10,10 +10,9 @@ impl<'a> CacheStatus<'a> {
     /// The entry of the cache that sent the response. It comes after those of its parents.
     #[inline]
     pub fn last(response: &Fields<'a>) -> Option<Self> {
-        Self::last_of(response, "cache-status")
+        response.may_have("cache-status").then(|| Self::last_of(response, "cache-status"))?
     }
 
-    #[inline]
     pub(crate) fn last_of(response: &Fields<'a>, field: &str) -> Option<Self> {
         response.values(field).last()?.rsplit(|&byte| byte == b',').next().map(Self)
     }

@@ -85,7 +85,8 @@ impl<'a> Fields<'a> {
 
     /// The framing that the fields declare, if any (RFC 9112, section 6.3).
     pub(super) fn framing(&self, version: Version) -> Result<Option<Framing>, HeadError> {
-        let length = self.get("content-length");
+        let mut lengths = self.values("content-length");
+        let length = lengths.next();
         // Nobody uses another coding, and parsers differ on lists, empty members and repeated lines.
         let mut codings = self.values("transfer-encoding");
         if let Some(coding) = codings.next() {
@@ -95,9 +96,7 @@ impl<'a> Fields<'a> {
         }
         let Some(length) = length else { return Ok(None) };
         match decimal(length) {
-            Some(bytes) if self.values("content-length").all(|other| other == length) => {
-                Ok(Some(Framing::Length(bytes)))
-            }
+            Some(bytes) if lengths.all(|other| other == length) => Ok(Some(Framing::Length(bytes))),
             _ => Err(HeadError::AmbiguousFraming),
         }
     }

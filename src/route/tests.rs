@@ -247,6 +247,23 @@ fn a_flash_crowd_spreads_and_its_heat_fades() {
 }
 
 #[test]
+fn after_a_failed_fetch_a_crowd_stays_with_the_holder_for_a_while() {
+    let mut farm = Farm::of(Policy::LbL5, "a b c d e f");
+    let key = numbered_key(0);
+    let (holder, answered) = farm.send(key);
+    farm.router.note_answer(farm.now, &answered);
+    let mut crowd: Vec<_> = (0..300).map(|_| farm.send(key)).collect();
+    let (_, miss) = crowd.iter_mut().rfind(|sent| sent.0 != holder).unwrap();
+    farm.router.note_failure(farm.now, miss);
+    assert_eq!(farm.router.holders(farm.now, key, &farm.caches), CacheSet::from_iter([holder]));
+
+    crowd.extend((0..300).map(|_| farm.send(key)));
+    assert!(crowd[300..].iter().all(|sent| sent.0 == holder));
+    farm.now += 11_000 * MS;
+    assert_ne!(farm.choose(key).index, holder);
+}
+
+#[test]
 fn a_slow_cache_is_left_and_later_tried_again() {
     let (farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
     let slow = farm.choose(key).index;

@@ -1,6 +1,7 @@
 //! One person's page never reaches another, through any cache with its sample config.
 
 use std::sync::LazyLock;
+use std::time::SystemTime;
 
 use harness::*;
 
@@ -38,6 +39,7 @@ const PERSONAL: &[&str] = &[
     "FRESH, s-maxage=0",
     "Cache-Control: max-age=0",
     "Expires: 0",
+    "Expires: NOW",
     "Pragma: no-cache",
     "ETag: W/\"none\"",
 ];
@@ -79,20 +81,20 @@ fn respond(request: &Message) -> Vec<u8> {
         return dated(Message::response("200 OK\r\nCache-Control: no-store", "origin"));
     };
     let (template, name) = (PAGES[page.parse::<usize>().unwrap()], request.field(id));
-    let fields = (template.replace("FRESH", "Cache-Control: max-age=600").replace('\n', "\r\n"))
+    let now = httpdate::fmt_http_date(SystemTime::now());
+    let fields = format!("Date: NOW\n{template}")
+        .replace("FRESH", "Cache-Control: max-age=600")
+        .replace('\n', "\r\n")
         .replace("ID", id)
+        .replace("NOW", &now)
         .replace("NAME", &name);
-    dated(
-        match (PERSONAL_ON_A_304.contains(&template), request.field("if-none-match").is_empty()) {
-            (false, _) => {
-                Message::response(&format!("200 OK\r\n{fields}"), format!("page of {name}"))
-            }
-            (true, true) => {
-                Message::response("200 OK\r\nCache-Control: max-age=2\r\nETag: \"1\"", "page")
-            }
-            (true, false) => format!("HTTP/1.1 304 Same\r\nETag: \"1\"\r\n{fields}\r\n\r\n").into(),
-        },
-    )
+    match (PERSONAL_ON_A_304.contains(&template), request.field("if-none-match").is_empty()) {
+        (false, _) => Message::response(&format!("200 OK\r\n{fields}"), format!("page of {name}")),
+        (true, true) => {
+            dated(Message::response("200 OK\r\nCache-Control: max-age=2\r\nETag: \"1\"", "page"))
+        }
+        (true, false) => format!("HTTP/1.1 304 Same\r\nETag: \"1\"\r\n{fields}\r\n\r\n").into(),
+    }
 }
 
 fn shows_the_first(response: &Message) -> bool {
