@@ -32,6 +32,8 @@ impl<'a> FromIterator<&'a [u8]> for NameFilter {
 #[inline]
 const fn bit(name: &[u8]) -> u64 {
     const CASE: u8 = b'a' ^ b'A';
-    let first = if let [first, ..] = name { *first | CASE } else { 0 };
-    1 << ((first as usize * 11 + name.len()) % 64)
+    let ([first, .., last] | [first @ last]) = name else { return 1 };
+    // With these factors no usual field shares its bit with one that each request is asked for.
+    let hash = (*first | CASE) as usize * 21 + (*last | CASE) as usize * 2 + name.len() * 2;
+    1 << (hash % 64)
 }

@@ -151,6 +151,9 @@ impl<'a> Farm<'a> {
                 continue;
             };
             let cache = attempt.cache;
+            // Each cache's fetch has its own chance of failing.
+            let luck = request.luck.wrapping_add(tried.count() as u64);
+            let request = &Request { luck, ..*request };
             tried.insert(cache);
             if is_measured {
                 self.tally.borrow_mut().count_visit(cache);
