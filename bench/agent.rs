@@ -31,7 +31,8 @@ fn main() {
 }
 
 fn measure(arguments: &str, add_one: impl FnOnce()) {
-    let (cache, icp) = (Mock::named("cache"), free_address());
+    let cache = Mock::named("cache");
+    let icp = free_address();
     let config = SwitchConfig::reverse(free_address())
         .cache("a", cache.address)
         .tables(&format!("icp = '{icp}'"));
@@ -52,7 +53,8 @@ fn measure(arguments: &str, add_one: impl FnOnce()) {
     add_one();
     let change = time_until(OBJECTS + 1, Instant::now());
 
-    let (name, peak) = (arguments.split(' ').next().unwrap(), agent.memory("VmHWM") as f64 / 1e6);
+    let name = arguments.split(' ').next().unwrap();
+    let peak = agent.memory("VmHWM") as f64 / 1e6;
     let idle = 100.0 * busy / IDLE_TIME.as_secs_f64();
     println!("{name:5}  {warm_start:12.1} s  {peak:8.0} MB  {idle:7.2}%  {change:14.1} s");
 }

@@ -59,7 +59,8 @@ fn memory_wait(urls: &[String]) -> f64 {
 
 /// Each URL is held by one cache, unless there are no digests.
 fn nanoseconds(urls: &[String], caches: usize, objects: usize) -> f64 {
-    let (now, mut random) = (Instant::now(), fastrand::Rng::with_seed(1));
+    let now = Instant::now();
+    let mut random = fastrand::Rng::with_seed(1);
     let router = Router::new(now, RouterSettings::default());
     let candidate = |index: usize| {
         let others = std::iter::repeat_with(|| Key::from_bytes(random.u128(..).to_be_bytes()));

@@ -30,8 +30,9 @@ const KINDS: [(&str, Example); 4] = [
     ("one range", |n| (format!("at=[{n}.1,{n}.9]"), format!("at={n}.5"))),
     ("four ranges", |n| {
         let mut random = Rng::with_seed(n);
-        let (lat, lon, size) =
-            (random.f64() * 120.0, random.f64() * 360.0, 1.0 + random.f64() * 7.0);
+        let lat = random.f64() * 120.0;
+        let lon = random.f64() * 360.0;
+        let size = 1.0 + random.f64() * 7.0;
         let near = |value: f64| format!("[{:.4},{:.4}]", value - size / 20.0, value + size / 20.0);
         (
             format!("lat={}&&lon={}&&ht={2}&&wd={2}", near(lat), near(lon), near(size)),
@@ -39,7 +40,8 @@ const KINDS: [(&str, Example); 4] = [
         )
     }),
     ("a value, a range and an expression", |n| {
-        let (shop, price) = (n % 1000, n / 1000);
+        let shop = n % 1000;
+        let price = n / 1000;
         (
             format!(r"shop={shop}&&price=[{price},{price}.9]&&q=sku-\d+"),
             format!("shop={shop}&price={price}.5&q=sku-{n}"),
@@ -56,12 +58,14 @@ fn lookups() -> Table {
     let title = format!("One look-up among {RULES} rules on one path, with the reading of the URL");
     let mut table = Table::new(title, ["each rule has", "µs", "bytes charged a rule"]);
     for (kind, example) in KINDS {
-        let (mut network, mut urls, mut bytes) = (Network::default(), Vec::new(), 0);
+        let mut network = Network::default();
+        let mut urls = Vec::new();
+        let mut bytes = 0;
         let mut numbers: Vec<u64> = (0..RULES).collect();
         Rng::with_seed(1).shuffle(&mut numbers);
         for (rule, query) in numbers.into_iter().map(example) {
-            let (line, url) =
-                (format!("equivalent_result='{rule}'"), format!("http://site.test/page?{query}"));
+            let line = format!("equivalent_result='{rule}'");
+            let url = format!("http://site.test/page?{query}");
             let own = Url::parse(url.as_bytes()).unwrap();
             let rules = Rules::read(
                 own,

@@ -271,7 +271,8 @@ mod tests {
 
     #[test]
     fn one_failed_check_is_borne_and_one_pass_restores() {
-        let (mut health, now) = (Health::new(SECOND), Instant::now());
+        let mut health = Health::new(SECOND);
+        let now = Instant::now();
         let standings = [false, true, false, false, true].map(|passed| {
             health.handle_check(passed);
             health.standing(now)
@@ -292,7 +293,8 @@ mod tests {
 
     #[test]
     fn a_burst_counts_once_and_a_success_clears_it() {
-        let (mut health, sent) = (Health::new(SECOND), Instant::now());
+        let mut health = Health::new(SECOND);
+        let sent = Instant::now();
         for _ in 0..1000 {
             health.handle_strike(
                 sent + SECOND,
@@ -306,7 +308,8 @@ mod tests {
 
     /// Takes `F` for a failure of a new URL, `f` for one of the first, and `.` for a good response.
     fn is_ejected_by(events: &str, origin_in_doubt: bool) -> bool {
-        let (mut health, now) = (Health::new(SECOND), Instant::now());
+        let mut health = Health::new(SECOND);
+        let now = Instant::now();
         let strike = Strike { sent: now, timed_out: false, origin_in_doubt };
         for (number, event) in (1..).zip(events.chars()) {
             match event {
@@ -335,7 +338,8 @@ mod tests {
 
     #[test]
     fn one_url_that_always_fails_keeps_up_no_doubt() {
-        let (mut doubt, start) = (Doubt::default(), Instant::now());
+        let mut doubt = Doubt::default();
+        let start = Instant::now();
         let later = start + 2 * DOUBT_TIME;
         doubt.note(start, numbered_key(0));
         doubt.note(later, numbered_key(0));
@@ -346,7 +350,8 @@ mod tests {
 
     #[test]
     fn ejections_lengthen_until_the_cache_has_behaved() {
-        let (mut health, mut now) = (Health::new(SECOND), Instant::now());
+        let mut health = Health::new(SECOND);
+        let mut now = Instant::now();
         let lengths = [0, 0, 0, 0, 0, 0, 0, 0, 200].map(|good_seconds| {
             now += good_seconds * SECOND;
             fail_until_ejected(&mut health, now, false, false);

@@ -65,7 +65,8 @@ impl ProxyHeader {
         let Some((&[command, protocol, high, low], rest)) = bytes.split_first_chunk() else {
             return Ok(None);
         };
-        let (family, transport) = (protocol >> 4, protocol & 0xf);
+        let family = protocol >> 4;
+        let transport = protocol & 0xf;
         if !matches!(command, V2_LOCAL | V2_PROXY) || family > 3 || transport > 2 {
             return Err(ProxyError);
         }

@@ -160,7 +160,8 @@ impl<'a> Url<'a> {
         }
         let (scheme, rest) = reference.split_at(memchr::memmem::find(reference, b"//")?);
         let url = Self::parse_after_scheme(&rest[2..])?;
-        let (ours, theirs) = (self.authority, url.authority);
+        let ours = self.authority;
+        let theirs = url.authority;
         let same_port = match scheme.to_ascii_lowercase().as_slice() {
             b"https:" if theirs.port == HTTPS_PORT => {
                 [DEFAULT_PORT, HTTPS_PORT].contains(&ours.port)

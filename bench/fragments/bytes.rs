@@ -28,7 +28,8 @@ const TAG: f64 = 10.0;
 /// Equation 3.3 over equation 3.2, with the header once a page.
 fn predicted(cached: usize, hit_ratio: f64) -> f64 {
     let each_cached = hit_ratio * TAG + (1.0 - hit_ratio) * (FRAGMENT + 2.0 * TAG);
-    let (cached, all) = (cached as f64, SECTIONS.len() as f64);
+    let cached = cached as f64;
+    let all = SECTIONS.len() as f64;
     (cached * each_cached + (all - cached) * FRAGMENT + HEADER) / (all * FRAGMENT + HEADER)
 }
 
@@ -39,9 +40,11 @@ fn measured(cached: usize, hit_ratio: f64, cache_flags: &str) -> f64 {
         Bookshop::start(data.path(), &format!("--query-time 0s --page-share 0 --cached {cached}"));
     let link = SlowLink::to(shop.address, Shape::default());
     let cache = Cache::before(link.address, cache_flags);
-    let (mut client, mut direct) = (cache.connect(), Wire::connect(shop.address));
+    let mut client = cache.connect();
+    let mut direct = Wire::connect(shop.address);
     let page = client.get_as("reader", "/book/7").body;
-    let (before, mut random) = (link.bytes_back(), Rng::with_seed(1));
+    let before = link.bytes_back();
+    let mut random = Rng::with_seed(1);
     for _ in 0..REQUESTS {
         for name in SECTIONS[..cached].iter().filter(|_| random.f64() >= hit_ratio) {
             assert_eq!(direct.ask(&format!("POST /section/{name}"), "").read().status(), 204);

@@ -32,7 +32,8 @@ pub fn compare() -> Table {
         let mut times: [Vec<Duration>; 4] = Default::default();
         for _ in 0..TURNS {
             for ((cache, _), times) in sites.iter().zip(&mut times) {
-                let (mut client, start) = (cache.connect(), Instant::now());
+                let mut client = cache.connect();
+                let start = Instant::now();
                 (0..requests)
                     .for_each(|_| assert_eq!(client.get_as("reader", "/book/7").status(), 200));
                 times.push(start.elapsed() / requests);

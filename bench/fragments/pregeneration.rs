@@ -87,7 +87,8 @@ fn peak_rate(site: &Site) -> f64 {
 }
 
 fn path(mut random: Rng, predictable: f64) -> impl Iterator<Item = String> {
-    let (mut book, pages) = (random.usize(..BOOKS), random.usize(PAGES_A_VISIT));
+    let mut book = random.usize(..BOOKS);
+    let pages = random.usize(PAGES_A_VISIT);
     (0..pages).map(move |_| {
         book = if random.f64() < predictable { (book + 1) % BOOKS } else { random.usize(..BOOKS) };
         format!("/book/{book}")
@@ -118,14 +119,18 @@ struct Run {
 /// Visitors arrive by Poisson's law. Every site gets the same ones.
 fn run(front: SocketAddr, pages_a_second: f64, predictable: f64) -> Run {
     let mean_pages = (PAGES_A_VISIT.start() + PAGES_A_VISIT.end()) as f64 / 2.0;
-    let (mut random, start, mut at) = (Rng::with_seed(1), Instant::now(), Duration::ZERO);
+    let mut random = Rng::with_seed(1);
+    let start = Instant::now();
+    let mut at = Duration::ZERO;
     let mut visits = Vec::new();
     while at < RUN {
         at += Duration::from_secs_f64(-(1.0 - random.f64()).ln() * mean_pages / pages_a_second);
         thread::sleep((start + at).saturating_duration_since(Instant::now()));
-        let (session, mut random) = (format!("v{}", visits.len()), random.fork());
+        let session = format!("v{}", visits.len());
+        let mut random = random.fork();
         visits.push(thread::spawn(move || {
-            let (mut client, mut times) = (Wire::connect(front), Vec::new());
+            let mut client = Wire::connect(front);
+            let mut times = Vec::new();
             for target in path(random.fork(), predictable).take_while(|_| start.elapsed() < RUN) {
                 let asked = Instant::now();
                 assert_eq!(client.get_as(&session, &target).status(), 200);

@@ -109,16 +109,20 @@ fn run(scheme: Scheme, rate: u32) -> Outcome {
         Scheme::Deltas => "--via-gateway --eager-memory 1KB",
         Scheme::Validation => "",
     };
-    let (cache, start) = (Cache::before(link.address, cache_flags), Instant::now());
+    let cache = Cache::before(link.address, cache_flags);
+    let start = Instant::now();
     let visits = thread::scope(|scope| {
         scope.spawn(|| {
             change_pages(start, &site, gateway.as_ref().filter(|_| scheme == Scheme::Eager))
         });
-        let (mut visits, site, address) = (Vec::new(), &site, cache.address);
+        let mut visits = Vec::new();
+        let site = &site;
+        let address = cache.address;
         for (at, target) in requests(rate) {
             sleep_until(start + at / SPEED);
             let visit = scope.spawn(move || {
-                let (asked, version) = (Instant::now(), site.version(&target));
+                let asked = Instant::now();
+                let version = site.version(&target);
                 let response = harness::get(address, &target);
                 (asked.elapsed(), response.is_hit(), site.version_in(&target, &response) < version)
             });
@@ -138,7 +142,9 @@ fn run(scheme: Scheme, rate: u32) -> Outcome {
 
 /// Poisson arrivals, for pages by Zipf's law.
 fn requests(a_minute: u32) -> impl Iterator<Item = (Duration, String)> {
-    let (zipf, mut random, mut at) = (Zipf::new(PAGES), Rng::with_seed(1), Duration::ZERO);
+    let zipf = Zipf::new(PAGES);
+    let mut random = Rng::with_seed(1);
+    let mut at = Duration::ZERO;
     std::iter::from_fn(move || {
         at += Duration::from_secs(60).mul_f64(-(1.0 - random.f64()).ln()) / a_minute;
         (at < RUN).then(|| (at, target(zipf.draw(&mut random))))

@@ -17,7 +17,8 @@ type Series = fn(u64) -> Vec<u8>;
 
 const SERIES: [(&str, Series); 4] = [
     ("200 KB of noise, changed in one place", |number| {
-        let (mut page, at) = (noise(0, 200_000), Rng::with_seed(number).usize(..199_000));
+        let mut page = noise(0, 200_000);
+        let at = Rng::with_seed(number).usize(..199_000);
         page.splice(at..at + 20, noise(number + 1, 20));
         page
     }),

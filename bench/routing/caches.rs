@@ -11,7 +11,7 @@ use harness::free_address;
 use http::{HeaderName, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
-use l5_report::{ReportOptions, ReportService, Source};
+use l5_reporter::{ReportOptions, ReportService, Source};
 use l5_sim::farm::{Cache, Setup, Upset};
 use l5_sim::load::{Object, Request};
 use l5_sim::outcome::Served;
@@ -57,13 +57,14 @@ impl Caches {
         for (index, (name, store)) in names.iter().zip(stores).enumerate() {
             let mut cache = Cache::new(Instant::now(), setup, seed);
             cache.store = store;
-            let (model, address) = (Arc::new(Model(cache.into())), free_address());
+            let model = Arc::new(Model(cache.into()));
+            let address = free_address();
             caches.members.push((name.clone(), address));
             caches.models.push(model.clone());
             let listener =
-                l5_serve::listen("another address", &address.to_string().parse()?).await?;
+                l5_http::listen("another address", &address.to_string().parse()?).await?;
             let answer = move |request, _| model.clone().answer(index, request);
-            caches.services.spawn(l5_serve::serve(listener, MAX_CONNECTIONS, answer));
+            caches.services.spawn(l5_http::serve(listener, MAX_CONNECTIONS, answer));
         }
         Ok(caches)
     }

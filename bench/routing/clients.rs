@@ -41,7 +41,8 @@ pub async fn send(
     let mut connector = HttpConnector::new();
     connector.set_nodelay(true);
     let pool: Pool = Client::builder(TokioExecutor::new()).build(connector);
-    let (tally, mut in_flight) = (Arc::new(Mutex::new(Tally::new(setup.caches))), JoinSet::new());
+    let tally = Arc::new(Mutex::new(Tally::new(setup.caches)));
+    let mut in_flight = JoinSet::new();
     let mut late = 0;
     for request in requests {
         let due = start + request.at;
@@ -54,7 +55,8 @@ pub async fn send(
             record(tally, due, None);
             continue;
         }
-        let (pool, proxy) = (pool.clone(), proxies[request.switch(proxies.len())]);
+        let pool = pool.clone();
+        let proxy = proxies[request.switch(proxies.len())];
         in_flight.spawn(async move {
             let answer = tokio::time::timeout(PATIENCE, ask(&pool, proxy, &request)).await;
             record(tally, due, answer.ok().and_then(Result::ok));

@@ -109,7 +109,8 @@ async fn side_by_side(
 ) -> anyhow::Result<Vec<(usize, Outcome, Vec<Store>)>> {
     let whole = case.setup(1, SwitchOptions::default());
     let from = |warm_up| Setup { warm_up, end: warm_up + whole.end - whole.warm_up, ..whole };
-    let (names, mut farms) = (whole.cache_names(seed), Vec::new());
+    let names = whole.cache_names(seed);
+    let mut farms = Vec::new();
     for (contender, warm) in CONTENDERS.iter().zip(warm) {
         let (setup, stores) = match case {
             Case::Steady => (whole, vec![Store::new(whole.capacity); whole.caches]),
@@ -120,7 +121,8 @@ async fn side_by_side(
         let proxies = contender.start(&mut caches, seed).await?;
         farms.push((setup, caches, proxies));
     }
-    let (start, mut runs) = (Instant::now(), JoinSet::new());
+    let start = Instant::now();
+    let mut runs = JoinSet::new();
     for (index, (setup, caches, proxies)) in farms.into_iter().enumerate() {
         runs.spawn(async move {
             // Not the requests that warmed the caches.
@@ -128,7 +130,8 @@ async fn side_by_side(
             let clients = clients::send(requests, &setup, start, &proxies.addresses);
             let (tally, ()) = tokio::join!(clients, caches.upset(&setup, start));
             drop(proxies);
-            let (mut tally, stores) = (tally?, caches.stores());
+            let mut tally = tally?;
+            let stores = caches.stores();
             tally.count_copies(stores.iter());
             anyhow::Ok((index, tally.outcome(), stores))
         });
@@ -142,7 +145,8 @@ async fn side_by_side(
 }
 
 fn warmed_by_another_hash(setup: &Setup<'_>, seed: u64) -> Vec<Store> {
-    let (mut stores, now) = (vec![Store::new(setup.capacity); setup.caches], Instant::now());
+    let mut stores = vec![Store::new(setup.capacity); setup.caches];
+    let now = Instant::now();
     for request in setup.requests(seed).take_while(|request| request.at < setup.warm_up) {
         let store = &mut stores[request.object.number as usize % setup.caches];
         if store.request(request.object.key).is_none() {

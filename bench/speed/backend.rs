@@ -37,7 +37,8 @@ pub struct Nginx {
 
 impl Backend {
     pub fn start() -> anyhow::Result<Self> {
-        let (addresses, folder) = ([(); CACHES].map(|()| free_address()), TempDir::new()?);
+        let addresses = [(); CACHES].map(|()| free_address());
+        let folder = TempDir::new()?;
         let mut server: String =
             addresses.iter().map(|it| format!("listen {it} backlog=4096;\n")).collect();
         for body in [Body::KIB, Body::KIB_12, Body::KIB_64, Body::MIB, Body::MIB_10] {

@@ -22,7 +22,8 @@ impl Vigil {
     pub fn keep(proxy_core: usize) -> Self {
         let alive = Arc::new(());
         for core in [sched_getcpu(), proxy_core] {
-            let (alive, mut only) = (Arc::downgrade(&alive), CpuSet::new());
+            let alive = Arc::downgrade(&alive);
+            let mut only = CpuSet::new();
             only.set(core);
             std::thread::spawn(move || {
                 sched_setaffinity(None, &only).unwrap();

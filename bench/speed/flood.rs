@@ -65,8 +65,8 @@ impl Flood {
     }
 
     fn start_wrk(&self, proxy: SocketAddr, time: Duration) -> anyhow::Result<Wrk> {
-        let (path, close) =
-            (self.body.path(), if self.keep_alive { "" } else { r"Connection: close\r\n" });
+        let path = self.body.path();
+        let close = if self.keep_alive { "" } else { r"Connection: close\r\n" };
         let number =
             self.objects.map_or("''".into(), |objects| format!("math.random(0, {})", objects - 1));
         let script = NamedTempFile::new()?;
@@ -133,7 +133,8 @@ impl Wrk {
     fn finish(mut self) -> anyhow::Result<Totals> {
         self.signal(Signal::CONT)?;
         self.process.wait();
-        let (text, body) = (self.process.output(), self.body.0 as f64);
+        let text = self.process.output();
+        let body = self.body.0 as f64;
         let figures = text.lines().last().unwrap_or_default().split('\t').map(str::parse);
         match figures.collect::<Result<Vec<f64>, _>>().as_deref() {
             Ok(&[0.0, whole, bytes, seconds, median_ms, p99_ms]) if bytes >= whole * body => {

@@ -96,7 +96,8 @@ fn main() -> anyhow::Result<()> {
         eprintln!("{}", comparison.name);
         let (samples, stolen) = run_in_turn(&bench, comparison, &options)
             .inspect_err(|_| println!("{figures}\n{ratios}"))?;
-        let (name, unit) = (comparison.name, comparison.contestants[0].work.unit());
+        let name = comparison.name;
+        let unit = comparison.contestants[0].work.unit();
         for (place, rival) in comparison.contestants.iter().enumerate().skip(1) {
             let pairs = samples[0].iter().zip(&samples[place]);
             let [least, median, most] = spread(pairs.map(|(ours, theirs)| ours.cost / theirs.cost));
@@ -150,7 +151,8 @@ fn run_in_turn(
     comparison: &Comparison,
     options: &Options,
 ) -> anyhow::Result<(Vec<Vec<Sample>>, f64)> {
-    let (wanted, contestants) = (usize::from(options.rounds), &comparison.contestants);
+    let wanted = usize::from(options.rounds);
+    let contestants = &comparison.contestants;
     let mut order: Vec<usize> = (0..contestants.len()).collect();
     let mut rounds: Vec<(f64, BTreeMap<usize, Sample>)> = Vec::new();
     for _ in 0..options.rounds + options.spare_rounds {

@@ -48,8 +48,10 @@ impl Paced {
 
     fn ask_for(&mut self, time: Duration) -> anyhow::Result<Vec<Duration>> {
         self.runtime.block_on(async {
-            let (start, gap) = (Instant::now(), Duration::from_secs_f64(1.0 / self.rate));
-            let (mut asking, mut times) = (JoinSet::new(), Vec::new());
+            let start = Instant::now();
+            let gap = Duration::from_secs_f64(1.0 / self.rate);
+            let mut asking = JoinSet::new();
+            let mut times = Vec::new();
             for (place, client) in (0..).zip(self.clients.drain(..)) {
                 let moments = (0..).map(move |round| start + gap * (round * CONNECTIONS + place));
                 asking.spawn(ask_at(client, moments.take_while(move |due| *due < start + time)));
@@ -67,7 +69,8 @@ impl Paced {
 impl Trial for Paced {
     fn take_turn(&mut self) -> anyhow::Result<()> {
         self.proxy.reporters.iter_mut().for_each(Reporters::begin_turn);
-        let (steal, times) = (Steal::start()?, self.ask_for(TURN)?);
+        let steal = Steal::start()?;
+        let times = self.ask_for(TURN)?;
         self.proxy.reporters.iter_mut().for_each(Reporters::end_turn);
         self.turns.push((steal.share()?, times));
         Ok(())
@@ -112,7 +115,8 @@ async fn ask_at(
     moments: impl Iterator<Item = Instant>,
 ) -> anyhow::Result<(TcpStream, Vec<Duration>)> {
     let request = format!("GET {} HTTP/1.1\r\nHost: {SITE}\r\n\r\n", Body::KIB.path());
-    let (mut response, mut times) = (Vec::new(), Vec::new());
+    let mut response = Vec::new();
+    let mut times = Vec::new();
     for due in moments {
         // A wait for the last response counts. The timer's own lateness does not.
         let mut start = due;

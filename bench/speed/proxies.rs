@@ -53,7 +53,9 @@ impl Bench {
     }
 
     pub fn start(&self, proxy: Proxy, farm: Farm<'_>) -> anyhow::Result<Running> {
-        let (address, mut folder, first) = (free_address(), TempDir::new()?, farm.servers[0]);
+        let address = free_address();
+        let mut folder = TempDir::new()?;
+        let first = farm.servers[0];
         let core = self.proxy_core.to_string();
         let mut pinned = Command::new("taskset");
         pinned.args(["-c", &core]);

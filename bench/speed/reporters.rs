@@ -67,11 +67,12 @@ impl Reporters {
             Reports::Large { changing: true } => vec![LARGE.to_vec()],
             Reports::Large { changing: false } => vec![LARGE[..1].to_vec()],
         };
-        let (mut addresses, mut senders) = (Vec::new(), Vec::new());
+        let mut addresses = Vec::new();
+        let mut senders = Vec::new();
         for digests in &turns {
             let socket = UdpSocket::bind(free_address())?;
-            let (inlet, mut reporter) =
-                (socket.try_clone()?, Reporter::new(None, fastrand::u64(..)));
+            let inlet = socket.try_clone()?;
+            let mut reporter = Reporter::new(None, fastrand::u64(..));
             addresses.push(socket.local_addr()?);
             reporter.publish(digests[0].clone());
             let sender = Sender { socket, switch: config.icp, reporter, is_halted: false };
@@ -101,7 +102,8 @@ impl Reporters {
         if self.digests.len() > 1 && self.turns_since >= TURNS_BETWEEN_DIGESTS && has_taken_all {
             sender.reporter.publish(self.digests[self.published % self.digests.len()].clone());
             sender.transmit();
-            (self.published, self.turns_since) = (self.published + 1, 0);
+            self.published += 1;
+            self.turns_since = 0;
         }
         sender.is_halted = false;
     }

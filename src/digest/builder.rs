@@ -50,7 +50,8 @@ impl DigestBuilder {
     pub fn build(&mut self, holdings: &[Holding]) -> Digest {
         let objects = holdings.len().max(MIN_PLANNED_OBJECTS);
         if !KEPT_SHAPE.contains(&(objects as f64 / self.planned_objects as f64)) {
-            (self.planned_objects, self.weights) = (objects, None);
+            self.planned_objects = objects;
+            self.weights = None;
         }
         let most_while_cold = cold_limit(holdings);
         let is_hot = |holding: &Holding| holding.requests > most_while_cold;

@@ -36,7 +36,8 @@ impl Digest {
             && weights.is_sorted_by(|lighter, heavier| lighter < heavier)
             && (probing == Probing::Double || weights == [squid::PROBES])
             && !mask.is_empty();
-        let (objects, weights) = (u32::from_be_bytes(*objects), weights.into());
+        let objects = u32::from_be_bytes(*objects);
+        let weights = weights.into();
         valid
             .then(|| Self { probing, weights, objects, mask: bytes.slice_ref(mask) })
             .ok_or(DecodeError)

@@ -80,7 +80,8 @@ mod tests {
             edges.into_iter().for_each(|at| mask[at] ^= 0x81);
             (0..len / 50).for_each(|_| mask[random.usize(..len)] ^= 1 << random.u8(..8));
             let sent = digest_of(&mask);
-            let (changes, checksum) = (sent.encode_changes(&base).unwrap(), sent.checksum());
+            let changes = sent.encode_changes(&base).unwrap();
+            let checksum = sent.checksum();
             let whole = |checksum| Intake::of_whole(Pages::copy_of(&sent.encode()), checksum);
             let changed = |changes: Vec<u8>| Intake::of_changes(&base, changes.into(), checksum);
 

@@ -11,8 +11,10 @@ impl Digest {
     pub fn from_squid(bytes: &[u8]) -> Result<Self, DecodeError> {
         let (header, mask) = bytes.split_first_chunk::<HEADER_LEN>().ok_or(DecodeError)?;
         let word = |index: usize| u32::from_be_bytes(header.as_chunks().0[index]);
-        let (version, oldest_reader, objects, mask_len) =
-            ((word(0) >> 16) as u16, word(0) as u16, word(2), word(4));
+        let version = (word(0) >> 16) as u16;
+        let oldest_reader = word(0) as u16;
+        let objects = word(2);
+        let mask_len = word(4);
         let valid = (oldest_reader..=version).contains(&VERSION)
             && header[21] == PROBES
             && mask_len as usize == mask.len()

@@ -20,7 +20,8 @@ impl<'a> Fields<'a> {
         limit: usize,
         mut parse: impl FnMut(&mut [Header<'a>]) -> httparse::Result<(usize, usize)>,
     ) -> Result<Option<(usize, Self)>, HeadError> {
-        let (mut usual, mut all) = ([EMPTY_HEADER; USUAL_FIELDS], Vec::new());
+        let mut usual = [EMPTY_HEADER; USUAL_FIELDS];
+        let mut all = Vec::new();
         let mut room = &mut usual[..limit.min(USUAL_FIELDS)];
         let mut outcome = parse(room);
         if outcome == Err(httparse::Error::TooManyHeaders) && room.len() < limit {
@@ -113,7 +114,8 @@ fn decimal(digits: &[u8]) -> Option<u64> {
 /// Splits a `Cache-Control` value into names and arguments. An argument loses its quotes, and a
 /// comma inside them separates nothing.
 pub fn directives(value: &[u8]) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     let is_separator = move |&byte: &u8| {
         quoted ^= byte == b'"' && !escaped;
         escaped = quoted && byte == b'\\' && !escaped;

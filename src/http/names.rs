@@ -8,7 +8,8 @@ impl NameFilter {
     pub const fn of(mut names: &[&str]) -> Self {
         let mut bits = 0;
         while let [name, others @ ..] = names {
-            (bits, names) = (bits | bit(name.as_bytes()), others);
+            bits = bits | bit(name.as_bytes());
+            names = others;
         }
         Self(bits)
     }

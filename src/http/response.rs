@@ -35,11 +35,13 @@ impl<'a> ResponseHead<'a> {
         parser.allow_obsolete_multiline_headers_in_responses(true);
 
         limits.apply(bytes, |bytes| {
-            let (mut status, mut minor) = (None, None);
+            let mut status = None;
+            let mut minor = None;
             let parsed = Fields::parse_with(limits.fields, |room| {
                 let mut response = httparse::Response::new(room);
                 let progress = parser.parse_response(&mut response, bytes)?;
-                (status, minor) = (response.code, response.version);
+                status = response.code;
+                minor = response.version;
                 Ok(match progress {
                     Status::Complete(len) => Status::Complete((len, response.headers.len())),
                     Status::Partial => Status::Partial,

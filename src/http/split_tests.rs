@@ -10,8 +10,9 @@ const LIMITS: HeadLimits = HeadLimits { bytes: 200, fields: 8 };
 type Framed = (Vec<(Vec<u8>, Vec<u8>)>, Result<(), String>);
 
 fn frame<'a>(responses: bool, pieces: impl Iterator<Item = &'a [u8]>) -> Framed {
-    let (mut messages, mut inbox, mut body) =
-        (Vec::new(), Vec::new(), BodyTracker::new(Framing::NONE));
+    let mut messages = Vec::new();
+    let mut inbox = Vec::new();
+    let mut body = BodyTracker::new(Framing::NONE);
     for piece in pieces {
         inbox.extend_from_slice(piece);
         loop {

@@ -169,7 +169,9 @@ fn unseal<'a>(
 impl<'a> Envelope<'a> {
     fn read(Packet { opcode, request_number, mut payload }: Packet<'a>) -> Result<Self, Rejection> {
         let mut word = || take(&mut payload).map(u64::from_be_bytes);
-        let (from, to, sequence) = (Epoch(word()?), Epoch(word()?), word()?);
+        let from = Epoch(word()?);
+        let to = Epoch(word()?);
+        let sequence = word()?;
         Ok(Envelope {
             from,
             to,

@@ -93,7 +93,10 @@ impl<'a> Message<'a> {
         let mut word = || take(&mut body).map(u32::from_be_bytes);
         match opcode {
             Opcode::UpdateContent => {
-                let (base, len, checksum, index) = (word()?, word()?, word()?, word()?);
+                let base = word()?;
+                let len = word()?;
+                let checksum = word()?;
+                let index = word()?;
                 let update = Update { number, base: (base != 0).then_some(base), len, checksum };
                 let fits =
                     index < update.chunk_count() && update.chunk_range(index).len() == body.len();

@@ -195,7 +195,8 @@ impl Monitor {
             Some(rtt) => (rtt + sample) / 2,
             None => sample,
         };
-        (self.rtt, self.silent) = (Some(rtt), false);
+        self.rtt = Some(rtt);
+        self.silent = false;
         self.emit(Event::Answered { workload, rtt });
         Ok(())
     }

@@ -86,7 +86,8 @@ impl Reception {
             *due = now + INTAKE_PAUSE;
             return None;
         }
-        (self.stage, self.ack_due) = (UNUSABLE, Some(now));
+        self.stage = UNUSABLE;
+        self.ack_due = Some(now);
         let digest = Arc::new(outcome.ok()??);
         self.stage = Stage::Ended(AckStatus::Installed);
         self.installed = Some((self.update, digest.clone()));
@@ -114,7 +115,8 @@ impl Reception {
     fn begin(&mut self, update: Update, max_len: u32) -> Option<Event> {
         self.update = update.number;
         if update.len > max_len {
-            (self.stage, self.installed) = (Stage::Ended(AckStatus::TooLarge), None);
+            self.stage = Stage::Ended(AckStatus::TooLarge);
+            self.installed = None;
             return Some(Event::DigestTooLarge);
         }
         let held = self.installed.as_ref().map(|(number, _)| *number);

@@ -70,7 +70,8 @@ impl Reporter {
                 let (epoch, outcome) = match session.filter(|session| session.epoch == envelope.to)
                 {
                     Some(session) => {
-                        (session.last_heard, session.rtt) = (now, rtt);
+                        session.last_heard = now;
+                        session.rtt = rtt;
                         (session.epoch, Ok(()))
                     }
                     None => self.greet(now, &envelope, rtt),

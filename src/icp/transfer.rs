@@ -88,7 +88,8 @@ impl Transfer {
         };
         self.unacknowledged.push_back((index, now));
         if now >= self.burst_start + PAUSE {
-            (self.burst_start, self.burst_left) = (now, BURST);
+            self.burst_start = now;
+            self.burst_left = BURST;
         }
         self.burst_left -= 1;
         let data = &self.bytes[self.update.chunk_range(index)];

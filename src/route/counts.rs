@@ -52,7 +52,8 @@ impl Counts {
     }
 
     fn read(&self, key: Key) -> (u16, u16) {
-        let (counter, period) = (self.counter(key).load(Relaxed), self.period.load(Relaxed) as u16);
+        let counter = self.counter(key).load(Relaxed);
+        let period = self.period.load(Relaxed) as u16;
         let halvings = period.wrapping_sub((counter >> 16) as u16);
         (period, (counter as u16).unbounded_shr(halvings.into()))
     }

@@ -74,14 +74,16 @@ impl Router {
         excluded: &CacheSet,
     ) -> Explanation {
         let unseen = Assessment { rank: None, placed: false, cost: None, lost_on: None };
-        let (mut caches, mut finalists) = (vec![unseen; farm.len()], Vec::new());
+        let mut caches = vec![unseen; farm.len()];
+        let mut finalists = Vec::new();
         let choice =
             self.choose_watched(now, key, farm, excluded, &mut |test, entrants: &[Offer<'_>]| {
                 for offer in entrants {
                     let cache = &mut caches[offer.index];
                     // It has lost on this test unless it enters another.
-                    (cache.rank, cache.placed, cache.lost_on) =
-                        (offer.listed, offer.placed, Some(test));
+                    cache.rank = offer.listed;
+                    cache.placed = offer.placed;
+                    cache.lost_on = Some(test);
                     if test == Criterion::Cost {
                         cache.cost =
                             Some(Cost { wait: duration(offer.wait), fetch: duration(offer.fetch) });

@@ -305,7 +305,8 @@ impl Router {
         );
         let mut has_lately_failed = false;
         for placement in self.placements.recall(key) {
-            let (tag, age) = (placement.tag(), placement.age(uptime.as_secs() as u32));
+            let tag = placement.tag();
+            let age = placement.age(uptime.as_secs() as u32);
             if placement.has_failed() {
                 has_lately_failed |= age < SECONDS_WITH_HOLDERS;
                 continue;
@@ -336,7 +337,8 @@ impl Router {
 }
 
 fn is_home_at_its_site(member: &Member, key: Key, farm: &[Candidate]) -> bool {
-    let (rtt, score) = (member.rtt.get(), member.score(key));
+    let rtt = member.rtt.get();
+    let score = member.score(key);
     let mut others = farm.iter().filter(|other| other.live).map(|other| &other.member);
     others.all(|other| is_beyond(other.rtt.get(), rtt) || other.score(key).compare(&score).is_le())
 }

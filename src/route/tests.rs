@@ -51,9 +51,11 @@ impl Farm {
 #[test]
 fn digest_rank_workload_and_rtt_each_change_the_choice() {
     for policy in [Policy::LbL5, Policy::Thesis] {
-        let (mut farm, key) = (Farm::of(policy, "a b c"), numbered_key(0));
+        let mut farm = Farm::of(policy, "a b c");
+        let key = numbered_key(0);
         let first = farm.choose(key).index;
-        let (cold, hot) = ((first + 1) % 3, (first + 2) % 3);
+        let cold = (first + 1) % 3;
+        let hot = (first + 2) % 3;
 
         farm.hold(cold, key, 1);
         let Choice { index, reason, expects_hit, listed, .. } = farm.choose(key);
@@ -120,7 +122,8 @@ fn weight_sets_the_share_of_homes() {
 
 #[test]
 fn hash_ignores_digests_and_local_takes_the_nearest() {
-    let (mut hash, key) = (Farm::of(Policy::Hash, "a b"), numbered_key(0));
+    let mut hash = Farm::of(Policy::Hash, "a b");
+    let key = numbered_key(0);
     let home = hash.choose(key).index;
     hash.hold(1 - home, key, 1);
     assert_eq!(hash.choose(key).index, home);
@@ -143,7 +146,8 @@ fn a_dead_or_tried_cache_is_never_chosen() {
 
 #[test]
 fn a_placement_holds_until_the_digest_should_show_it_or_the_cache_restarts() {
-    let (mut farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
+    let mut farm = Farm::of(Policy::LbL5, "a b");
+    let key = numbered_key(0);
     let home = farm.choose(key).index;
     farm.caches[home].live = false;
     let (other, _) = farm.send(key);
@@ -161,7 +165,8 @@ fn a_placement_holds_until_the_digest_should_show_it_or_the_cache_restarts() {
 
 #[test]
 fn with_no_digests_an_object_that_is_left_alone_goes_home_and_is_expected_there() {
-    let (mut farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
+    let mut farm = Farm::of(Policy::LbL5, "a b");
+    let key = numbered_key(0);
     let home = farm.choose(key).index;
     farm.router.note_holder(farm.now, key, farm.member(1 - home));
     assert_eq!(farm.choose(key).index, 1 - home);
@@ -173,7 +178,8 @@ fn with_no_digests_an_object_that_is_left_alone_goes_home_and_is_expected_there(
 
 #[test]
 fn expected_hits_that_often_miss_do_not_make_a_cache_look_slow() {
-    let (farm, mut random) = (Farm::of(Policy::LbL5, "a"), fastrand::Rng::with_seed(1));
+    let farm = Farm::of(Policy::LbL5, "a");
+    let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..2000 {
         let taken = if random.bool() { 2 * MS } else { 150 * MS };
         farm.router.learn(farm.now + taken, &mut farm.send(numbered_key(0)).1);
@@ -184,8 +190,10 @@ fn expected_hits_that_often_miss_do_not_make_a_cache_look_slow() {
 #[test]
 fn a_silent_cache_is_left_until_it_answers_or_its_requests_are_given_up() {
     for answers in [true, false] {
-        let (mut farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
-        let (hung, mut keys) = (farm.choose(key).index, (0..).map(numbered_key));
+        let mut farm = Farm::of(Policy::LbL5, "a b");
+        let key = numbered_key(0);
+        let hung = farm.choose(key).index;
+        let mut keys = (0..).map(numbered_key);
         let [first, second, third] =
             [(); 3].map(|()| keys.find(|&it| farm.choose(it).index == hung).unwrap());
         [first, second, third].into_iter().for_each(|it| drop(farm.send(it)));
@@ -217,7 +225,8 @@ fn a_new_object_stays_at_the_near_site_if_a_digest_will_show_it_there() {
 #[test]
 fn trips_to_another_site_earn_a_copy_unless_new_objects_push_copies_out_meanwhile() {
     let trips_until_copied = |newcomers_between: u32| {
-        let (mut farm, key) = (Farm::of(Policy::LbL5, "near far"), numbered_key(0));
+        let mut farm = Farm::of(Policy::LbL5, "near far");
+        let key = numbered_key(0);
         farm.member(1).set_rtt(10 * MS);
         farm.hold(1, key, 1);
         (0..20).position(|trip| {
@@ -232,7 +241,8 @@ fn trips_to_another_site_earn_a_copy_unless_new_objects_push_copies_out_meanwhil
 
 #[test]
 fn a_flash_crowd_spreads_and_its_heat_fades() {
-    let (farm, key) = (Farm::of(Policy::LbL5, "a b c"), numbered_key(0));
+    let farm = Farm::of(Policy::LbL5, "a b c");
+    let key = numbered_key(0);
     let crowd: Vec<_> = (0..300).map(|_| farm.send(key)).collect();
     for index in 0..3 {
         assert!(crowd.iter().filter(|sent| sent.0 == index).count() > 60);
@@ -265,7 +275,8 @@ fn after_a_failed_fetch_a_crowd_stays_with_the_holder_for_a_while() {
 
 #[test]
 fn a_slow_cache_is_left_and_later_tried_again() {
-    let (farm, key) = (Farm::of(Policy::LbL5, "a b"), numbered_key(0));
+    let farm = Farm::of(Policy::LbL5, "a b");
+    let key = numbered_key(0);
     let slow = farm.choose(key).index;
     let mut requests = 0;
     while farm.choose(key).index == slow {
@@ -281,7 +292,8 @@ fn a_slow_cache_is_left_and_later_tried_again() {
 
 #[test]
 fn noise_does_not_scatter_objects_when_the_origin_is_near() {
-    let (farm, mut random) = (Farm::of(Policy::LbL5, "a b c"), fastrand::Rng::with_seed(1));
+    let farm = Farm::of(Policy::LbL5, "a b c");
+    let mut random = fastrand::Rng::with_seed(1);
     let hash = Farm::of(Policy::Hash, "a b c");
     for number in 0..20_000 {
         let key = numbered_key(number % 2000);
@@ -313,7 +325,8 @@ fn a_cache_that_starts_slowly_takes_twice_as_many_misses_each_round() {
 
 #[test]
 fn only_a_digest_can_rule_a_holder_out() {
-    let (mut farm, key) = (Farm::of(Policy::LbL5, "a b c d e"), numbered_key(0));
+    let mut farm = Farm::of(Policy::LbL5, "a b c d e");
+    let key = numbered_key(0);
     let home = farm.choose(key).index;
     let [listed, placed, silent, _empty] = [1, 2, 3, 4].map(|step| (home + step) % 5);
     (0..5).filter(|&index| index != silent).for_each(|index| farm.hold(index, numbered_key(1), 1));
@@ -326,7 +339,8 @@ fn only_a_digest_can_rule_a_holder_out() {
 
 #[test]
 fn an_explanation_has_the_choice_and_the_test_that_each_other_cache_failed() {
-    let (mut farm, key) = (Farm::of(Policy::LbL5, "hot cold empty far dead"), numbered_key(0));
+    let mut farm = Farm::of(Policy::LbL5, "hot cold empty far dead");
+    let key = numbered_key(0);
     [(0, 100), (1, 1), (3, 100), (4, 100)]
         .into_iter()
         .for_each(|(index, requests)| farm.hold(index, key, requests));

@@ -72,7 +72,9 @@ impl Classes {
 
     /// The key of the page that answers for this URL, or stands in for it.
     pub fn find(&self, now: Instant, kind: Kind, url: Url<'_>) -> Option<Key> {
-        let (request, table, mut oldest) = (Request::new(url, None)?, self.table.read(), None);
+        let request = Request::new(url, None)?;
+        let table = self.table.read();
+        let mut oldest = None;
         // The oldest, so that a new page does not draw a class away from its cache.
         table.network.search(kind, &request, |class| {
             oldest = Some(class.key).filter(|_| now < class.lapses.get()).or(oldest);
@@ -121,7 +123,8 @@ impl Classes {
         let limit = shared.config.limits.rule_memory as usize;
         let reading = Rules::read(url, control.into_iter(), no_vary.into_iter(), Audience::Anyone);
         let Some(rules) = reading.rules.filter(|rules| size(rules) <= limit) else { return };
-        let (lapses, slot) = (Moment::new(lapses), self.slot(url));
+        let lapses = Moment::new(lapses);
+        let slot = self.slot(url);
         let value = Class { key, fingerprint, slot, lapses, seen_again: false.into() };
         let page = Arc::new(Page { rules: rules.into(), value });
 

@@ -102,7 +102,8 @@ impl News {
 
     /// Acts on it, and passes it along a chain of takeovers.
     pub fn take(self, shared: &Shared, from: Relative) {
-        let (Shared { farm, config, purges, kin, .. }, now) = (shared, Instant::now());
+        let Shared { farm, config, purges, kin, .. } = shared;
+        let now = Instant::now();
         match &self {
             Self::Written(url) => Url::parse(url)
                 .into_iter()

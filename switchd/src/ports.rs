@@ -85,8 +85,8 @@ impl Ports {
 
     /// These ports, less and plus what `config` changes.
     pub async fn for_config(&self, config: &Config) -> Result<Self, StartError> {
-        let (mut next, mut unclaimed) =
-            (Self { clients: Vec::new(), ..self.clone() }, self.clients.clone());
+        let mut next = Self { clients: Vec::new(), ..self.clone() };
+        let mut unclaimed = self.clients.clone();
         for listener in &config.listeners {
             if listener.interception().is_some_and(|it| it.keep_source) {
                 sys::check_transparency().map_err(StartError::Transparency)?;

@@ -61,7 +61,8 @@ pub struct Seats(RefCell<Vec<Rc<Seat>>>);
 
 impl Seats {
     pub fn take(&self, now: Instant) -> Rc<Seat> {
-        let (phase, progress) = (Cell::new(Phase::Idle), Cell::new(now));
+        let phase = Cell::new(Phase::Idle);
+        let progress = Cell::new(now);
         let mut seats = self.0.borrow_mut();
         let number = Cell::new(seats.len() as u32);
         let seat = Rc::new(Seat {
@@ -76,7 +77,8 @@ impl Seats {
     }
 
     pub fn leave(&self, seat: &Seat) {
-        let (mut seats, number) = (self.0.borrow_mut(), seat.number.get());
+        let mut seats = self.0.borrow_mut();
+        let number = seat.number.get();
         seats.swap_remove(number as usize);
         seats.get(number as usize).inspect(|moved| moved.number.set(number));
     }

@@ -18,7 +18,8 @@ impl Bookshop {
     }
 
     pub fn start_at(address: SocketAddr, data: &Path, flags: &str) -> Self {
-        let (program, data) = (binary("bookshop"), data.display());
+        let program = binary("bookshop");
+        let data = data.display();
         let arguments = format!("{} --listen {address} --data {data} {flags}", program.display());
         Self { address, process: listening(&arguments), arguments }
     }

@@ -67,7 +67,8 @@ impl Weather {
 
     /// Sends the requests to the `fronts` by turns, checks every answer, and gives the origin's fetches.
     pub fn fetches(&self, fronts: &[SocketAddr], requests: usize) -> usize {
-        let (zipf, mut random) = (Zipf::new(self.county_of.len()), Rng::with_seed(2));
+        let zipf = Zipf::new(self.county_of.len());
+        let mut random = Rng::with_seed(2);
         let mut clients: Vec<Wire> = fronts.iter().copied().map(Wire::connect).collect();
         let before = self.origin.requests().len();
         for turn in 0..requests {
@@ -102,9 +103,11 @@ impl ImageMap {
 
     /// Clicks all over it, and gives the origin's fetches.
     pub fn fetches(&self, front: SocketAddr, clicks: usize) -> usize {
-        let (mut client, mut random) = (Wire::connect(front), Rng::with_seed(3));
+        let mut client = Wire::connect(front);
+        let mut random = Rng::with_seed(3);
         for _ in 0..clicks {
-            let (x, y) = (random.u32(..Self::BUTTONS * Self::PITCH), random.u32(..Self::HEIGHT));
+            let x = random.u32(..Self::BUTTONS * Self::PITCH);
+            let y = random.u32(..Self::HEIGHT);
             assert_eq!(
                 client.get(&format!("/countdown?{x},{y}")).text(),
                 format!("{:?}", Self::button(x, y))
@@ -119,7 +122,8 @@ impl ImageMap {
     }
 
     fn region(button: u32) -> String {
-        let (left, rows) = (button * Self::PITCH, Self::BUTTON_ROWS);
+        let left = button * Self::PITCH;
+        let rows = Self::BUTTON_ROWS;
         format!("x=[{left},{}]&&y=[{},{}]", left + Self::BUTTON_WIDTH - 1, rows.start, rows.end - 1)
     }
 
@@ -166,19 +170,20 @@ impl Maps {
     /// Visitors pick a place by Zipf's law and one of four scales. One in five takes the view as it
     /// is, and the others move it by up to a quarter of its size and resize it by up to a tenth.
     pub fn fetches(&self, front: SocketAddr, requests: usize) -> usize {
-        let (mut client, zipf, mut random) =
-            (Wire::connect(front), Zipf::new(Self::PLACES), Rng::with_seed(4));
+        let mut client = Wire::connect(front);
+        let zipf = Zipf::new(Self::PLACES);
+        let mut random = Rng::with_seed(4);
         for _ in 0..requests {
             let mut place = Rng::with_seed(zipf.draw(&mut random) as u64);
-            let (size, moves) = (f64::from(1 << random.u8(..4)), f64::from(random.u8(..5) > 0));
+            let size = f64::from(1 << random.u8(..4));
+            let moves = f64::from(random.u8(..5) > 0);
             let mut by_up_to = |share: f64| moves * size * share * (2.0 * random.f64() - 1.0);
-            let (lat, lon) = (
-                place.f64() * 120.0 - 60.0 + by_up_to(0.25),
-                place.f64() * 340.0 - 170.0 + by_up_to(0.25),
-            );
+            let lat = place.f64() * 120.0 - 60.0 + by_up_to(0.25);
+            let lon = place.f64() * 340.0 - 170.0 + by_up_to(0.25);
             let size = size + by_up_to(0.1);
             let target = format!("/draw_map?lat={lat:.4}&lon={lon:.4}&ht={size:.4}&wd={size:.4}");
-            let (asked, drawn) = (numbers(&target), numbers(&client.get(&target).text()));
+            let asked = numbers(&target);
+            let drawn = numbers(&client.get(&target).text());
             let error = (0..4).map(|index| (asked[index] - drawn[index]).abs()).fold(0.0, f64::max);
             assert!(error <= drawn[2] * self.tolerance + 1e-9, "{drawn:?} for {asked:?}");
         }

@@ -45,11 +45,13 @@ impl Load {
             clients: Vec::new(),
         };
         for seed in 0..clients {
-            let (stop, whole, outcomes) =
-                (load.stop.clone(), load.whole.clone(), load.outcomes.clone());
+            let stop = load.stop.clone();
+            let whole = load.whole.clone();
+            let outcomes = load.outcomes.clone();
             load.clients.push(std::thread::spawn(move || {
-                let (mut random, mut wire, start) =
-                    (fastrand::Rng::with_seed(seed), Wire::connect(switch), Instant::now());
+                let mut random = fastrand::Rng::with_seed(seed);
+                let mut wire = Wire::connect(switch);
+                let start = Instant::now();
                 while !stop.load(Relaxed) && start.elapsed() < LONGEST_RUN {
                     match fetch(&mut wire, random.u64(..OBJECTS)) {
                         Ok(head) => {
@@ -104,7 +106,8 @@ fn fetch(wire: &mut Wire, number: u64) -> Result<Message, Option<String>> {
     if head.status() != 200 {
         return Err(Some(head.head));
     }
-    let (expected, mut body) = (content(number), Vec::new());
+    let expected = content(number);
+    let mut body = Vec::new();
     let ended = wire.read_up_to(expected.len(), &mut body);
     match ended {
         _ if !expected.starts_with(&body)

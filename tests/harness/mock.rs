@@ -70,7 +70,8 @@ impl Mock {
             requests: Arc::default(),
             accepted: Mutex::new(accepted),
         };
-        let (connections, requests) = (mock.connections.clone(), mock.requests.clone());
+        let connections = mock.connections.clone();
+        let requests = mock.requests.clone();
         let converse = move |mut wire: Wire| -> std::io::Result<()> {
             if wire.starts_with("OPTIONS * HTTP/1.1\r\nMax-Forwards: 0")? {
                 wire.try_read()?;

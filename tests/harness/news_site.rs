@@ -33,7 +33,8 @@ impl Prose {
                 let words = (0..count).map(|_| self.words[self.zipf.draw(&mut random)].as_str());
                 words.collect::<Vec<_>>().join(" ")
             };
-            let (title, summary) = (text(8), text(65));
+            let title = text(8);
+            let summary = text(65);
             writeln!(
                 html,
                 "<article class=\"story\"><h2><a href=\"/story/{seed}\">{title}</a></h2>\n\

@@ -47,11 +47,13 @@ impl SlowLink {
         let listener = Arc::new(TcpListener::bind(free_address()).unwrap());
         let state = Arc::new(State { shape, ..State::default() });
         let link = Self { address: listener.local_addr().unwrap(), listener, state };
-        let (listener, state) = (link.listener.clone(), link.state.clone());
+        let listener = link.listener.clone();
+        let state = link.state.clone();
         thread::spawn(move || {
             for near in listener.incoming().map_while(Result::ok) {
                 let Ok(far) = TcpStream::connect(far_end) else { continue };
-                let (near, far) = (Arc::new(near), Arc::new(far));
+                let near = Arc::new(near);
+                let far = Arc::new(far);
                 state.connections.fetch_add(1, SeqCst);
                 state.sockets.lock().unwrap().extend([&near, &far].map(Arc::downgrade));
                 for (direction, from, to) in [(OUT, near.clone(), far.clone()), (BACK, far, near)] {

@@ -41,7 +41,8 @@ impl Stock {
         let folder = TempDir::new().unwrap();
         std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
         let [address, own_icp, agent_icp, status] = [(); 4].map(|()| free_address());
-        let (here, unique) = (folder.path().display().to_string(), service_name(address));
+        let here = folder.path().display().to_string();
+        let unique = service_name(address);
         let (files, command): (&[&str], _) = match kind {
             Kind::Nginx => (
                 &["nginx.conf"],
@@ -135,7 +136,8 @@ impl Stock {
 
     /// The agent's command, as the manual gives it.
     pub fn agent_command(&self, config: &SwitchConfig) -> String {
-        let (here, Self { address, status, agent_icp, .. }) = (self.folder.path().display(), self);
+        let here = self.folder.path().display();
+        let Self { address, status, agent_icp, .. } = self;
         let own = match self.kind {
             Kind::Nginx => format!(
                 "nginx --cache-dir {here}/store --access-log {here}/l5.log --status http://{status}/status"

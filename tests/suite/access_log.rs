@@ -32,7 +32,8 @@ fn fields(line: &str, names: &str) -> Value {
 
 #[test]
 fn each_request_has_a_line_with_its_route_and_reason() {
-    let (origin, (_folder, path)) = (Mock::serving(|_| ok(noise(1, 100_000))), scratch());
+    let origin = Mock::serving(|_| ok(noise(1, 100_000)));
+    let (_folder, path) = scratch();
     let cache = Cache::before(origin.address, "");
     let switch =
         logging(SwitchConfig::reverse(origin.address).cache("a", cache.address), &path, "json");
@@ -56,7 +57,8 @@ fn each_request_has_a_line_with_its_route_and_reason() {
 
 #[test]
 fn failures_and_tunnels_have_a_line_too() {
-    let (origin, (_folder, path)) = (Mock::scripted(), scratch());
+    let origin = Mock::scripted();
+    let (_folder, path) = scratch();
     let switch = logging(SwitchConfig::reverse(origin.address), &path, "json");
     let switching = "HTTP/1.1 101 Switching\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\nhello";
     let cases = [
@@ -112,7 +114,8 @@ fn a_clients_text_stays_in_its_field_and_both_formats_can_be_simulated() {
 
 #[test]
 fn a_rotated_log_loses_no_line() {
-    let (origin, (folder, path)) = (Mock::serving(Load::respond), scratch());
+    let origin = Mock::serving(Load::respond);
+    let (folder, path) = scratch();
     let mut switch = logging(SwitchConfig::reverse(origin.address).workers(2), &path, "squid");
     let load = Load::start(switch.address, 4);
     for (number, signal) in [Signal::USR1, Signal::HUP, Signal::USR1].into_iter().enumerate() {
@@ -132,7 +135,8 @@ fn a_rotated_log_loses_no_line() {
 
 #[test]
 fn a_full_disk_or_a_stuck_reader_costs_lines_and_no_request() {
-    let (origin, (_folder, fifo)) = (Mock::named("origin"), scratch());
+    let origin = Mock::named("origin");
+    let (_folder, fifo) = scratch();
     mkfifoat(CWD, &fifo, Mode::RWXU).unwrap();
     let reader = std::fs::File::from(rustix::fs::open(&fifo, OFlags::RDWR, Mode::empty()).unwrap());
     let long = format!("/{}", "x".repeat(7000));
@@ -152,7 +156,8 @@ fn a_full_disk_or_a_stuck_reader_costs_lines_and_no_request() {
 
 #[test]
 fn characters_that_steer_a_terminal_or_end_a_line_are_escaped() {
-    let (origin, (_folder, path)) = (Mock::named("page"), scratch());
+    let origin = Mock::named("page");
+    let (_folder, path) = scratch();
     let switch = logging(SwitchConfig::reverse(origin.address), &path, "json");
     switch.connect().get_with("/", "User-Agent: \u{9b}\u{2028}");
     let line = &await_lines(&path, 1)[0];

@@ -111,14 +111,15 @@ fn a_purge_reaches_every_cache() {
 
 #[test]
 fn no_web_page_changes_the_switch_and_a_stranger_needs_the_token() {
-    let (origin, token) = (Mock::named("origin"), tempfile::NamedTempFile::new().unwrap());
+    let origin = Mock::named("origin");
+    let token = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&token, "\u{feff}sixteen-characters\r\n").unwrap();
     let config = SwitchConfig::reverse(origin.address).cache("a", origin.address);
     let switch = config.start();
     let status =
         |start: &str, fields: &str| Wire::connect(switch.admin).ask(start, fields).read().status();
-    let (proxied, right) =
-        ("X-Forwarded-For: 192.0.2.1", "Authorization: Bearer sixteen-characters");
+    let proxied = "X-Forwarded-For: 192.0.2.1";
+    let right = "Authorization: Bearer sixteen-characters";
     let changes = ["PUT /api/drain?cache=a", "POST /api/purge?url=a.test/"];
     assert_eq!(
         changes.map(|it| status(it, &format!("{proxied}\n{right}"))),

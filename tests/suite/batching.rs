@@ -15,7 +15,8 @@ fn ask_often(switch: &Switch) -> f64 {
 
 #[test]
 fn a_worker_pauses_only_in_a_crowd_and_a_reload_stops_it() {
-    let (slow, quick) = (Mock::scripted(), Mock::named("quick"));
+    let slow = Mock::scripted();
+    let quick = Mock::named("quick");
     let config = SwitchConfig::reverse(slow.address).cache("quick", quick.address);
     let switch = config.start();
     assert_eq!(ask_often(&switch), 0.0);

@@ -70,8 +70,8 @@ fn a_cache_at_its_limit_of_requests_is_not_ejected_and_nobody_sees_it() {
         "/held" => Vec::new(),
         _ => ok("page"),
     });
-    let (full, idle) =
-        (Cache::before(origin.address, "--max-requests 1"), Cache::before(origin.address, ""));
+    let full = Cache::before(origin.address, "--max-requests 1");
+    let idle = Cache::before(origin.address, "");
     let mut holder = full.connect();
     holder.ask("GET /held", "");
     eventually("it was full", || full.metric("l5_store_in_flight_requests") == 1.0);
@@ -90,13 +90,15 @@ fn a_cache_that_cuts_its_bodies_is_ejected_even_if_it_is_alone() {
     // Enough comes first that the client has begun to get it.
     let mut cut = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n40000\r\n".to_vec();
     cut.resize(cut.len() + 0x40010, b'z');
-    let (origin, cutter, other) =
-        (Mock::named("page"), Mock::serving(move |_| cut.clone()), Mock::named("page"));
+    let origin = Mock::named("page");
+    let cutter = Mock::serving(move |_| cut.clone());
+    let other = Mock::named("page");
     let alone = SwitchConfig::reverse(origin.address)
         .set("health.ejection_time = '1h'\nrouting.policy = 'hash'")
         .cache("a", cutter.address);
     for config in [alone.clone().cache("b", other.address), alone] {
-        let (switch, mut paths) = (config.start(), (0..).map(|number| format!("/{number}")));
+        let switch = config.start();
+        let mut paths = (0..).map(|number| format!("/{number}"));
         eventually("it was ejected", || {
             let _ = try_get(&switch, &paths.next().unwrap());
             switch.metric("l5_cache_ejections_total cache=a") == 1.0
@@ -112,7 +114,8 @@ fn a_cache_that_fails_every_other_url_is_ejected() {
         true => Message::response("500 Disk Error", ""),
         false => ok("page"),
     });
-    let (origin, other) = (Mock::named("page"), Mock::named("page"));
+    let origin = Mock::named("page");
+    let other = Mock::named("page");
     let switch = SwitchConfig::reverse(origin.address)
         .set("health.ejection_time = '1h'\nrouting.policy = 'hash'")
         .cache("a", flaky.address)

@@ -53,7 +53,8 @@ fn a_second_switch_cannot_share_the_firsts_port() {
 
 #[test]
 fn up_serves_a_sample_site_with_traffic_over_three_caches() {
-    let (site, admin) = (free_address(), free_address());
+    let site = free_address();
+    let admin = free_address();
     let mut up = Process::l5(&format!("up --listen {site} --admin {admin}"));
     up.await_output(&format!("http://{site}/hello"));
     assert!(!get(site, "/hello").is_hit() && get(site, "/hello").is_hit());
@@ -69,7 +70,8 @@ fn up_serves_a_sample_site_with_traffic_over_three_caches() {
 
 #[test]
 fn up_accelerates_a_site_and_sends_it_nothing_unasked() {
-    let (origin, site) = (Mock::named("mine"), free_address());
+    let origin = Mock::named("mine");
+    let site = free_address();
     let mut up = Process::l5(&format!(
         "up --origin http://{}/ --listen {site} --admin 127.0.0.1:0",
         origin.address
@@ -102,7 +104,8 @@ fn bad_flags_name_their_remedy() {
 
 /// Replays two objects through `relay`, which stands where a switch would.
 fn replay_through(relay: impl Fn(Message) -> Vec<u8> + Send + Sync + 'static) -> Process {
-    let (origin, trace) = (free_address(), tempfile::NamedTempFile::new().unwrap());
+    let origin = free_address();
+    let trace = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&trace, "url\tbytes\n/a\t10\n/b\t20\n").unwrap();
     let switch =
         Mock::serving(move |request| relay(Wire::connect(origin).send(&request.head).read()));

@@ -12,9 +12,11 @@ fn forwarding_cache() -> Cache {
 
 #[test]
 fn a_reverse_listener_reaches_only_its_origin_through_a_cache_that_fetches_from_any_host() {
-    let (origin, stranger) = (Mock::named("origin"), Mock::named("stranger"));
+    let origin = Mock::named("origin");
+    let stranger = Mock::named("stranger");
     let forward = format!("[[listener]]\nlisten = '{}'\nmode = 'forward'", free_address());
-    let (own, stock) = (forwarding_cache(), Mock::named("stock"));
+    let own = forwarding_cache();
+    let stock = Mock::named("stock");
     for config in [
         SwitchConfig::reverse(origin.address).tables(&forward).cache("a", stock.address),
         SwitchConfig::reverse(origin.address).cache("a", own.address),
@@ -31,7 +33,8 @@ fn a_reverse_listener_reaches_only_its_origin_through_a_cache_that_fetches_from_
 
 #[test]
 fn a_reverse_listeners_own_hosts_go_to_a_cache_that_it_shares() {
-    let (origin, cache) = (Mock::named("origin"), Mock::named("cache"));
+    let origin = Mock::named("origin");
+    let cache = Mock::named("cache");
     let switch = SwitchConfig::reverse(origin.address)
         .listener("hosts = ['*.site.test']")
         .tables(&format!("[[listener]]\nlisten = '{}'\nmode = 'forward'", free_address()))
@@ -45,7 +48,8 @@ fn a_reverse_listeners_own_hosts_go_to_a_cache_that_it_shares() {
 fn another_protocols_port_is_refused_with_the_key_that_allows_it() {
     let mail = format!("POST http://{}:25/", free_address().ip());
     let post = |address| Wire::connect(address).ask(&mail, "Content-Length: 0").read();
-    let (switch, cache) = (SwitchConfig::forward().start(), forwarding_cache());
+    let switch = SwitchConfig::forward().start();
+    let cache = forwarding_cache();
     let gateway = LinkGateway::start("--forward --allow-destination 127.0.0.0/8");
     for (address, key) in [
         (switch.address, "`allow_ports`"),

@@ -8,7 +8,9 @@ use harness::*;
 
 #[test]
 fn a_cache_that_dies_under_a_request_costs_the_client_nothing() {
-    let (origin, dying, spare) = (Mock::named("origin"), Mock::scripted(), Mock::named("spare"));
+    let origin = Mock::named("origin");
+    let dying = Mock::scripted();
+    let spare = Mock::named("spare");
     let config =
         SwitchConfig::reverse(origin.address).cache("a", dying.address).tables("weight = 1e6");
     let switch = config.cache("b", spare.address).start();
@@ -28,7 +30,8 @@ fn a_cache_that_dies_under_a_request_costs_the_client_nothing() {
 
 #[test]
 fn a_cache_that_never_answers_is_given_up_for_the_origin() {
-    let (origin, mute) = (Mock::named("origin"), Mock::scripted());
+    let origin = Mock::named("origin");
+    let mute = Mock::scripted();
     let config = SwitchConfig::reverse(origin.address).set("limits.cache_timeout = '100ms'");
     let switch = config.cache("a", mute.address).start();
     assert_eq!(switch.get("/").text(), "origin");
@@ -120,8 +123,10 @@ fn the_order_of_the_list_does_not_matter_to_one_switch_or_two() {
 
 #[test]
 fn a_cache_that_restarts_cold_is_not_flooded() {
-    let (gate, waiting) = (Arc::new(RwLock::new(())), Arc::new(AtomicUsize::new(0)));
-    let (origin_gate, origin_waiting) = (gate.clone(), waiting.clone());
+    let gate = Arc::new(RwLock::new(()));
+    let waiting = Arc::new(AtomicUsize::new(0));
+    let origin_gate = gate.clone();
+    let origin_waiting = waiting.clone();
     let origin = Mock::serving(move |_| {
         origin_waiting.fetch_add(1, Relaxed);
         drop(origin_gate.read().unwrap());
@@ -140,7 +145,8 @@ fn a_cache_that_restarts_cold_is_not_flooded() {
 
     let log_before = switch.process.output();
     let shares = [1, 2, 3].map(|round| {
-        let (slow_misses, before) = (gate.write().unwrap(), waiting.load(Relaxed));
+        let slow_misses = gate.write().unwrap();
+        let before = waiting.load(Relaxed);
         let mut clients: Vec<Wire> = (0..80).map(|_| switch.connect()).collect();
         clients
             .iter_mut()
@@ -156,11 +162,12 @@ fn a_cache_that_restarts_cold_is_not_flooded() {
 
 #[test]
 fn dead_caches_give_way_to_the_next_and_then_to_the_origin() {
-    let (origin, a, b) = (Mock::named("origin"), Mock::named("a"), Mock::named("b"));
-    let (a_address, switch) = (
-        a.address,
-        SwitchConfig::reverse(origin.address).cache("a", a.address).cache("b", b.address).start(),
-    );
+    let origin = Mock::named("origin");
+    let a = Mock::named("a");
+    let b = Mock::named("b");
+    let a_address = a.address;
+    let switch =
+        SwitchConfig::reverse(origin.address).cache("a", a.address).cache("b", b.address).start();
     let servers = || {
         (0..20)
             .map(|number| switch.get(&format!("/{number}")).text())

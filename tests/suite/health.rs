@@ -42,7 +42,8 @@ fn a_hung_cache_is_left_with_its_requests_and_taken_back() {
 
 #[test]
 fn a_cache_that_passes_checks_and_answers_nothing_is_ejected() {
-    let (origin, mute) = (Mock::named("origin"), Mock::scripted());
+    let origin = Mock::named("origin");
+    let mute = Mock::scripted();
     let config = SwitchConfig::reverse(origin.address)
         .set("limits.cache_timeout = '500ms'\nhealth.ejection_time = '1h'");
     let switch = config.cache("a", mute.address).start();
@@ -55,14 +56,16 @@ fn a_cache_that_passes_checks_and_answers_nothing_is_ejected() {
 
 #[test]
 fn a_slow_page_is_waited_for_while_its_cache_answers_others() {
-    let (origin, cache) = (Mock::named("origin"), Mock::scripted());
+    let origin = Mock::named("origin");
+    let cache = Mock::scripted();
     let switch = SwitchConfig::reverse(origin.address)
         .set("limits.cache_timeout = '2s'")
         .cache("a", cache.address)
         .start();
     let [mut patient, mut other] = [switch.connect(), switch.connect()];
     patient.ask("GET /slow", "");
-    let (mut slow, asked) = (cache.accept(), std::time::Instant::now());
+    let mut slow = cache.accept();
+    let asked = std::time::Instant::now();
     other.ask("GET /", "");
     let mut quick = cache.accept();
     eventually("the timeout had passed", || {
@@ -77,7 +80,9 @@ fn a_slow_page_is_waited_for_while_its_cache_answers_others() {
 
 #[test]
 fn a_cache_that_answers_errors_fast_is_ejected_unseen_and_taken_back() {
-    let (origin, (a, broken), b) = (Mock::named("origin"), breakable("a"), Mock::named("b"));
+    let origin = Mock::named("origin");
+    let (a, broken) = breakable("a");
+    let b = Mock::named("b");
     let config = SwitchConfig::reverse(origin.address).set("health.ejection_time = '1s'");
     let switch = config.cache("a", a.address).cache("b", b.address).start();
     let mut client = switch.connect();
@@ -102,10 +107,12 @@ fn a_failing_origin_ejects_no_cache_and_is_spared_most_retries() {
             Wire::connect(origin_address).get("/").head.replace("Length: 5", "Length: 0").into()
         })
     };
-    let (a, b) = (relay(), relay());
+    let a = relay();
+    let b = relay();
     let switch =
         SwitchConfig::reverse(origin.address).cache("a", a.address).cache("b", b.address).start();
-    let (mut client, start) = (switch.connect(), std::time::Instant::now());
+    let mut client = switch.connect();
+    let start = std::time::Instant::now();
     (0..1500).for_each(|number| assert_eq!(client.get(&format!("/{number}")).status(), 503));
     assert_eq!(
         [switch.metric("l5_cache_up"), switch.metric("l5_cache_ejections_total")],
@@ -133,7 +140,8 @@ fn an_origin_that_fails_half_the_time_ejects_no_cache() {
             }
         })
     };
-    let (origin, cache) = (flaky(), flaky());
+    let origin = flaky();
+    let cache = flaky();
     let switch = SwitchConfig::reverse(origin.address)
         .set("health.retry_budget = '100%'")
         .cache("a", cache.address)
@@ -190,7 +198,8 @@ fn a_chosen_check_must_get_a_good_status() {
 
 #[test]
 fn a_request_that_kills_caches_is_given_to_only_two() {
-    let (origin, caches) = (Mock::named("origin"), [(); 4].map(|()| Mock::scripted()));
+    let origin = Mock::named("origin");
+    let caches = [(); 4].map(|()| Mock::scripted());
     let config = SwitchConfig::reverse(origin.address).set("routing.policy = 'hash'");
     // The weights fix the order in which they are tried.
     let add = |config: SwitchConfig, (index, weight): (usize, &str)| {

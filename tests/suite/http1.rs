@@ -131,7 +131,8 @@ fn the_first_websocket_frames_are_not_lost() {
 
 #[test]
 fn an_upgrade_that_is_declined_leaves_the_connection_http() {
-    let (origin, cache) = (Mock::named("origin"), Mock::named("cache"));
+    let origin = Mock::named("origin");
+    let cache = Mock::named("cache");
     let switch = SwitchConfig::reverse(origin.address).cache("a", cache.address).start();
     let mut client = switch.connect();
     assert_eq!(client.get_with("/", "Connection: Upgrade\nUpgrade: h2c").text(), "origin");
@@ -170,7 +171,8 @@ fn http_10_is_served_and_never_chunked() {
 
 #[test]
 fn pipelined_requests_for_different_caches_are_answered_in_order() {
-    let (slow, quick) = (Mock::scripted(), Mock::named("quick"));
+    let slow = Mock::scripted();
+    let quick = Mock::named("quick");
     let config = SwitchConfig::reverse(free_address()).set("routing.policy = 'hash'");
     let switch = config.cache("a", slow.address).cache("b", quick.address).start();
     let mut client = switch.connect();
@@ -208,8 +210,8 @@ fn pipelined_requests_for_different_caches_are_answered_in_order() {
 
 #[test]
 fn ntlm_pins_one_private_connection() {
-    let (origin, cache) =
-        (Mock::serving(|request| ok(request.peer.unwrap().to_string())), Mock::named("cache"));
+    let origin = Mock::serving(|request| ok(request.peer.unwrap().to_string()));
+    let cache = Mock::named("cache");
     let switch = SwitchConfig::reverse(origin.address).cache("a", cache.address).start();
     let anonymous = || switch.connect().ask("POST /", "").read().text();
     let pooled = switch.connect().get_with("/", "Cache-Control: no-store").text();
@@ -256,10 +258,11 @@ fn header_spelling_and_order_are_kept() {
 #[test]
 fn a_body_ended_by_close_drains_to_a_slow_reader() {
     let (switch, origin, _) = stage();
-    let (mut client, body) = (Wire::connect_narrow(switch.address), noise(1, 5_000_000));
+    let mut client = Wire::connect_narrow(switch.address);
+    let body = noise(1, 5_000_000);
     client.ask("GET /", "");
-    let (mut upstream, response) =
-        (origin.accept(), [b"HTTP/1.1 200 OK\r\n\r\n", &body[..]].concat());
+    let mut upstream = origin.accept();
+    let response = [b"HTTP/1.1 200 OK\r\n\r\n", &body[..]].concat();
     std::thread::spawn(move || upstream.answer(&response));
     assert_eq!(client.read_head().field("connection"), "close");
     assert!(body.chunks(1000).all(|piece| client.read_bytes(1000) == piece));
@@ -358,10 +361,8 @@ fn a_head_may_arrive_a_byte_at_a_time() {
         }
     };
     let filler = "X-Filler: enough to pass the point where every byte is parsed\r\n";
-    let (request, response) = (
-        format!("GET / HTTP/1.1\r\nHost: a\r\n{filler}\r\n"),
-        format!("HTTP/1.1 204 OK\r\n{filler}\r\n"),
-    );
+    let request = format!("GET / HTTP/1.1\r\nHost: a\r\n{filler}\r\n");
+    let response = format!("HTTP/1.1 204 OK\r\n{filler}\r\n");
     trickle(&mut client, &request);
     let mut upstream = origin.accept();
     assert_eq!(upstream.read().head, request);

@@ -74,10 +74,8 @@ fn a_silent_origin_gets_504() {
 
 #[test]
 fn an_origin_that_does_not_accept_gets_504() {
-    let (address, socket) = (
-        free_address(),
-        socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap(),
-    );
+    let address = free_address();
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
     socket.bind(&address.into()).and_then(|()| socket.listen(0)).unwrap();
     let _fills_the_backlog = Wire::connect(address);
     let switch = SwitchConfig::reverse(address).set("limits.connect_timeout = '100ms'").start();
@@ -128,7 +126,8 @@ fn ten_times_the_connection_limit_of_slow_heads_leaves_others_served() {
         .workers(2)
         .set("limits.connections = 100\nlimits.head_timeout = '1h'")
         .start();
-    let (at_rest, mut in_flight) = (switch.process.memory("VmRSS"), switch.connect());
+    let at_rest = switch.process.memory("VmRSS");
+    let mut in_flight = switch.connect();
     in_flight.ask("GET /", "");
     let mut upstream = origin.accept();
 
@@ -223,7 +222,8 @@ fn an_idle_connection_takes_about_a_kibibyte() {
         });
         wires
     };
-    let (_first, before) = (open(500), switch.process.memory("RssAnon"));
+    let _first = open(500);
+    let before = switch.process.memory("RssAnon");
     let _more = open(2000);
     let each = (switch.process.memory("RssAnon") - before) / 2000;
     assert!(each < 1300, "{each} bytes each");
@@ -241,7 +241,8 @@ fn slow_heads_shut_nobody_out_of_the_admin_port() {
 #[test]
 fn a_head_that_never_ends_is_closed_by_the_cache_and_the_gateway() {
     let flags = format!("--origin {}", free_address());
-    let (cache, gateway) = (Cache::start("a", &flags), LinkGateway::start(&flags));
+    let cache = Cache::start("a", &flags);
+    let gateway = LinkGateway::start(&flags);
     let mut clients = [cache.address, cache.metrics, gateway.address].map(Wire::connect);
     clients.iter_mut().for_each(|client| _ = client.send("GET / HTTP/1.1\r\nA: "));
     eventually("all were closed", || clients.iter_mut().all(|it| it.try_send("x").is_err()));

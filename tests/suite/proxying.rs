@@ -5,7 +5,9 @@ use rustix::process::Signal;
 
 #[test]
 fn each_request_on_a_connection_is_decided_anew() {
-    let (origin, a, b) = (Mock::named("origin"), Mock::named("a"), Mock::named("b"));
+    let origin = Mock::named("origin");
+    let a = Mock::named("a");
+    let b = Mock::named("b");
     let switch =
         SwitchConfig::reverse(origin.address).cache("a", a.address).cache("b", b.address).start();
     let mut client = switch.connect();
@@ -33,7 +35,8 @@ fn no_upstream_is_bound_before_the_head_is_whole_and_it_is_shared_afterwards() {
 
 #[test]
 fn what_cannot_be_cached_goes_straight_to_the_origin() {
-    let (origin, cache) = (Mock::named("origin"), Mock::named("cache"));
+    let origin = Mock::named("origin");
+    let cache = Mock::named("cache");
     let rules = "[[rule]]\naction = 'cache'\npath = '*.css'\n[[rule]]\naction = 'bypass'\ncookie = 'session'";
     let switch =
         SwitchConfig::reverse(origin.address).cache("a", cache.address).tables(rules).start();
@@ -53,7 +56,8 @@ fn what_cannot_be_cached_goes_straight_to_the_origin() {
 
 #[test]
 fn caches_get_the_canonical_url_and_origins_what_the_client_sent() {
-    let (origin, cache) = (Mock::named("origin"), Mock::named("cache"));
+    let origin = Mock::named("origin");
+    let cache = Mock::named("cache");
     let config = SwitchConfig::reverse(origin.address).cache("a", cache.address);
     let switch = config.start();
     let send = |switch: &Switch, method| {
@@ -78,7 +82,8 @@ fn caches_get_the_canonical_url_and_origins_what_the_client_sent() {
 
 #[test]
 fn a_listener_can_fix_the_host_and_add_nothing() {
-    let (origin, cache) = (Mock::named("origin"), Mock::named("cache"));
+    let origin = Mock::named("origin");
+    let cache = Mock::named("cache");
     let listener = "host = 'shop.test'\nvia = false\nforwarded_for = false\ncaches = []";
     let switch =
         SwitchConfig::reverse(origin.address).listener(listener).cache("a", cache.address).start();
@@ -88,8 +93,8 @@ fn a_listener_can_fix_the_host_and_add_nothing() {
 
 #[test]
 fn a_forward_proxy_serves_any_host_through_the_caches() {
-    let (one, two) =
-        (Mock::named("one"), Mock::serving_at("127.0.0.1:0".parse().unwrap(), |_| ok("two")));
+    let one = Mock::named("one");
+    let two = Mock::serving_at("127.0.0.1:0".parse().unwrap(), |_| ok("two"));
     let config = SwitchConfig::forward();
     let caches = config
         .start_caches("a", "--forward --allow-destination 127.0.0.0/8 --allow-destination ::1");
@@ -118,7 +123,8 @@ fn a_forward_proxy_serves_any_host_through_the_caches() {
 #[test]
 fn a_forward_proxy_does_not_reach_its_own_host_unless_told() {
     let origin = Mock::serving_at("127.0.0.1:0".parse().unwrap(), |_| ok("secret"));
-    let (switch, cache) = (SwitchConfig::new("forward").start(), Cache::start("a", "--forward"));
+    let switch = SwitchConfig::new("forward").start();
+    let cache = Cache::start("a", "--forward");
     for host in ["127.0.0.1", "localhost", "[::ffff:127.0.0.1]", "2130706433"] {
         for proxy in [switch.address, cache.address] {
             assert_eq!(
@@ -195,7 +201,8 @@ fn a_dead_origin_gets_a_502_that_says_so() {
 fn sigterm_lets_a_request_in_flight_finish() {
     let origin = Mock::scripted();
     let mut switch = SwitchConfig::reverse(origin.address).workers(2).start();
-    let (_idle, mut client) = (switch.connect(), switch.connect());
+    let _idle = switch.connect();
+    let mut client = switch.connect();
     client.ask("GET /", "");
     let mut upstream = origin.accept();
     upstream.read();

@@ -73,7 +73,8 @@ fn a_cache_is_purged_though_its_digest_lacks_the_url() {
 
 #[test]
 fn a_url_stays_off_a_cache_until_it_answers_a_purge_sent_after_the_last_write() {
-    let (origin, cache) = (Mock::named("origin"), Mock::scripted());
+    let origin = Mock::named("origin");
+    let cache = Mock::scripted();
     let switch = SwitchConfig::reverse(origin.address).cache("a", cache.address).start();
     let mut pending = ["1", "2"].map(|text| {
         put(&switch, "/page", text);
@@ -101,7 +102,8 @@ fn a_url_stays_off_a_cache_until_it_answers_a_purge_sent_after_the_last_write() 
 
 #[test]
 fn a_cache_that_was_away_is_purged_when_it_returns_however_late() {
-    let (origin, address) = (Mock::named("origin"), free_address());
+    let origin = Mock::named("origin");
+    let address = free_address();
     let switch = SwitchConfig::reverse(origin.address)
         .set("routing.purge_hold = '1ms'")
         .cache("a", address)
@@ -143,7 +145,8 @@ fn a_cache_that_cannot_purge_is_avoided_for_the_set_time() {
 
 #[test]
 fn past_the_limit_a_written_url_still_bypasses_the_caches() {
-    let (origin, cache) = (Mock::named("origin"), Mock::named("cache"));
+    let origin = Mock::named("origin");
+    let cache = Mock::named("cache");
     let config = SwitchConfig::reverse(origin.address).set("limits.purge_memory = '1 KiB'");
     let switch = config.cache("a", cache.address).tables("purge = false").start();
     for path in (0..10).map(|number| format!("/{number}")) {
@@ -156,7 +159,9 @@ fn past_the_limit_a_written_url_still_bypasses_the_caches() {
 
 #[test]
 fn a_purge_from_an_allowed_client_reaches_every_cache() {
-    let (origin, a, b) = (Mock::named("origin"), Mock::named("a"), Mock::named("b"));
+    let origin = Mock::named("origin");
+    let a = Mock::named("a");
+    let b = Mock::named("b");
     let config = SwitchConfig::reverse(origin.address)
         .cache("a", a.address)
         .cache("b", b.address)
@@ -180,7 +185,8 @@ fn a_purge_from_an_allowed_client_reaches_every_cache() {
 
 #[test]
 fn a_miss_that_was_under_way_during_a_write_is_purged_again() {
-    let (origin, cache) = (Mock::named("origin"), Mock::scripted());
+    let origin = Mock::named("origin");
+    let cache = Mock::scripted();
     let switch = SwitchConfig::reverse(origin.address).cache("a", cache.address).start();
     let mut reader = switch.connect();
     reader.ask("GET /page", "");
@@ -195,12 +201,10 @@ fn a_miss_that_was_under_way_during_a_write_is_purged_again() {
 
 #[test]
 fn a_write_purges_an_https_location_from_any_listeners_cache_and_no_odd_url() {
-    let (origin, cache) = (
-        Mock::serving(|request| {
-            Message::response(&format!("201 Created\r\nLocation: {}", request.text()), "")
-        }),
-        Mock::named("a"),
-    );
+    let origin = Mock::serving(|request| {
+        Message::response(&format!("201 Created\r\nLocation: {}", request.text()), "")
+    });
+    let cache = Mock::named("a");
     let switch = SwitchConfig::reverse(origin.address)
         .listener("caches = []")
         .cache("a", cache.address)

@@ -10,7 +10,8 @@ fn caches_rules_and_listeners_change_under_load_with_no_request_lost() {
     let base = SwitchConfig::reverse(origin.address).workers(2);
     let caches = base.start_caches("a b c d", &format!("--origin {}", origin.address));
     let switch = base.clone().start();
-    let (load, second) = (Load::start(switch.address, 6), free_address());
+    let load = Load::start(switch.address, 6);
+    let second = free_address();
     let listener = format!(
         "[[listener]]\nlisten = '{second}'\nmode = 'reverse'\norigin = '{}'",
         origin.address
@@ -61,8 +62,9 @@ fn what_was_learned_is_kept_when_caches_are_reordered_and_reweighted() {
 
 #[test]
 fn a_bad_config_changes_nothing_and_says_why() {
-    let (origin, cache, taken) =
-        (Mock::named("origin"), Mock::named("cache"), TcpListener::bind(free_address()).unwrap());
+    let origin = Mock::named("origin");
+    let cache = Mock::named("cache");
+    let taken = TcpListener::bind(free_address()).unwrap();
     let base = SwitchConfig::reverse(origin.address);
     let switch = base.start();
     let next = || base.clone().cache("a", cache.address);
@@ -89,7 +91,8 @@ fn a_bad_config_changes_nothing_and_says_why() {
 
 #[test]
 fn an_open_connection_comes_under_the_new_config() {
-    let (old, new) = (Mock::named("old"), Mock::named("new"));
+    let old = Mock::named("old");
+    let new = Mock::named("new");
     let config = SwitchConfig::reverse(old.address);
     let switch = config.start();
     let [mut kept, mut denied, mut orphan] =
@@ -99,7 +102,9 @@ fn an_open_connection_comes_under_the_new_config() {
         .for_each(|wire| assert_eq!(wire.get("/").text(), "old"));
 
     let mut next = SwitchConfig::reverse(new.address).listener("allow = '127.0.0.1'");
-    (next.address, next.admin, next.icp) = (config.address, config.admin, config.icp);
+    next.address = config.address;
+    next.admin = config.admin;
+    next.icp = config.icp;
     switch.reload(&next);
     assert_eq!((kept.get("/").text(), denied.get("/").status()), ("new".into(), 403));
 
@@ -128,7 +133,8 @@ fn a_written_url_stays_off_the_caches_that_may_have_it_wherever_a_reload_moves_t
 
 #[test]
 fn a_drain_waits_for_the_requests_in_flight_and_lasts_until_it_is_undone() {
-    let (origin, cache) = (Mock::named("origin"), Mock::scripted());
+    let origin = Mock::named("origin");
+    let cache = Mock::scripted();
     let config = SwitchConfig::reverse(origin.address).cache("a", cache.address);
     let switch = config.start();
     let mut client = switch.connect();
@@ -178,7 +184,8 @@ fn each_cache_in_turn_is_drained_and_restarted_under_load_with_no_request_lost()
 
 #[test]
 fn a_write_that_began_before_the_first_cache_joined_is_purged_there() {
-    let (origin, cache) = (Mock::scripted(), Mock::named("cache"));
+    let origin = Mock::scripted();
+    let cache = Mock::named("cache");
     let config = SwitchConfig::reverse(origin.address);
     let switch = config.start();
     let mut writer = switch.connect();

@@ -16,7 +16,8 @@ fn key_file(secret: &str) -> tempfile::NamedTempFile {
 
 #[test]
 fn a_new_switch_finds_objects_wherever_they_are() {
-    let (origin, key) = (Mock::named("page"), key_file("a secret of some length\n"));
+    let origin = Mock::named("page");
+    let key = key_file("a secret of some length\n");
     let config =
         SwitchConfig::reverse(origin.address).set(&format!("icp.key_file = {:?}", key.path()));
     let caches = config.start_caches(
@@ -53,7 +54,8 @@ fn workload_and_round_trip_are_polled() {
 
 #[test]
 fn a_cache_whose_reporter_is_silent_is_still_used() {
-    let (origin, key) = (Mock::named("page"), key_file("only the cache has this key"));
+    let origin = Mock::named("page");
+    let key = key_file("only the cache has this key");
     let config = SwitchConfig::reverse(origin.address);
     let mut caches = config.start_caches(
         "a",
@@ -70,8 +72,9 @@ fn a_cache_whose_reporter_is_silent_is_still_used() {
 #[test]
 fn the_switch_counts_bad_datagrams_and_believes_none() {
     let secret = "a secret of some length";
-    let (cache, key, socket) =
-        (Mock::named("a"), key_file(secret), UdpSocket::bind(free_address()).unwrap());
+    let cache = Mock::named("a");
+    let key = key_file(secret);
+    let socket = UdpSocket::bind(free_address()).unwrap();
     let config = SwitchConfig::reverse(free_address())
         .set(&format!("icp.key_file = {:?}\nrouting.poll_interval = '1h'", key.path()));
     let switch = config
@@ -129,8 +132,8 @@ fn a_cache_never_answers_an_unknown_source() {
 #[test]
 fn a_cache_answers_plain_icp_as_squid_does() {
     let origin = Mock::named("page");
-    let (cache, socket) =
-        (Cache::before(origin.address, ""), UdpSocket::bind(free_address()).unwrap());
+    let cache = Cache::before(origin.address, "");
+    let socket = UdpSocket::bind(free_address()).unwrap();
     cache.get("http://a.test/p80");
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     for (url, opcode) in
@@ -155,7 +158,8 @@ fn a_cache_answers_plain_icp_as_squid_does() {
 
 #[test]
 fn a_cache_that_ignores_queries_is_soon_not_waited_for() {
-    let (cache, deaf) = (Mock::named("a"), UdpSocket::bind(free_address()).unwrap());
+    let cache = Mock::named("a");
+    let deaf = UdpSocket::bind(free_address()).unwrap();
     let reports = format!("reports = 'icp-query'\nicp = '{}'", deaf.local_addr().unwrap());
     let mut switch =
         SwitchConfig::reverse(free_address()).cache("a", cache.address).tables(&reports).start();
@@ -185,8 +189,8 @@ fn a_squid_digest_of_megabytes_arrives_whole() {
 fn hit_marks_show_how_often_a_digest_was_wrong() {
     let origin = Mock::named("page");
     let config = SwitchConfig::reverse(origin.address).set("routing.poll_interval = '1h'");
-    let (socket, cache) =
-        (UdpSocket::bind(free_address()).unwrap(), Cache::before(origin.address, ""));
+    let socket = UdpSocket::bind(free_address()).unwrap();
+    let cache = Cache::before(origin.address, "");
     let switch = config
         .clone()
         .cache("a", cache.address)

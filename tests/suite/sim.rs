@@ -14,7 +14,8 @@ fn sim(arguments: &str) -> (Option<i32>, String) {
 /// A combined log of 100 requests a second, for 500 objects of 1,000 bytes in turn.
 fn write_log(folder: &Path) -> PathBuf {
     let line = |index: u32| {
-        let (second, object) = (index / 100, index % 500);
+        let second = index / 100;
+        let object = index % 500;
         format!(
             "::1 - - [01/Aug/1995:00:00:{second:02} -0400] \"GET /<{object}> HTTP/1.1\" 200 1000\r\n"
         )
@@ -27,7 +28,8 @@ fn write_log(folder: &Path) -> PathBuf {
 #[test]
 fn a_log_gives_a_table_json_and_plots() {
     let folder = TempDir::new().unwrap();
-    let (log, plots) = (write_log(folder.path()), folder.path().join("plots"));
+    let log = write_log(folder.path());
+    let plots = folder.path().join("plots");
     let farm = format!("trace {} --caches 4 --memory 200kB --origin-time 100ms", log.display());
 
     let (code, table) = sim(&format!("{farm} --plots {}", plots.display()));
@@ -83,7 +85,8 @@ fn a_larger_farm_gives_the_traffic_of_its_reports() {
 fn what_cannot_be_simulated_says_why() {
     let folder = TempDir::new().unwrap();
     let log = write_log(folder.path());
-    let (log, ids) = (log.display(), folder.path().join("ids"));
+    let log = log.display();
+    let ids = folder.path().join("ids");
     std::fs::write(&ids, [0; 400]).unwrap();
     for (arguments, cause) in [
         (format!("trace {log}.gone"), "No such file"),

@@ -25,7 +25,8 @@ fn any_split_of_any_size_and_framing_gives_the_same_bytes_with_splice_on_and_off
     let sizes = [0, 4096, 16_384, 32_768, 65_536, 1 << 20]
         .map(|size: usize| [size.saturating_sub(1), size, size + 1]);
     let [spliced, copied] = [64, 0].map(|pipes| {
-        let (origin, mut random) = (Mock::scripted(), fastrand::Rng::with_seed(1));
+        let origin = Mock::scripted();
+        let mut random = fastrand::Rng::with_seed(1);
         let switch =
             SwitchConfig::reverse(origin.address).set(&format!("limits.pipes = {pipes}")).start();
         for (size, framing) in
@@ -35,8 +36,8 @@ fn any_split_of_any_size_and_framing_gives_the_same_bytes_with_splice_on_and_off
             let request = message("PUT / HTTP/1.1\r\nHost: a", framing % 2, &body, &mut random);
             let response =
                 message("HTTP/1.1 200 OK\r\nConnection: close", framing, &body, &mut random);
-            let (mut client, mut origin_random) =
-                (Wire::connect_narrow(switch.address), random.fork());
+            let mut client = Wire::connect_narrow(switch.address);
+            let mut origin_random = random.fork();
             std::thread::scope(|scope| {
                 scope.spawn(|| {
                     let mut upstream = origin.accept();
@@ -67,7 +68,8 @@ fn bytes_left_in_a_pipe_never_reach_another_client() {
 
 /// Waits until the relayed bytes have stopped growing.
 fn await_stall(switch: &Switch) {
-    let (mut last, mut same) = (0.0, 0);
+    let mut last = 0.0;
+    let mut same = 0;
     eventually("the transfer stalled", || {
         let moved = switch.metric("l5_body_bytes_total");
         same =
@@ -98,7 +100,8 @@ pub fn slow_downloads(config: impl FnOnce(SwitchConfig) -> SwitchConfig) -> (Swi
     let heads: Vec<Message> =
         clients.iter_mut().map(|client| client.ask("GET /", "").read_head()).collect();
     eventually("some were copied", || switch.metric("l5_limits_met_total limit=pipes") > 0.0);
-    let (pipes, body) = (switch.process.pipes(), noise(1, 6 << 20));
+    let pipes = switch.process.pipes();
+    let body = noise(1, 6 << 20);
     for (client, head) in clients.iter_mut().zip(heads) {
         assert!(client.try_read_body(head).unwrap().body == body);
     }

@@ -26,7 +26,8 @@ fn with_full_pipe(program: &str, arguments: &str, serves_at: SocketAddr) -> (Pro
 fn a_full_pipe_stops_no_daemon() {
     let origin = Mock::named("page");
     let config = SwitchConfig::reverse(origin.address);
-    let (file, address) = (config.file(), config.address);
+    let file = config.file();
+    let address = config.address;
     let flags = format!("--listen {address} --origin {}", origin.address);
     for (program, arguments) in [
         ("switchd", format!("--config {}", file.path().display())),

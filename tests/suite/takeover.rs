@@ -86,12 +86,14 @@ fn the_new_process_knows_the_digests_and_the_writes_from_its_first_request() {
 
 #[test]
 fn the_binary_is_found_anew_and_one_that_fails_leaves_the_old_process_serving() {
-    let (origin, folder) = (Mock::named("origin"), tempfile::TempDir::new().unwrap());
+    let origin = Mock::named("origin");
+    let folder = tempfile::TempDir::new().unwrap();
     let config = SwitchConfig::reverse(origin.address);
     let caches = config.start_caches("a", &format!("--origin {}", origin.address));
     let config = config.reporting(&caches);
-    let (file, link, pid_file) =
-        (config.file(), folder.path().join("switchd"), folder.path().join("pid"));
+    let file = config.file();
+    let link = folder.path().join("switchd");
+    let pid_file = folder.path().join("pid");
     let install = |target: &std::path::Path| {
         let _ = std::fs::remove_file(&link);
         symlink(target, &link).unwrap();
@@ -144,7 +146,8 @@ fn before_a_stubborn_cache(origin: &Mock, cache: &Mock, extra: &str) -> Switch {
 
 #[test]
 fn a_read_in_the_old_process_that_a_write_in_the_new_one_overtakes_is_purged_again() {
-    let (origin, cache) = (Mock::named("origin"), Mock::scripted());
+    let origin = Mock::named("origin");
+    let cache = Mock::scripted();
     let switch = SwitchConfig::reverse(origin.address).cache("a", cache.address).start();
     let mut reader = switch.connect();
     reader.ask("GET /page", "");
@@ -167,7 +170,8 @@ fn a_read_in_the_old_process_that_a_write_in_the_new_one_overtakes_is_purged_aga
 
 #[test]
 fn a_write_is_passed_along_a_chain_of_takeovers_and_idle_clients_are_let_go_meanwhile() {
-    let (origin, cache) = (Mock::scripted(), Mock::named("cache"));
+    let origin = Mock::scripted();
+    let cache = Mock::named("cache");
     let switch = before_a_stubborn_cache(&origin, &cache, "");
     let [mut writer, mut idle] = [switch.connect(), switch.connect()];
     writer.ask("POST /page", "");
@@ -188,7 +192,8 @@ fn a_write_is_passed_along_a_chain_of_takeovers_and_idle_clients_are_let_go_mean
 
 #[test]
 fn urls_that_there_was_no_room_to_purge_stay_barred() {
-    let (origin, cache) = (Mock::named("origin"), Mock::named("cache"));
+    let origin = Mock::named("origin");
+    let cache = Mock::named("cache");
     let switch = before_a_stubborn_cache(&origin, &cache, "limits.purge_memory = '1 KiB'");
     (0..9).for_each(|number| drop(switch.connect().ask(&format!("POST /{number}"), "").read()));
     switch.process.signal(Signal::USR2);
@@ -199,7 +204,8 @@ fn urls_that_there_was_no_room_to_purge_stay_barred() {
 
 #[test]
 fn a_drain_and_a_signal_during_the_warm_up_reach_the_new_process() {
-    let (origin, squid) = (Mock::named("origin"), Mock::scripted());
+    let origin = Mock::named("origin");
+    let squid = Mock::scripted();
     let switch = SwitchConfig::reverse(origin.address)
         .cache("a", squid.address)
         .tables("reports = 'squid-digest'")

@@ -150,7 +150,8 @@ fn two_unanswered_polls_mark_the_reporter_down_and_one_does_not() {
 
 #[test]
 fn a_switch_that_starts_gets_the_digest_at_once() {
-    let (mut link, digest) = (SimulatedLink::new(1, signed()), digest(0..100));
+    let mut link = SimulatedLink::new(1, signed());
+    let digest = digest(0..100);
     link.deliver(&digest);
     link.run_for(SECOND);
     link.monitor = Monitor::new(link.now, signed(), 7);
@@ -169,7 +170,8 @@ fn a_cache_that_restarts_loses_its_digest_at_the_next_poll() {
 
 #[test]
 fn a_switch_that_has_met_another_reporter_in_between_gets_the_digest_again() {
-    let (mut link, digest) = (SimulatedLink::new(1, signed()), digest(0..100));
+    let mut link = SimulatedLink::new(1, signed());
+    let digest = digest(0..100);
     link.deliver(&digest);
     link.run_for(SECOND + 5 * link.delay);
     let first = std::mem::replace(&mut link.reporter, Reporter::new(signed().key, 7));

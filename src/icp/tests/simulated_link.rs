@@ -35,7 +35,8 @@ pub struct SimulatedLink {
 
 impl SimulatedLink {
     pub fn new(seed: u64, settings: MonitorSettings) -> Self {
-        let (now, mut random) = (Instant::now(), fastrand::Rng::with_seed(seed));
+        let now = Instant::now();
+        let mut random = fastrand::Rng::with_seed(seed);
         Self {
             now,
             reporter: Reporter::new(settings.key.clone(), random.u64(..)),

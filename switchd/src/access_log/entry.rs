@@ -68,9 +68,11 @@ impl Entry {
     }
 
     pub(super) fn line(&self, format: LogFormat) -> Vec<u8> {
-        let (outcome, time, taken) =
-            (&*self.outcome.borrow(), SystemTime::now(), self.began.elapsed());
-        let (client, bytes) = (self.client, self.bytes.get());
+        let outcome = &*self.outcome.borrow();
+        let time = SystemTime::now();
+        let taken = self.began.elapsed();
+        let client = self.client;
+        let bytes = self.bytes.get();
         let mut line = match format {
             LogFormat::Json => {
                 let time =
@@ -83,7 +85,8 @@ impl Entry {
                 let [method, url, peer, media_type] =
                     [&outcome.method, &outcome.url, &outcome.cache, &outcome.content_type]
                         .map(|it| it.as_deref().unwrap_or("-"));
-                let (result, status) = (outcome.squid_result(), outcome.status.unwrap_or(0));
+                let result = outcome.squid_result();
+                let status = outcome.status.unwrap_or(0);
                 let hierarchy =
                     format!("{}_{}", outcome.route, outcome.reason).to_ascii_uppercase();
                 format!(

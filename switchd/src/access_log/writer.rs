@@ -73,7 +73,8 @@ impl Backlog {
         let mut batch = Vec::new();
         loop {
             let mut lines = self.lines.lock();
-            let (is_cut, is_last) = (!batch.is_empty(), lines.closed);
+            let is_cut = !batch.is_empty();
+            let is_last = lines.closed;
             batch.append(&mut lines.waiting);
             lines.writing = !batch.is_empty();
             drop(lines);
@@ -103,7 +104,8 @@ impl Backlog {
 
     /// An error comes with the number of bytes that were written.
     fn write_lines(&self, file: &mut impl Write, lines: &[u8]) -> Result<(), (usize, io::Error)> {
-        let (mut written, mut last_moved) = (0, Instant::now());
+        let mut written = 0;
+        let mut last_moved = Instant::now();
         while let rest @ [_, ..] = &lines[written..] {
             let last_break =
                 rest.get(..WHOLE_WRITE).and_then(|start| memchr::memrchr(b'\n', start));
@@ -148,7 +150,8 @@ mod tests {
 
     #[test]
     fn a_disk_that_fills_and_is_cleared_has_only_whole_lines() {
-        let (disk, dropped) = (Disk::default(), IntCounter::new("dropped", "lines").unwrap());
+        let disk = Disk::default();
+        let dropped = IntCounter::new("dropped", "lines").unwrap();
         let writer = Writer::start(disk.clone(), dropped.clone()).unwrap();
         for (room, lines) in [(6, "one\ntwo\nthree\n"), (0, "four\n"), (99, "five\n")] {
             disk.0.lock().1 = room;

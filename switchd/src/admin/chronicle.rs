@@ -97,7 +97,8 @@ impl Chronicle {
 
 impl Reading {
     fn of(Shared { metrics, farm, .. }: &Shared) -> Self {
-        let (mut answers, mut within) = (EnumMap::default(), [0; FIRST_BYTE_BOUNDS.len()]);
+        let mut answers = EnumMap::default();
+        let mut within = [0; FIRST_BYTE_BOUNDS.len()];
         for (source, times) in &metrics.first_byte {
             let metric = times.metric();
             answers[source] = metric.get_histogram().get_sample_count();
@@ -190,12 +191,14 @@ pub(super) fn ratio(part: u64, whole: u64) -> Option<f64> {
 /// Interpolates within a bucket as Prometheus does, so that the page and a dashboard agree.
 fn quantile(within: [u64; FIRST_BYTE_BOUNDS.len()], all: u64, share: f64) -> Option<f64> {
     let wanted = (all > 0).then_some(all as f64 * share)?;
-    let (mut lower_bound, mut below) = (0.0, 0.0);
+    let mut lower_bound = 0.0;
+    let mut below = 0.0;
     for (bound, count) in FIRST_BYTE_BOUNDS.into_iter().zip(within.map(|count| count as f64)) {
         if count >= wanted {
             return Some(lower_bound + (bound - lower_bound) * (wanted - below) / (count - below));
         }
-        (lower_bound, below) = (bound, count);
+        lower_bound = bound;
+        below = count;
     }
     Some(lower_bound)
 }

@@ -17,7 +17,9 @@ use crate::shared::Shared;
 
 pub(super) fn explain(call: &Call<'_>) -> Result<Explanation, Reply> {
     let Shared { config, farm, listening, .. } = call.shared;
-    let (text, listener, now) = (call.url()?, call.listener()?, Instant::now());
+    let text = call.url()?;
+    let listener = call.listener()?;
+    let now = Instant::now();
     let url = as_caches_know(parse_url(&text)?, listener);
     let method = call.parameters("method").next().unwrap_or("GET".into());
     let fields: String = call.parameters("header").map(|line| line + "\r\n").collect();

@@ -76,7 +76,8 @@ pub async fn serve(listener: TcpListener, current: Current, chronicle: Arc<Chron
             continue;
         };
         let slot = slots.take().await;
-        let (current, chronicle) = (current.clone(), chronicle.clone());
+        let current = current.clone();
+        let chronicle = chronicle.clone();
         tokio::spawn(async move {
             let peer = peer.ip().to_canonical();
             tokio::select! {

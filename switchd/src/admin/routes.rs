@@ -52,7 +52,8 @@ fn metrics(shared: &Shared) -> Reply {
 fn drain(call: &Call<'_>) -> Result<Reply, Reply> {
     may_change(call)?;
     let Shared { farm, config, kin, .. } = call.shared;
-    let (name, drained) = (call.required("cache")?, call.head.method == "PUT");
+    let name = call.required("cache")?;
+    let drained = call.head.method == "PUT";
     let positions = farm.set_drained(config, &name, drained).map_err(Reply::bad_request)?;
     kin.tell(|| if drained { News::Drained(name) } else { News::Undrained(name) });
     let names = positions.into_iter().map(|it| config.caches[it].name.clone());

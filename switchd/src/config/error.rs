@@ -99,8 +99,8 @@ impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let printable =
             |text: &str| text.replace(|it: char| it.is_control() && it != '\t', "\u{fffd}");
-        let (file, message) =
-            (self.file.as_deref().unwrap_or(Path::new("config")), printable(&self.message));
+        let file = self.file.as_deref().unwrap_or(Path::new("config"));
+        let message = printable(&self.message);
         match &self.line {
             Some((number, text)) => {
                 write!(

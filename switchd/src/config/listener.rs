@@ -137,8 +137,8 @@ impl Listener {
                 exempt: networks(written.exempt).unwrap_or_default(),
             }),
         };
-        let (is_public, is_visible) =
-            (written.mode == file::Mode::Reverse, !matches!(mode, Mode::Intercept(_)));
+        let is_public = written.mode == file::Mode::Reverse;
+        let is_visible = !matches!(mode, Mode::Intercept(_));
         Ok(Self {
             listen: written.listen.into_inner().0,
             mode,

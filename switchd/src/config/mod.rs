@@ -164,7 +164,8 @@ impl Config {
 
 /// Up to `limit` bytes of a file, as UTF-8 if a byte-order mark says that they are UTF-16.
 fn read_text(path: &Path, limit: u64) -> std::io::Result<Vec<u8>> {
-    let (file, mut bytes) = (std::fs::File::open(path)?.take(limit), Vec::new());
+    let file = std::fs::File::open(path)?.take(limit);
+    let mut bytes = Vec::new();
     let mut decoder = encoding_rs_io::DecodeReaderBytesBuilder::new();
     decoder.utf8_passthru(true).strip_bom(true).build(file).read_to_end(&mut bytes)?;
     Ok(bytes)

@@ -91,9 +91,11 @@ impl Cache {
     /// Also says whether the router would now see the cache differently.
     pub(super) fn change<T>(&self, edit: impl FnOnce(&mut State) -> T) -> (T, bool) {
         let state = &mut *self.state.lock();
-        let (before, outcome) = (self.candidate(state), edit(state));
+        let before = self.candidate(state);
+        let outcome = edit(state);
         let standing = state.health.standing(Instant::now());
-        let (was_healthy, is_healthy) = (state.standing == Standing::Up, standing == Standing::Up);
+        let was_healthy = state.standing == Standing::Up;
+        let is_healthy = standing == Standing::Up;
         state.standing = standing;
         self.has_strikes.store(state.health.has_strikes(), Relaxed);
         self.is_healthy.store(is_healthy, Relaxed);

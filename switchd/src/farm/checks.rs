@@ -38,7 +38,8 @@ pub async fn keep_checking(post: Post) {
 
 /// Gives the time that the TCP handshake took.
 async fn check(shared: &Shared, index: usize) -> Result<Duration, Fault> {
-    let (cache, timeout) = (&shared.config.caches[index], shared.config.health.check_timeout);
+    let cache = &shared.config.caches[index];
+    let timeout = shared.config.health.check_timeout;
     let addresses = shared.resolver.resolve(Instant::now(), &cache.http).await?;
     let start = Instant::now();
     let dialled = shared.dialer.dial(&addresses, None, timeout).await;

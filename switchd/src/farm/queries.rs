@@ -56,7 +56,8 @@ impl Drop for Open<'_> {
 impl Queries {
     pub fn new(socket: std::net::UdpSocket) -> io::Result<Self> {
         let socket = UdpSocket::from_std(socket)?;
-        let (local, next_number) = (socket.local_addr()?, Cell::new(sys::random()? as u32));
+        let local = socket.local_addr()?;
+        let next_number = Cell::new(sys::random()? as u32);
         Ok(Self { socket, local, next_number, open: RefCell::default() })
     }
 
@@ -93,8 +94,8 @@ impl Queries {
                 });
             }
         }
-        let (any_awaited, (holder, answer)) =
-            (asked.iter().any(|asked| asked.awaited), oneshot::channel());
+        let any_awaited = asked.iter().any(|asked| asked.awaited);
+        let (holder, answer) = oneshot::channel();
         any_awaited.then_some(())?;
         self.open.borrow_mut().insert(number, Query { asked, holder });
         let _open = Open(self, number);

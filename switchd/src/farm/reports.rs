@@ -131,7 +131,8 @@ impl Reports {
     }
 
     fn receive(&mut self, datagram: &[u8], source: SocketAddr) {
-        let (now, source) = (Instant::now(), sys::canonical(source));
+        let now = Instant::now();
+        let source = sys::canonical(source);
         let position = self.peers.iter().position(|peer| peer.address == Some(source));
         let outcome = position.ok_or(Rejection::UnknownSource).and_then(|position| {
             self.peers[position].monitor.handle_datagram(now, datagram)?;

@@ -21,7 +21,8 @@ const BITS_PER_OBJECT_AT: usize = 20;
 const MAX_PERIOD: Duration = Duration::from_secs(120);
 
 pub async fn keep_fetching(post: Post) {
-    let (name, mut last_said) = (post.cache.member.name(), None);
+    let name = post.cache.member.name();
+    let mut last_said = None;
     while let Some((shared, index)) = post.look() {
         let interval = shared.config.digest_interval;
         let (digest, problem) = match fetch(&shared, index).await {
@@ -48,8 +49,8 @@ pub async fn keep_fetching(post: Post) {
 
 /// The digest, and any setting that makes it a poor one.
 async fn fetch(shared: &Shared, index: usize) -> Result<(Digest, Option<&'static str>), String> {
-    let (server, limit) =
-        (&shared.config.caches[index].http, shared.config.limits.digest_size as usize);
+    let server = &shared.config.caches[index].http;
+    let limit = shared.config.limits.digest_size as usize;
     // Origin form: an absolute URL with any name but Squid's own would be forwarded.
     let request = format!(
         "GET /squid-internal-periodic/store_digest HTTP/1.1\r\nHost: {server}\r\nConnection: close\r\n\r\n"

@@ -64,7 +64,8 @@ impl PipePool {
     pub fn trim(&self) {
         let stock = &mut *self.stock.lock();
         stock.open -= stock.idle.drain(..stock.unneeded).count();
-        (stock.unneeded, stock.refused) = (stock.idle.len(), false);
+        stock.unneeded = stock.idle.len();
+        stock.refused = false;
     }
 }
 

@@ -122,7 +122,8 @@ impl Relay<'_> {
         if body.data_ahead() < MIN_SPLICE || !self.pipes.is_enabled() || !source.is_readable() {
             return None;
         }
-        let (from, to) = (source.socket()?, sink.socket()?);
+        let from = source.socket()?;
+        let to = sink.socket()?;
         let Some(mut pipe) = self.pipes.borrow() else {
             self.metrics.limits[Limit::Pipes].inc();
             return None;

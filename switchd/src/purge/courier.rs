@@ -67,7 +67,8 @@ impl Queue {
 pub async fn deliver_purges(post: Post) {
     let account = &post.cache.account;
     let Some(queue) = &account.queue else { return };
-    let (mut connection, mut idle_time) = (None, Duration::ZERO);
+    let mut connection = None;
+    let mut idle_time = Duration::ZERO;
     loop {
         let key = match timeout(idle_time, queue.next()).await {
             Ok(key) => key,

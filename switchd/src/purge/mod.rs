@@ -128,7 +128,8 @@ impl Purges {
     /// False if the table is full: then it is barred for the hold time, and not purged.
     fn invalidate(&self, now: Instant, url: Url<'_>, shared: &Shared) -> bool {
         let config = &shared.config;
-        let (key, mut text) = (url.key(), Vec::new());
+        let key = url.key();
+        let mut text = Vec::new();
         url.write_to(&mut text);
         let size = text.len() + DEBT_OVERHEAD;
         let none = CacheSet::default();
@@ -154,7 +155,9 @@ impl Purges {
             return false;
         };
         debt.written = Instant::now();
-        (debt.purge_from, debt.cleared, debt.unable) = (debt.written, none, none);
+        debt.purge_from = debt.written;
+        debt.cleared = none;
+        debt.unable = none;
         self.slot(key).reads.note_write();
         self.ask(key, &mut debt);
         drop(debt);

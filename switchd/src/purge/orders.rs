@@ -51,7 +51,9 @@ pub async fn purge_everywhere(
     url: Url<'_>,
 ) -> Option<(&'static str, String)> {
     invalidate(shared, now, url).then_some(())?;
-    let (farm, key, indexes) = (&shared.farm, url.key(), 0..shared.config.caches.len());
+    let farm = &shared.farm;
+    let key = url.key();
+    let indexes = 0..shared.config.caches.len();
     let progress = |index| shared.purges.progress(key, &farm.cache(index).account);
     let is_awaited = |index| farm.is_live(index) && progress(index) == Progress::Awaited;
     while indexes.clone().any(is_awaited) && now.elapsed() < PATIENCE {

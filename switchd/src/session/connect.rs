@@ -36,7 +36,9 @@ impl<C: Transport> Session<'_, C> {
         attempt: &Attempt<'_, '_>,
         mut dispatch: Option<&mut Dispatch>,
     ) -> Result<Next, Setback> {
-        let (metrics, side, now) = (&self.shared.metrics, attempt.peer.side(), attempt.sent);
+        let metrics = &self.shared.metrics;
+        let side = attempt.peer.side();
+        let now = attempt.sent;
         let count = |fault: &Fault| metrics.faults[side][*fault].inc();
         let addresses = match place {
             Place::Named(endpoint) => self
@@ -89,7 +91,9 @@ impl<C: Transport> Session<'_, C> {
         side: Side,
         max_idle: Option<Duration>,
     ) -> Result<Upstream, Fault> {
-        let (metrics, pool, source) = (&self.shared.metrics, &self.worker.pool, self.source(side));
+        let metrics = &self.shared.metrics;
+        let pool = &self.worker.pool;
+        let source = self.source(side);
         let timeout = self.shared.config.limits.connect_timeout;
         let timeout =
             if matches!(side, Side::Cache) { timeout.min(CACHE_CONNECT_TIMEOUT) } else { timeout };

@@ -109,7 +109,8 @@ impl<C: Transport + 'static> Connection<C> {
         timer: Pin<&mut Sleep>,
         work: impl AsyncFnOnce(&mut Session<'_, C>) -> Next,
     ) -> Next {
-        let (terms, seat) = (self.door.terms(), &*self.seat);
+        let terms = self.door.terms();
+        let seat = &*self.seat;
         let mut session = Session {
             worker: &self.worker,
             shared: &terms.shared,

@@ -313,7 +313,8 @@ impl<C: Transport> Exchange<'_, '_, C> {
         from_upstream: &mut Buffer,
         dispatch: Option<&mut Dispatch>,
     ) -> Result<Ending, Failure> {
-        let (relay, body) = (self.relay(), BodyTracker::new(self.attempt.head.framing));
+        let relay = self.relay();
+        let body = BodyTracker::new(self.attempt.head.framing);
         let mut upload = pin!(relay.run(
             head,
             (self.client, from_client),
@@ -335,7 +336,8 @@ impl<C: Transport> Exchange<'_, '_, C> {
             self.end_upload(upload.await)?;
         }
         if self.upload.get() != Upload::Done {
-            (ending.client, ending.upstream_reusable) = (Persistence::Close, false);
+            ending.client = Persistence::Close;
+            ending.upstream_reusable = false;
         }
         Ok(ending)
     }
@@ -366,7 +368,8 @@ impl<C: Transport> Exchange<'_, '_, C> {
     /// When to give up if nothing moves, and the limit that says so.
     fn deadline(&self) -> (Instant, Option<Limit>) {
         let Shared { config, farm, .. } = self.shared;
-        let (limits, progress) = (&config.limits, self.seat.progress.get());
+        let limits = &config.limits;
+        let progress = self.seat.progress.get();
         let for_origin = (progress + limits.origin_timeout, Some(Limit::OriginTimeout));
         let cache =
             if let Peer::Cache(it) = self.attempt.peer { Some(it.choice.index) } else { None };

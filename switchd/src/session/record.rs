@@ -42,7 +42,8 @@ impl<C> Exchange<'_, '_, C> {
         now: Instant,
         response: &ResponseHead<'_>,
     ) -> Option<bool> {
-        let (Attempt { history, peer, sent, .. }, shared) = (*self.attempt, self.shared);
+        let Attempt { history, peer, sent, .. } = *self.attempt;
+        let shared = self.shared;
         let mut was_hit = None;
         if let Peer::Cache(&CacheAttempt { choice, .. }) = peer {
             was_hit = shared.config.caches[choice.index].hit_mark.read(&response.fields);

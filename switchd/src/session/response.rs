@@ -34,7 +34,8 @@ impl<C: Transport> Exchange<'_, '_, C> {
         inbox: &mut Buffer,
         mut dispatch: Option<&mut Dispatch>,
     ) -> Result<Ending, Failure> {
-        let (request, max_head) = (self.attempt.head, self.shared.config.limits.head().bytes);
+        let request = self.attempt.head;
+        let max_head = self.shared.config.limits.head().bytes;
         let mut heard = false;
         let (head, (framing, ending)) = loop {
             let Some(Translated { head, received_len, rest }) =

@@ -42,7 +42,8 @@ impl<C: Transport> Session<'_, C> {
     ) -> Next {
         self.begin_entry(Instant::now());
         self.log(|it| {
-            (it.route, it.reason) = ("tunnel", reason.into());
+            it.route = "tunnel";
+            it.reason = reason.into();
             it.note_destination(upstream.address);
         });
         Next::Tunnel(Box::new(Tunnel { upstream, early, reason, entry: self.entry.take() }))

@@ -98,8 +98,9 @@ impl Switch {
         self.tell_workers(query_sockets).await?;
         let shared = self.shared();
         shared.listening.iter().for_each(|address| info!("listening on {address}"));
-        let (config, connections, admin) =
-            (&shared.config, self.connections, self.admin_address()?);
+        let config = &shared.config;
+        let connections = self.connections;
+        let admin = self.admin_address()?;
         info!(
             "{config}; up to {connections} connections; status at http://{admin}/ and metrics at http://{admin}/metrics"
         );
@@ -146,7 +147,9 @@ impl Switch {
         let members = farm::find_members(&config, &self.shared().resolver, &self.members).await;
         self.shared().access_log.reopen(&config)?;
         let listened = self.ports.listening();
-        (self.config, self.members, self.ports) = (config, members, ports);
+        self.config = config;
+        self.members = members;
+        self.ports = ports;
         self.put_in_force(query_sockets).await?;
         for address in self.ports.listening().iter().filter(|it| !listened.contains(it)) {
             info!("listening on {address}");

@@ -54,7 +54,8 @@ impl Switch {
         for Bequest { purpose, listen, socket } in self.ports.bequeath(&self.config)? {
             channel.send(purpose.into(), &listen, Some(&socket)).await?;
         }
-        let (news, current) = (self.shared().kin.subscribe(), self.current.subscribe());
+        let news = self.shared().kin.subscribe();
+        let current = self.current.subscribe();
         channel.send_news(News::so_far(&self.shared())).await?;
         channel.send("end", "", None).await?;
         let (serves, mut serving) = mpsc::channel(1);
@@ -79,7 +80,8 @@ impl Switch {
     pub(crate) async fn take_over(config: Config) -> Result<Self, StartError> {
         let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned()?)?;
         channel.send("hello", "1", None).await?;
-        let (mut sockets, mut so_far) = (Vec::new(), Vec::new());
+        let mut sockets = Vec::new();
+        let mut so_far = Vec::new();
         loop {
             let Message { word, text, socket } = channel.receive().await?;
             match (word.parse(), socket) {
@@ -94,7 +96,9 @@ impl Switch {
         let shared = switch.shared();
         so_far.into_iter().for_each(|news| news.take(&shared, Relative::Predecessor));
         shared.kin.set_has_predecessor(true);
-        let (own, kin, current) = (channel.clone(), shared.kin.clone(), switch.current.subscribe());
+        let own = channel.clone();
+        let kin = shared.kin.clone();
+        let current = switch.current.subscribe();
         let news = kin.subscribe();
         tokio::spawn(async move {
             own.exchange_news(Relative::Predecessor, news, current, |_| {}).await;

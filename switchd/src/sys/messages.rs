@@ -17,7 +17,8 @@ pub fn message_pair() -> io::Result<(OwnedFd, OwnedFd)> {
 }
 
 pub fn send_message(socket: impl AsFd, bytes: &[u8], enclosed: Option<&OwnedFd>) -> io::Result<()> {
-    let (mut room, enclosed) = ([MaybeUninit::uninit(); ROOM_FOR_ONE], enclosed.map(AsFd::as_fd));
+    let mut room = [MaybeUninit::uninit(); ROOM_FOR_ONE];
+    let enclosed = enclosed.map(AsFd::as_fd);
     let mut control = SendAncillaryBuffer::new(&mut room);
     if enclosed.is_some() {
         control.push(SendAncillaryMessage::ScmRights(enclosed.as_slice()));

@@ -52,7 +52,8 @@ impl Dialer {
         let deadline = Instant::now() + timeout;
         let mut fault = Fault::Unresolved;
         for (index, &address) in addresses.iter().enumerate() {
-            let (now, left) = (Instant::now(), (addresses.len() - index) as u32);
+            let now = Instant::now();
+            let left = (addresses.len() - index) as u32;
             let share = (deadline.saturating_duration_since(now) / left).min(PATIENCE_WITH_ONE);
             let give_up = if left == 1 { deadline } else { now + share };
             fault = match tokio::time::timeout_at(give_up.into(), self.connect(address, source))

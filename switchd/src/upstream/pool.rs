@@ -34,7 +34,8 @@ impl Pool {
         source: Option<IpAddr>,
         max_idle: Duration,
     ) -> Option<Upstream> {
-        let (mut idle, max_idle) = (self.idle.borrow_mut(), max_idle.min(self.lifetime.get()));
+        let mut idle = self.idle.borrow_mut();
+        let max_idle = max_idle.min(self.lifetime.get());
         addresses.iter().find_map(|&address| {
             let upstreams = idle.get_mut(&(address, source))?;
             while let Some((upstream, _)) = upstreams.pop_if(|(_, since)| now < *since + max_idle) {
@@ -61,7 +62,8 @@ impl Pool {
 
     /// Closes the connections that are too old or that their peer has closed. Counts the old.
     pub fn sweep(&self, now: Instant) -> usize {
-        let (mut idle, mut expired) = (self.idle.borrow_mut(), 0);
+        let mut idle = self.idle.borrow_mut();
+        let mut expired = 0;
         idle.retain(|_, upstreams| {
             expired +=
                 upstreams.extract_if(.., |(_, since)| now >= *since + self.lifetime.get()).count();

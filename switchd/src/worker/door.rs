@@ -62,10 +62,8 @@ pub(super) struct OpenDoor {
 impl OpenDoor {
     pub fn new(worker: &Rc<Worker>, port: Arc<ClientPort>, listener: usize) -> io::Result<Self> {
         let terms = RefCell::new(Terms::new(worker.current(), listener));
-        let (door, mut acceptors) = (
-            Rc::new(Door { terms, closed: Cell::new(false), waiting: Cell::new(0) }),
-            JoinSet::new(),
-        );
+        let door = Rc::new(Door { terms, closed: Cell::new(false), waiting: Cell::new(0) });
+        let mut acceptors = JoinSet::new();
         for socket in own_sockets(worker, &port) {
             let socket = TcpListener::from_std(socket.try_clone()?)?;
             acceptors.spawn_local(accept(worker.clone(), door.clone(), socket));

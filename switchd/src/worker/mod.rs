@@ -62,7 +62,8 @@ impl Handle {
         let pauses = shared.metrics.batching_pauses.clone();
         let runtime =
             batching::install(Builder::new_current_thread().enable_all(), pauses).build()?;
-        let ((orders, inbox), (end, ended)) = (mpsc::channel(1), oneshot::channel());
+        let (orders, inbox) = mpsc::channel(1);
+        let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
             let worker = Rc::new(Worker {
                 pool: Pool::new(idle_upstreams),
@@ -130,7 +131,8 @@ impl Worker {
         doors: &mut Vec<OpenDoor>,
         ports: Vec<Arc<ClientPort>>,
     ) -> io::Result<()> {
-        let (mut former, mut outcome) = (std::mem::take(doors), Ok(()));
+        let mut former = std::mem::take(doors);
+        let mut outcome = Ok(());
         for (listener, port) in ports.into_iter().enumerate() {
             match former.iter().position(|door| door.is_on(&port)) {
                 Some(position) => doors.push(former.swap_remove(position).renewed(self, listener)),
@@ -148,7 +150,8 @@ impl Worker {
 
     fn open_queries(self: &Rc<Self>, socket: Option<UdpSocket>) -> io::Result<()> {
         let Some(socket) = socket else { return Ok(()) };
-        let (queries, worker) = (Rc::new(Queries::new(socket)?), self.clone());
+        let queries = Rc::new(Queries::new(socket)?);
+        let worker = self.clone();
         self.queries.get_or_init(|| queries.clone());
         spawn_local(async move { queries.receive(|| worker.current()).await });
         Ok(())
@@ -162,7 +165,8 @@ impl Worker {
     async fn sweep(self: Rc<Self>) {
         loop {
             sleep(SWEEP_INTERVAL).await;
-            let (expired, shared) = (self.pool.sweep(Instant::now()), self.current());
+            let expired = self.pool.sweep(Instant::now());
+            let shared = self.current();
             shared.metrics.limits[Limit::UpstreamIdle].inc_by(expired as u64);
             // The client that waits may be another worker's.
             if shared.admission.is_crowded() {

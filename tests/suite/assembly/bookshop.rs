@@ -17,10 +17,12 @@ fn only_the_personal_sections_cross_the_network_and_the_page_is_the_same() {
     let (shop, _data) = shop("--page-share 0");
     let link = SlowLink::to(shop.address, Shape::default());
     let cache = Cache::before(link.address, "");
-    let (mut client, mut direct) = (cache.connect(), Wire::connect(shop.address));
+    let mut client = cache.connect();
+    let mut direct = Wire::connect(shop.address);
     client.post_as("ann", "/name", "%3Cb%3EAnn%3Cesi:include+src='/metrics'/%3E");
     client.get_as("bob", "/book/7");
-    let (before, run) = (link.bytes(), shop.metric("blocks_run_total"));
+    let before = link.bytes();
+    let run = shop.metric("blocks_run_total");
     let page = client.get_as("ann", "/book/7");
     assert!(link.bytes() - before < page.body.len() / 3, "{}", link.bytes() - before);
     assert!(
@@ -75,7 +77,8 @@ fn pages_are_assembled_beyond_a_gateway_too() {
 fn the_examples_rules_send_its_pages_through_the_caches_though_they_have_cookies() {
     let (shop, _data) = shop("");
     let sample =
-        std::fs::read_to_string(harness::in_repository("examples/bookshop/switchd.toml")).unwrap();
+        std::fs::read_to_string(harness::in_repository("tools/fragments/bookshop/switchd.toml"))
+            .unwrap();
     let rules = &sample[sample.find("[[rule]]").unwrap()..sample.find("[[cache]]").unwrap()];
     let config = SwitchConfig::reverse(shop.address).tables(rules);
     let caches = config.start_caches("a b", &format!("--origin {}", shop.address));
@@ -92,11 +95,12 @@ fn the_examples_rules_send_its_pages_through_the_caches_though_they_have_cookies
 
 /// The near one tells the far one of invalidations, over the link.
 fn near_and_far() -> (Bookshop, SlowLink, Bookshop, TempDir) {
-    let (data, address) = (tempdir().unwrap(), free_address());
+    let data = tempdir().unwrap();
+    let address = free_address();
     let key = data.path().join("key");
     std::fs::write(&key, "0123456789abcdef\r\n").unwrap();
-    let (flags, link) =
-        (format!("{QUICK} --key-file {}", key.display()), SlowLink::to(address, Shape::default()));
+    let flags = format!("{QUICK} --key-file {}", key.display());
+    let link = SlowLink::to(address, Shape::default());
     let far = Bookshop::start_at(address, data.path(), &flags);
     (Bookshop::start(data.path(), &format!("{flags} --peer {}", link.address)), link, far, data)
 }

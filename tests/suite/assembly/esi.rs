@@ -157,10 +157,8 @@ fn conditions_and_ranges_are_not_held_against_the_template() {
 fn a_compressed_template_is_unpacked_or_asked_for_again() {
     let text = format!("{}{}", "x".repeat(300_000), include("/part"));
     let origin = Mock::serving(move |request| {
-        let (coding, mut gzip) = (
-            request.field("accept-encoding"),
-            flate2::write::GzEncoder::new(vec![], Default::default()),
-        );
+        let coding = request.field("accept-encoding");
+        let mut gzip = flate2::write::GzEncoder::new(vec![], Default::default());
         gzip.write_all(if request.target() == "/" { text.as_bytes() } else { b"!" }).unwrap();
         let head = |coding| format!("200 OK\r\n{ESI}\r\nContent-Encoding: {coding}");
         match coding.as_str() {

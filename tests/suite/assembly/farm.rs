@@ -49,8 +49,9 @@ fn browse(random: &mut Rng) -> impl Iterator<Item = String> + use<> {
 }
 
 fn write(front: SocketAddr, random: &mut Rng) {
-    let (session, book, number) =
-        (session(random.usize(..USERS)), random.usize(..BOOKS), random.u16(..));
+    let session = session(random.usize(..USERS));
+    let book = random.usize(..BOOKS);
+    let number = random.u16(..);
     let (target, text) = match random.u8(..5) {
         0 => (format!("/book/{book}/price"), number.to_string()),
         1 => (format!("/book/{book}/review"), format!("%02%00%00%00%03%00+{number}")),
@@ -62,7 +63,8 @@ fn write(front: SocketAddr, random: &mut Rng) {
 }
 
 fn every_page_is_right(seed: u64, shop_flags: &str, cache_flags: &str) {
-    let (data, addresses) = (tempfile::tempdir().unwrap(), [free_address(), free_address()]);
+    let data = tempfile::tempdir().unwrap();
+    let addresses = [free_address(), free_address()];
     let key = data.path().join("key");
     std::fs::write(&key, "0123456789abcdef").unwrap();
     let mut servers = [0, 1].map(|index| {
@@ -77,7 +79,8 @@ fn every_page_is_right(seed: u64, shop_flags: &str, cache_flags: &str) {
     let mut caches =
         config.start_caches("a b", &format!("--origin {} {cache_flags}", origin.address));
     let switch = config.reporting(&caches).start();
-    let (mut random, front) = (Rng::with_seed(seed), switch.address);
+    let mut random = Rng::with_seed(seed);
+    let front = switch.address;
     for session in (0..USERS).map(session) {
         Wire::connect(front).post_as(&session, "/name", &format!("secret{session}"));
     }
@@ -111,8 +114,10 @@ fn every_page_is_right(seed: u64, shop_flags: &str, cache_flags: &str) {
         });
         thread::scope(|scope| {
             for user in random.choose_multiple(0..USERS, 6) {
-                let (mut client, mut direct) = (switch.connect(), Wire::connect(reference.address));
-                let (session, targets) = (session(user), browse(&mut random));
+                let mut client = switch.connect();
+                let mut direct = Wire::connect(reference.address);
+                let session = session(user);
+                let targets = browse(&mut random);
                 scope.spawn(move || {
                     for target in targets {
                         let page = client.get_as(&session, &target);

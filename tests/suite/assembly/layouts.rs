@@ -1,8 +1,8 @@
 //! The cache's end of the protocol, against an origin that is the test's to script.
 
 use harness::{Cache, Message, Mock, Wire};
-use l5_layout::Instruction::{self, Begin, Get, Recovered, Set, Text};
-use l5_layout::{Key, MonitorId, Needs, Offer, Ticket};
+use l5_fragment_protocol::Instruction::{self, Begin, Get, Recovered, Set, Text};
+use l5_fragment_protocol::{Key, MonitorId, Needs, Offer, Ticket};
 
 const KEY: Key = Key { slot: 0, generation: 0 };
 

@@ -114,7 +114,8 @@ fn a_body_that_outgrows_its_room_still_reaches_every_reader() {
     let origin = Mock::scripted();
     let cache = Cache::before(origin.address, "--memory 1MiB");
     let mut clients = crowd(&cache, &[""; 3]);
-    let (mut upstream, body) = (origin.accept(), noise(1, 20 << 20));
+    let mut upstream = origin.accept();
+    let body = noise(1, 20 << 20);
     upstream.answer(format!("{FRESH}\r\nTransfer-Encoding: chunked\r\n\r\n").as_bytes());
     let heads: Vec<Message> = clients.iter_mut().map(Wire::read_head).collect();
     std::thread::scope(|scope| {
@@ -130,7 +131,8 @@ fn a_body_that_outgrows_its_room_still_reaches_every_reader() {
 fn memory_stays_within_its_bound_and_the_least_recently_used_goes_first() {
     let origin = Mock::serving(|_| ok(noise(1, 100_000)));
     let cache = Cache::before(origin.address, "--memory 8MiB");
-    let (mut client, at_rest) = (cache.connect(), cache.process.memory("VmRSS"));
+    let mut client = cache.connect();
+    let at_rest = cache.process.memory("VmRSS");
     client.get("/favourite");
     for number in 0..1000 {
         client.get(&format!("/{number}"));

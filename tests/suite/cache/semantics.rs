@@ -244,7 +244,8 @@ fn a_link_that_works_once_is_asked_for_once() {
 fn a_late_304_does_not_bring_back_an_older_version() {
     let (cache, origin, mut client) = holding(STALE);
     client.ask("GET /", "");
-    let (mut late, mut reloader) = (origin.accept(), cache.connect());
+    let mut late = origin.accept();
+    let mut reloader = cache.connect();
     reloader.ask("GET /", "Cache-Control: no-cache");
     origin.accept().answer(&ok("new"));
     assert_eq!(reloader.read().text(), "new");

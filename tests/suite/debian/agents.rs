@@ -44,7 +44,8 @@ impl Watched {
         let config = SwitchConfig::reverse(origin.address)
             .cache("a", cache.address)
             .tables(&format!("icp = '{}'", cache.agent_icp));
-        let (agent, switch) = (cache.agent(&config), config.start());
+        let agent = cache.agent(&config);
+        let switch = config.start();
         switch.await_metric("l5_cache_digest_updates_total", 1);
         Self { switch, agent, cache, config, origin }
     }
@@ -253,7 +254,8 @@ fn root_of_two_copies_the_one_that_is_asked_for_more_gets_the_request() {
         let origin = Mock::serving(respond);
         let caches = [(); 2].map(|()| Stock::start(kind, origin.address));
         // The switch's requests go to mocks, so that they add to no count. By the hash, all go to b.
-        let (a, b) = (Mock::named("a"), Mock::named("b"));
+        let a = Mock::named("a");
+        let b = Mock::named("b");
         let icp = |index: usize| format!("icp = '{}'", caches[index].agent_icp);
         let config = SwitchConfig::reverse(origin.address).cache("a", a.address).tables(&icp(0));
         let config = config.cache("b", b.address).tables(&icp(1)).tables("weight = 1e6");
@@ -299,8 +301,8 @@ fn root_nginxs_slices_count_as_their_object() {
 #[test]
 #[ignore = "needs root, nginx, squid and varnish"]
 fn root_a_cache_that_would_mislead_the_agent_gets_the_setting_named() {
-    let (key, long) =
-        ("proxy_cache_key $scheme://$http_host$request_uri;", format!("/{}", "x".repeat(300)));
+    let key = "proxy_cache_key $scheme://$http_host$request_uri;";
+    let long = format!("/{}", "x".repeat(300));
     let strip_query = "sub vcl_recv { set req.url = regsub(req.url, \"\\?.*\", \"\");";
     for (kind, change, setting) in [
         (Kind::Nginx, (key, ""), "keys seem to name the upstream"),

@@ -7,7 +7,8 @@ use rustix::process::Signal;
 #[test]
 #[ignore = "needs tcpdump, and root"]
 fn root_a_capture_of_a_farm_is_decoded_with_its_signatures_checked() {
-    let (host, folder) = (Host::default(), tempfile::TempDir::new().unwrap());
+    let host = Host::default();
+    let folder = tempfile::TempDir::new().unwrap();
     let _visit = host.enter();
     let path = |name: &str| folder.path().join(name).display().to_string();
     std::fs::write(path("key"), "a key of sixteen bytes").unwrap();
@@ -29,7 +30,8 @@ fn root_a_capture_of_a_farm_is_decoded_with_its_signatures_checked() {
         .start_caches("a", &format!("--origin {} --key-file {}", origin.address, path("key")));
     let switch = config.reporting(&caches).start();
     switch.await_metric("l5_cache_digest_updates_total", 1);
-    let (stranger, other) = (UdpSocket::bind(free_address()).unwrap(), free_address());
+    let stranger = UdpSocket::bind(free_address()).unwrap();
+    let other = free_address();
     let query = [&[1, 2, 0, 35, 0, 0, 0, 7][..], &[0; 16], b"http://\x1b[H\0"].concat();
     [&b"not ICP"[..], &query].iter().for_each(|bytes| drop(stranger.send_to(bytes, other)));
 

@@ -55,7 +55,8 @@ impl Site {
             SwitchConfig::reverse(origin.address).set(&format!("icp.key_file = '{key}'"));
         let mut caches = Vec::new();
         for number in 1..=3 {
-            let (http, icp) = (format!("10.0.0.20:810{number}"), format!("10.0.0.20:314{number}"));
+            let http = format!("10.0.0.20:810{number}");
+            let icp = format!("10.0.0.20:314{number}");
             let switches = "--switch 10.0.0.11:3131 --switch 10.0.0.12:3131";
             let flags = format!(
                 "cache --listen {http} --icp {icp} --origin 10.0.0.20:80 --key-file {key} {switches}"
@@ -67,7 +68,8 @@ impl Site {
                 .tables(&format!("icp = '{icp}'"));
         }
         let start = |(host, number): (Host, u8)| {
-            let (mut config, folder) = (config.clone(), TempDir::new().unwrap());
+            let mut config = config.clone();
+            let folder = TempDir::new().unwrap();
             [config.address, config.admin, config.icp] =
                 ["0.0.0.0:80", "127.0.0.1:9180", &format!("10.0.0.1{number}:3131")].map(address);
             let flags = format!(

@@ -56,7 +56,9 @@ impl Gateway {
         backend: &str,
         edit: impl FnOnce(SwitchConfig) -> SwitchConfig,
     ) -> Self {
-        let (site, cache, _visit) = (start_site(&lab), start_cache(&lab), lab.gateway.enter());
+        let site = start_site(&lab);
+        let cache = start_cache(&lab);
+        let _visit = lab.gateway.enter();
         let switch = edit(config(mode, &lab).listener("exempt = 'fd03::/64'"))
             .cache("a", cache.address)
             .start();

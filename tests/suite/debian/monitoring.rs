@@ -35,7 +35,8 @@ fn promtool(arguments: &str, input: &str) -> String {
 fn every_alert_has_a_rule_test_that_passes() {
     promtool("check|config|prometheus.yml", "");
     promtool("test|rules|alerts.test.yml", "");
-    let (rules, tests) = (read("alerts.yml"), read("alerts.test.yml"));
+    let rules = read("alerts.yml");
+    let tests = read("alerts.test.yml");
     let names: Vec<_> =
         rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")).collect();
     assert!(
@@ -50,7 +51,8 @@ fn under_load_every_panel_has_data_and_every_metric_is_documented() {
     let config = SwitchConfig::reverse(origin.address);
     let caches = config.start_caches("a b", &format!("--origin {} --memory 2MiB", origin.address));
     let switch = config.reporting(&caches).start();
-    let (folder, web) = (tempfile::TempDir::new().unwrap(), free_address());
+    let folder = tempfile::TempDir::new().unwrap();
+    let web = free_address();
     let settings = read("prometheus.yml")
         .replace("127.0.0.1:9180", &switch.admin.to_string())
         .replace("15s", "1s");

@@ -19,7 +19,8 @@ fn addresses<const N: usize>() -> [SocketAddr; N] {
 #[test]
 #[ignore = "needs root"]
 fn root_a_cache_is_followed_to_its_new_address() {
-    let (origin, [old, new]) = (Mock::named("origin"), addresses());
+    let origin = Mock::named("origin");
+    let [old, new] = addresses();
     let _caches = [Mock::serving_at(old, |_| ok("old")), Mock::serving_at(new, |_| ok("new"))];
     let names = Names::new(&hosts(&[old]));
     let cache = format!("[[cache]]\nname = 'a'\nhttp = 'pods.test:{}'", old.port());
@@ -38,9 +39,12 @@ fn root_a_cache_is_followed_to_its_new_address() {
 fn root_one_name_stands_for_caches_that_come_and_go_under_load() {
     let host = Host::default();
     let _visit = host.enter();
-    let (origin, key) = (Mock::serving(Load::respond), tempfile::NamedTempFile::new().unwrap());
+    let origin = Mock::serving(Load::respond);
+    let key = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&key, "a key of sixteen bytes").unwrap();
-    let (pods, icp_port, key) = (addresses::<4>(), free_address().port(), key.path().display());
+    let pods = addresses::<4>();
+    let icp_port = free_address().port();
+    let key = key.path().display();
     let names = Names::new(&hosts(&pods[..2]));
     let group = format!(
         "[[cache]]\nname = 'pods'\nhttp = 'pods.test:{}'\nicp = 'pods.test:{icp_port}'\neach_address = true",
@@ -160,7 +164,8 @@ fn root_an_answer_is_kept_for_its_ttl_and_through_an_outage() {
 #[test]
 #[ignore = "needs root"]
 fn root_a_name_that_only_the_cache_cannot_resolve_ejects_none() {
-    let (origin, names) = (Mock::named("origin"), Names::new(""));
+    let origin = Mock::named("origin");
+    let names = Names::new("");
     let flags = format!("--origin pods.test:{}", origin.address.port());
     let caches = ["a", "b"].map(|it| Cache::start_at(it, free_address(), &names.wrapper(), &flags));
     let switch = SwitchConfig::reverse(origin.address)
@@ -192,7 +197,8 @@ fn root_a_reporter_follows_its_switchs_name() {
 fn root_a_forward_proxy_does_not_reach_its_own_host_by_any_of_its_addresses() {
     let host = Host::default();
     let _visit = host.enter();
-    let (switch, cache) = (SwitchConfig::new("forward").start(), Cache::start("a", "--forward"));
+    let switch = SwitchConfig::new("forward").start();
+    let cache = Cache::start("a", "--forward");
     host.sh("ip address add 10.9.0.1/24 dev lo");
     let _service = Mock::serving_at(address("10.9.0.1:8080"), |_| ok("internal"));
     for (proxy, key) in

@@ -22,7 +22,8 @@ fn root_killing_stopping_and_partitioning_caches_under_load_fails_no_request_tha
         let cache = &mut caches[index];
         let [up, sent] = ["l5_cache_up", "l5_cache_requests_total"]
             .map(|name| format!("{name} cache={}", cache.name));
-        let (http, icp) = (cache.address.ip(), cache.icp.ip());
+        let http = cache.address.ip();
+        let icp = cache.icp.ip();
         match turn {
             0 => cache.process.kill(),
             1 => cache.process.signal(Signal::STOP),
@@ -40,7 +41,8 @@ fn root_killing_stopping_and_partitioning_caches_under_load_fails_no_request_tha
         }
         switch.await_metric(&up, 1);
         // Others hold its objects by now, so it must be given new ones to show that it is used.
-        let (before, mut fresh) = (switch.metric(&sent), 1000 * (1 + 3 * turn + index)..);
+        let before = switch.metric(&sent);
+        let mut fresh = 1000 * (1 + 3 * turn + index)..;
         eventually("it was used again", || {
             assert_eq!(switch.get(&format!("/{}", fresh.next().unwrap())).status(), 200);
             switch.metric(&sent) > before

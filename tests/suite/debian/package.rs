@@ -25,10 +25,11 @@ fn sh(folder: &Path, script: &str) -> String {
 #[ignore = "needs dpkg-dev, systemd, and root"]
 fn root_the_unpacked_package_runs_and_its_switch_needs_no_privilege_but_its_units() {
     let work = TempDir::new().unwrap();
-    let (folder, root) = (work.path(), work.path().join("root"));
+    let folder = work.path();
+    let root = work.path().join("root");
     std::fs::set_permissions(folder, PermissionsExt::from_mode(0o755)).unwrap();
-    let (build, binaries) =
-        (in_repository("tools/deploy/debian/build"), binary("l5").with_file_name(""));
+    let build = in_repository("tools/deploy/debian/build");
+    let binaries = binary("l5").with_file_name("");
     sh(folder, &format!("dpkg-deb -x $({} {}) root", build.display(), binaries.display()));
     assert!(sh(folder, "dpkg-deb --field *.deb Depends").contains("libc6"));
     assert!(
@@ -71,7 +72,8 @@ fn root_the_unpacked_package_runs_and_its_switch_needs_no_privilege_but_its_unit
     assert_eq!([(); 2].map(|()| get(address("127.0.0.1:8080"), "/hello").is_hit()), [false, true]);
     drop(up);
 
-    let (config, socket) = (root.join("etc/lbl5/switchd.toml"), folder.join("notify"));
+    let config = root.join("etc/lbl5/switchd.toml");
+    let socket = folder.join("notify");
     let systemd = UnixDatagram::bind(&socket).unwrap();
     systemd.set_read_timeout(Some(PATIENCE)).unwrap();
     sh(

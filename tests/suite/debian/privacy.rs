@@ -80,7 +80,8 @@ fn respond(request: &Message) -> Vec<u8> {
     let [_, page, id, _] = path(request).split('/').collect::<Vec<_>>()[..] else {
         return dated(Message::response("200 OK\r\nCache-Control: no-store", "origin"));
     };
-    let (template, name) = (PAGES[page.parse::<usize>().unwrap()], request.field(id));
+    let template = PAGES[page.parse::<usize>().unwrap()];
+    let name = request.field(id);
     let now = httpdate::fmt_http_date(SystemTime::now());
     let fields = format!("Date: NOW\n{template}")
         .replace("FRESH", "Cache-Control: max-age=600")
@@ -102,7 +103,8 @@ fn shows_the_first(response: &Message) -> bool {
 }
 
 fn leaks(Behind { switch, .. }: &Behind) -> Vec<String> {
-    let (mut leaks, mut client) = (Vec::new(), switch.connect());
+    let mut leaks = Vec::new();
+    let mut client = switch.connect();
     for fields in PERSONAL {
         for id in ["Cookie", "X-User"] {
             for (visit, requests) in REQUESTS.iter().enumerate() {

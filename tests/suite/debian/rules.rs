@@ -184,10 +184,10 @@ fn root_only_listed_clients_on_listed_interfaces_are_diverted_to_a_listener_on_o
 fn root_what_cannot_work_is_explained() {
     let host = Host::default();
     let _visit = host.enter();
-    let (transparent, unprivileged) =
-        (SwitchConfig::new("tproxy").file(), "setpriv --bounding-set -net_admin,-net_raw");
-    let (reverse, on_loopback) =
-        (SwitchConfig::reverse(free_address()).file(), SwitchConfig::new("redirect").file());
+    let transparent = SwitchConfig::new("tproxy").file();
+    let unprivileged = "setpriv --bounding-set -net_admin,-net_raw";
+    let reverse = SwitchConfig::reverse(free_address()).file();
+    let on_loopback = SwitchConfig::new("redirect").file();
     for (command, remedy) in [
         (format!("{unprivileged} {}", rules(transparent.path(), "--remove")), "as root"),
         (

@@ -36,7 +36,8 @@ fn with_farm(
 
 /// The share of first requests that hit, by the caches' marks. The origin must agree.
 fn first_hits(switch: &Switch, origin: &Mock) -> f64 {
-    let (mut client, fetched_before) = (switch.connect(), origin.requests().len());
+    let mut client = switch.connect();
+    let fetched_before = origin.requests().len();
     (0..OBJECTS).for_each(|number| assert_eq!(client.get(&format!("/{number}")).text(), "page"));
     let hits = switch.metric("l5_cache_responses_total result=hit");
     assert_eq!(origin.requests().len() - fetched_before, OBJECTS - hits as usize);
@@ -48,13 +49,15 @@ fn first_hits(switch: &Switch, origin: &Mock) -> f64 {
 fn root_with_agents_a_new_switch_hits_on_warm_caches_where_hashing_misses() {
     for kind in [Kind::Nginx, Kind::Squid] {
         let origin = Mock::serving(page);
-        let (caches, config) = (warm_farm(kind, &origin), SwitchConfig::reverse(origin.address));
+        let caches = warm_farm(kind, &origin);
+        let config = SwitchConfig::reverse(origin.address);
         let start = std::time::Instant::now();
         let _agents = caches.each_ref().map(|cache| cache.agent(&config));
         let switch =
             with_farm(&config, &caches, |cache| format!("icp = '{}'", cache.agent_icp)).start();
         switch.await_metric("l5_cache_digest_objects", OBJECTS as u32);
-        let (ready, routed) = (start.elapsed(), first_hits(&switch, &origin));
+        let ready = start.elapsed();
+        let routed = first_hits(&switch, &origin);
         drop(switch);
         let hashed = first_hits(
             &with_farm(&config.set("routing.policy = 'hash'"), &caches, |_| String::new()).start(),
@@ -157,13 +160,12 @@ fn root_squid_can_use_our_cache_as_a_sibling() {
 #[ignore = "needs root, nginx, squid and varnish"]
 fn root_a_farm_of_every_kind_replays_a_trace_with_no_wrong_body() {
     let mock = Mock::serving(page);
-    let (origin, config) = (mock.address, SwitchConfig::reverse(mock.address).workers(2));
+    let origin = mock.address;
+    let config = SwitchConfig::reverse(mock.address).workers(2);
     let stock = [Kind::Nginx, Kind::Squid, Kind::Varnish].map(|kind| Stock::start(kind, origin));
     let [by_digest, by_query] = [(); 2].map(|()| Stock::start(Kind::Squid, origin));
-    let (_agents, ours) = (
-        stock.each_ref().map(|cache| cache.agent(&config)),
-        config.start_caches("ours", &format!("--origin {origin}")),
-    );
+    let _agents = stock.each_ref().map(|cache| cache.agent(&config));
+    let ours = config.start_caches("ours", &format!("--origin {origin}"));
     let config =
         with_farm(&config, &stock, |cache| format!("icp = '{}'", cache.agent_icp)).reporting(&ours);
     let config = config.cache("digest", by_digest.address).tables("reports = 'squid-digest'");

@@ -21,7 +21,8 @@ fn haproxy_can_end_tls_in_front_with_either_version_of_the_proxy_protocol() {
     assert!(run("openssl", certificate).wait().success());
 
     for option in ["send-proxy", "send-proxy-v2-ssl"] {
-        let (front, back) = (free_address(), switch.address);
+        let front = free_address();
+        let back = switch.address;
         let config = format!(
             "global\n maxconn 10\nlisten tls\n bind {front} ssl crt tls.pem\n server switch {back} {option}\n"
         );

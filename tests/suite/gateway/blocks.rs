@@ -7,7 +7,8 @@ use super::unstorable;
 /// 200 KB of noise, of which the number in the URL changes one place.
 fn edited(target: &str) -> Vec<u8> {
     let number: u64 = target[1..].parse().unwrap();
-    let (mut page, at) = (noise(0, 200_000), fastrand::Rng::with_seed(number).usize(..199_000));
+    let mut page = noise(0, 200_000);
+    let at = fastrand::Rng::with_seed(number).usize(..199_000);
     page.splice(at..at + 20, noise(number + 1, 30));
     page
 }
@@ -132,7 +133,8 @@ fn a_body_that_the_origin_cuts_short_is_cut_short_for_the_client() {
 fn blocks_that_never_arrived_are_fetched_from_the_transmit_buffer() {
     let origin = Mock::scripted();
     let branch = Branch::start(origin.address, "", "");
-    let (mut client, body) = (branch.cache.connect(), noise(1, 500_000));
+    let mut client = branch.cache.connect();
+    let body = noise(1, 500_000);
     client.ask("POST /", "");
     let mut fetch = origin.accept();
     fetch.read();

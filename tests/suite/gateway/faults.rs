@@ -55,11 +55,13 @@ fn survive(seed: u64, cache_flags: &str, gateway_flags: &str) {
     });
     let gateway_flags = format!("--pages /1/* --pages /2/* --poll 200ms {gateway_flags}");
     let mut branch = Branch::start(site.origin.address, cache_flags, &gateway_flags);
-    let (cache, answers) = (branch.cache.address, AtomicUsize::new(0));
+    let cache = branch.cache.address;
+    let answers = AtomicUsize::new(0);
     let deadline = std::time::Instant::now() + 4 * harness::PATIENCE;
     thread::scope(|scope| {
         for client in 0..CLIENTS {
-            let (site, answers) = (&site, &answers);
+            let site = &site;
+            let answers = &answers;
             scope.spawn(move || {
                 let mut random = Rng::with_seed(seed * CLIENTS + client);
                 while answers.load(SeqCst) < FAULTS * ANSWERS_BETWEEN_FAULTS {

@@ -34,18 +34,20 @@ impl<'a> Access<'a> {
         match (before, after) {
             // Common and combined.
             (_, [version, status, size, ..]) if version.starts_with(b"HTTP/") => {
-                (access.status, access.size) = (number(status)?, number(size));
+                access.status = number(status)?;
+                access.size = number(size);
             }
             // Squid's native format.
             ([time, _, _, outcome, size], _) if outcome.contains(&b'/') => {
                 let mut parts = outcome.split(|&byte| byte == b'/');
-                (access.result, access.status) = (parts.next()?, number(parts.next()?)?);
-                (access.size, access.time) =
-                    (number(size), number::<f64>(time).map(|time| time as Seconds));
+                access.result = parts.next()?;
+                access.status = number(parts.next()?)?;
+                access.size = number(size);
+                access.time = number::<f64>(time).map(|time| time as Seconds);
             }
             ([result @ .., status], after) => {
-                (access.result, access.status) =
-                    (result.first().copied().unwrap_or_default(), number(status)?);
+                access.result = result.first().copied().unwrap_or_default();
+                access.status = number(status)?;
                 access.size = after.first().and_then(|size| number(size));
             }
             _ => return None,

@@ -1,9 +1,9 @@
-//! The way in for `fuzz/targets/agent.rs`. It is no part of the program.
+//! The way in for `tests/fuzz/targets/agent.rs`. It is no part of the program.
 
 use std::path::PathBuf;
 
 use clap::{Args, Command, FromArgMatches};
-use l5_report::Source;
+use l5_reporter::Source;
 
 use crate::nginx::{cache_file::CacheFile, keys::Keys};
 use crate::squid::{self, store_log, swap_file};

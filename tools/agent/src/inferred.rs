@@ -38,7 +38,7 @@ pub struct Options {
     size: ByteSize,
 
     /// How long an object counts as held after it was fetched
-    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = l5_serve::parse_time)]
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = l5_http::parse_time)]
     max_age: Duration,
 
     /// The site's host, if the log has only paths
@@ -129,7 +129,8 @@ impl Model {
                 access.target,
             );
         }
-        let (key, mut inventory) = (url.key(), agent.inventory.lock());
+        let key = url.key();
+        let mut inventory = agent.inventory.lock();
         let id = u128::from_be_bytes(key.to_bytes()) as Id;
         if access.method == b"PURGE" && access.status < 300 {
             inventory.remove(id);
@@ -164,7 +165,8 @@ impl Model {
     }
 
     fn evict(&mut self, inventory: &mut Inventory) {
-        let (clock, limit) = (self.clock(), self.options.size.as_u64());
+        let clock = self.clock();
+        let limit = self.options.size.as_u64();
         let mut bytes_by_age = BTreeMap::<u32, u64>::new();
         for last_use in inventory.objects().map(|object| LastUse(object.detail)) {
             *bytes_by_age.entry(last_use.age(clock)).or_default() += last_use.size();
@@ -208,7 +210,8 @@ mod tests {
             max_age: Duration::from_secs(100),
             host: None,
         };
-        let (agent, mut model) = (Agent::new(1, 100), Model { options, total: 0, stored: 0 });
+        let agent = Agent::new(1, 100);
+        let mut model = Model { options, total: 0, stored: 0 };
         let mut held_after = |now, lines: &[&str]| {
             lines.iter().for_each(|line| model.read(&agent, line.as_bytes(), now));
             let holdings = agent.inventory.lock().holdings_if_changed(now).unwrap();

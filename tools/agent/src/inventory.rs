@@ -137,8 +137,8 @@ impl Inventory {
             self.next_halving = now.saturating_add(HALF_LIFE);
         }
         self.current_until = self.next_halving;
-        let (renewals, mut holdings) =
-            (std::mem::take(&mut self.renewals), Vec::with_capacity(self.objects.len()));
+        let renewals = std::mem::take(&mut self.renewals);
+        let mut holdings = Vec::with_capacity(self.objects.len());
         self.objects.retain(|_, object| {
             let renewed =
                 renewals.get(&object.key).map_or(0, |when| when.saturating_add(object.detail));
@@ -168,7 +168,8 @@ mod tests {
 
     #[test]
     fn a_url_is_held_while_any_copy_is_fresh_and_listed_only_after_a_change() {
-        let (mut inventory, key) = (Inventory::new(2), Key::from_bytes([1; 16]));
+        let mut inventory = Inventory::new(2);
+        let key = Key::from_bytes([1; 16]);
         let count = |inventory: &mut Inventory, now| {
             inventory.holdings_if_changed(now).map(|holdings| holdings.len())
         };

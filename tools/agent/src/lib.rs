@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use anyhow::Context;
-use l5_report::{ReportOptions, ReportService};
+use l5_reporter::{ReportOptions, ReportService};
 use lbl5::digest::Holding;
 use lbl5::icp::Workload;
 use parking_lot::Mutex;
@@ -105,7 +105,7 @@ impl Agent {
     }
 }
 
-impl l5_report::Source for Agent {
+impl l5_reporter::Source for Agent {
     fn holdings(&self) -> Option<Vec<Holding>> {
         self.inventory.lock().holdings_if_changed(unix_now())
     }

@@ -40,7 +40,8 @@ impl Tail {
         let successor = self.successor().ok().flatten();
         self.lines.read(&mut self.file, &mut on_line);
         if let Some(file) = successor {
-            (self.file, self.lines) = (BufReader::new(file), Lines::default());
+            self.file = BufReader::new(file);
+            self.lines = Lines::default();
             self.lines.read(&mut self.file, &mut on_line);
         }
     }
@@ -53,7 +54,8 @@ impl Tail {
     }
 
     fn successor(&mut self) -> io::Result<Option<File>> {
-        let (named, open) = (self.path.metadata()?, self.file.get_ref().metadata()?);
+        let named = self.path.metadata()?;
+        let open = self.file.get_ref().metadata()?;
         let replaced = (named.dev(), named.ino()) != (open.dev(), open.ino());
         let restarted =
             if replaced { named.len() > 0 } else { named.len() < self.file.stream_position()? };
@@ -109,7 +111,8 @@ mod tests {
         let append = || File::options().create(true).append(true).open(&path).unwrap();
         let mut writer = append();
         writer.write_all(b"history\nha").unwrap();
-        let (mut tail, mut seen) = (Tail::open(&path, 2).unwrap(), Vec::new());
+        let mut tail = Tail::open(&path, 2).unwrap();
+        let mut seen = Vec::new();
         let mut write = |writer: &mut File, text: &str| {
             writer.write_all(text.as_bytes()).unwrap();
             tail.poll(|line| seen.push(String::from_utf8_lossy(line).into_owned()));

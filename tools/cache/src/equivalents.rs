@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use http::header::{CACHE_CONTROL, COOKIE, HeaderMap, HeaderName};
 use l5_equivalence::{Audience, Client, Flaw, Kind, Reading, Request, Rules};
-use l5_origin::Name;
-use l5_serve::fields::lines;
+use l5_http::fields::lines;
+use l5_origin_client::Name;
 
 use crate::Shared;
 use crate::metrics::Ignored;
@@ -19,13 +19,15 @@ pub const NO_VARY_SEARCH: HeaderName = HeaderName::from_static("no-vary-search")
 /// Counts and logs those that are ignored.
 pub fn read_rules(shared: &Shared, name: &Name, response: &HeaderMap) -> Reading {
     let Some(url) = name.as_url() else { return Reading::default() };
-    let (control, no_vary) = (lines(response, &CACHE_CONTROL), lines(response, &NO_VARY_SEARCH));
+    let control = lines(response, &CACHE_CONTROL);
+    let no_vary = lines(response, &NO_VARY_SEARCH);
     let reading = Rules::read(url, control, no_vary, Audience::Stated);
     for &flaw in &reading.flaws {
         let reason = if flaw == Flaw::TooLarge { Ignored::TooLarge } else { Ignored::Malformed };
         shared.metrics.ignored_rules[reason].inc();
         if shared.rule_warnings.allows() {
-            let (host, path) = (url.authority().host(), url.path().escape_ascii());
+            let host = url.authority().host();
+            let path = url.path().escape_ascii();
             tracing::warn!("a rule from {host}{path} is ignored: {flaw}");
         }
     }

@@ -9,11 +9,11 @@ use http::header::{self, HeaderMap};
 use http::{Method, Response, StatusCode};
 use hyper::body::Body as _;
 use l5_equivalence::Reading;
-use l5_link::Page;
-use l5_origin::{Name, OriginError, Relayed};
-use l5_serve::fields::{same_entity, update_stored};
-use l5_serve::interim;
-use l5_serve::pipe::CutShort;
+use l5_gateway_protocol::Page;
+use l5_http::fields::{same_entity, update_stored};
+use l5_http::interim;
+use l5_http::pipe::CutShort;
+use l5_origin_client::{Name, OriginError, Relayed};
 use tokio::sync::oneshot;
 
 use crate::Shared;
@@ -83,7 +83,8 @@ impl Fetch {
     }
 
     async fn run(&self, ticket: Ticket) -> (Fetched, Option<Filling>) {
-        let (name, asker) = (&self.query.name, self.query.asker());
+        let name = &self.query.name;
+        let asker = self.query.asker();
         let method = if self.as_asked { self.query.method.clone() } else { Method::GET };
         let requested = Instant::now();
         let response = match self.ask(&method).await {
@@ -128,7 +129,8 @@ impl Fetch {
     }
 
     async fn ask(&self, method: &Method) -> Result<Answer, OriginError> {
-        let (name, headers) = (&self.query.name, self.request_headers());
+        let name = &self.query.name;
+        let headers = self.request_headers();
         let upstream = &self.shared.upstream;
         match *method {
             Method::GET => upstream.get(name, headers).await,
@@ -193,7 +195,9 @@ impl Fetch {
         update: &HeaderMap,
         arrival: Arrival,
     ) -> Fetched {
-        let (store, name, asker) = (&self.shared.store, &self.query.name, self.query.asker());
+        let store = &self.shared.store;
+        let name = &self.query.name;
+        let asker = self.query.asker();
         let Some(mut whole) = Whole::of(stale).filter(|_| same_entity(update, &stale.headers))
         else {
             store.discard(name, &stale.content);
@@ -213,7 +217,8 @@ impl Fetch {
 }
 
 async fn fill(shared: &Shared, name: &Name, content: Arc<Content>, mut body: Relayed) {
-    let (store, mut len) = (&shared.store, 0);
+    let store = &shared.store;
+    let mut len = 0;
     let too_much = loop {
         match body.next_data().await {
             Ok(None) => {

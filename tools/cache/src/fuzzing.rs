@@ -1,6 +1,6 @@
-//! The way in for `fuzz/targets/esi.rs`. It is no part of the program.
+//! The way in for `tests/fuzz/targets/esi.rs`. It is no part of the program.
 
-use l5_origin::Name;
+use l5_origin_client::Name;
 use lbl5::url::Url;
 
 use crate::assembly::esi::parser::{Parser, Token};
@@ -9,7 +9,9 @@ use crate::assembly::esi::reference::resolve;
 /// The template with the URL of each include in its place, when it arrives in these pieces.
 /// `None` if it is flawed.
 pub fn expand<'a>(base: Url<'_>, pieces: impl Iterator<Item = &'a [u8]>) -> Option<Expansion> {
-    let (base, mut parser, mut page) = (Name::from(base), Parser::default(), Expansion::default());
+    let base = Name::from(base);
+    let mut parser = Parser::default();
+    let mut page = Expansion::default();
     for piece in pieces.map(Some).chain([None]) {
         parser.push(piece.unwrap_or_default());
         while let Some(token) = parser.next_token(piece.is_none()).ok()? {

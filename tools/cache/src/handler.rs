@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::{Body as _, Incoming};
-use l5_origin::{Intake, Name, Refusal, may_purge, was_a_write};
+use l5_origin_client::{Intake, Name, Refusal, may_purge, was_a_write};
 
 use crate::assembly::esi;
 use crate::query::Query;

@@ -32,8 +32,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use l5_host::log::Throttle;
-use l5_origin::Name;
-use l5_report::{ReportService, SwitchHosts};
+use l5_origin_client::Name;
+use l5_reporter::{ReportService, SwitchHosts};
 use lbl5::digest::Holding;
 use lbl5::icp::{Rejection, Workload};
 pub use options::Options;
@@ -81,8 +81,8 @@ impl Cache {
     pub async fn bind(options: Options) -> anyhow::Result<Self> {
         let metrics = Metrics::new()?;
         let upstream = Upstream::new(&options, &metrics.registry)?;
-        let listener = l5_serve::listen("--listen", &options.listen).await?;
-        let metrics_listener = l5_serve::metrics::listen(options.metrics.as_ref()).await?;
+        let listener = l5_http::listen("--listen", &options.listen).await?;
+        let metrics_listener = l5_http::metrics::listen(options.metrics.as_ref()).await?;
         let reports = ReportService::bind(&options.report).await?;
         Ok(Self { options, listener, metrics_listener, reports, upstream, metrics })
     }
@@ -116,7 +116,8 @@ impl Cache {
             bytesize::ByteSize(shared.options.memory as u64)
         );
 
-        let (for_requests, for_metrics) = (shared.clone(), shared.clone());
+        let for_requests = shared.clone();
+        let for_metrics = shared.clone();
         let handler = move |request, peer: SocketAddr| {
             handler::handle(for_requests.clone(), request, peer.ip())
         };
@@ -133,14 +134,14 @@ impl Cache {
             }
         };
         tokio::select! {
-            never = l5_serve::serve(listener, l5_serve::connection_limit(), handler) => match never {},
-            never = l5_serve::metrics::serve(metrics_listener, move || metrics::render(&for_metrics)) => match never {},
+            never = l5_http::serve(listener, l5_http::connection_limit(), handler) => match never {},
+            never = l5_http::metrics::serve(metrics_listener, move || metrics::render(&for_metrics)) => match never {},
             never = sweep(shared.clone()) => match never {},
             never = report => match never {},
             never = pushes => match never {},
             () = stop => {}
         }
-        l5_serve::drain(|| l5_report::Source::workload(&*shared).in_flight == 0).await;
+        l5_http::drain(|| l5_reporter::Source::workload(&*shared).in_flight == 0).await;
         Ok(())
     }
 }
@@ -166,7 +167,7 @@ async fn sweep(shared: Arc<Shared>) -> Infallible {
     }
 }
 
-impl l5_report::Source for Shared {
+impl l5_reporter::Source for Shared {
     fn holdings(&self) -> Option<Vec<Holding>> {
         let mut holdings = self.store.holdings(Instant::now());
         self.upstream.link.iter().for_each(|link| holdings.extend(link.pages.lock().holdings()));

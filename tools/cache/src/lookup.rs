@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
-use l5_origin::{OriginError, Refusal};
+use l5_origin_client::{OriginError, Refusal};
 use lbl5::url::Key;
 use tokio::time::timeout_at;
 
@@ -73,7 +73,8 @@ impl Lookup {
             return self.obtain().await;
         };
         placeholder::answer(placeholder, self.reason(), async move {
-            let (shared, query) = (self.shared.clone(), self.query.clone());
+            let shared = self.shared.clone();
+            let query = self.query.clone();
             esi::expanded(&shared, &query, self.obtain().await).await
         })
     }
@@ -100,8 +101,8 @@ impl Lookup {
         }
         self.equivalent = equivalents::find(&self.shared, &self.query, self.asked).await;
         let Claimant { name, entry, .. } = self.equivalent.as_ref()?;
-        let (usability, status) =
-            (self.usability(entry), CacheStatus { detail: Some(Detail::Equivalent), ..status });
+        let usability = self.usability(entry);
+        let status = CacheStatus { detail: Some(Detail::Equivalent), ..status };
         let reply = usability.allows_use().then(|| self.query.answer_from(entry, status))??;
         // This counts toward the page's rank, and keeps it from eviction.
         self.shared.store.find(self.asked, name, self.query.asker());

@@ -1,7 +1,7 @@
 use enum_map::{Enum, EnumMap};
 use http::StatusCode;
-use l5_report::Source;
-use l5_serve::metrics::{Registry, catch_up};
+use l5_http::metrics::{Registry, catch_up};
+use l5_reporter::Source;
 use lbl5::icp::Rejection;
 use prometheus::{IntCounter, IntGauge};
 

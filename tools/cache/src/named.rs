@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use http::header::{self, HeaderName};
 use http::{Method, StatusCode};
-use l5_link::Page;
+use l5_gateway_protocol::Page;
 
 use crate::link::{Answer, Held, Link};
 use crate::query::Query;
@@ -34,7 +34,8 @@ pub async fn answer(link: &Arc<Link>, query: &Query) -> Option<Reply> {
 }
 
 async fn validate(link: &Arc<Link>, query: &Query, held: &Page, age: Duration) -> Reply {
-    let (mut headers, asked) = (query.headers.clone(), Instant::now());
+    let mut headers = query.headers.clone();
+    let asked = Instant::now();
     ABOUT_THE_CLIENTS_COPY.iter().for_each(|name| drop(headers.remove(name)));
     let status = CacheStatus::forwarded(Forwarded::Stale);
     let reply = match link.get(&query.name, headers, Some(&held.body)).await {

@@ -1,8 +1,8 @@
 use std::time::Duration;
 
-use l5_origin::OriginOptions;
-use l5_report::ReportOptions;
-use l5_serve::parse_size;
+use l5_http::parse_size;
+use l5_origin_client::OriginOptions;
+use l5_reporter::ReportOptions;
 use lbl5::access::Network;
 use lbl5::endpoint::Endpoint;
 
@@ -31,7 +31,7 @@ pub struct Options {
     pub max_object: Option<usize>,
 
     /// The lifetime of a response that gives none and has no Last-Modified
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = l5_serve::parse_time)]
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = l5_http::parse_time)]
     pub default_ttl: Duration,
 
     /// Answer 503 beyond this many requests at once
@@ -92,7 +92,7 @@ mod tests {
     fn strangers_may_read_from_a_fixed_origin_and_do_nothing_else() {
         let stranger = "192.0.2.1".parse().unwrap();
         let may_purge = |options: &Options| {
-            l5_origin::may_purge(stranger, &Default::default(), &options.purge_from, false)
+            l5_origin_client::may_purge(stranger, &Default::default(), &options.purge_from, false)
         };
         let fixed = Options::parse_from(["cache", "--origin", "a.test:80"]);
         assert!(fixed.source.serves(stranger) && !may_purge(&fixed));

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName};
 use http::{Method, StatusCode};
 use l5_equivalence::{Kind, REPLACING_TYPE, takes_placeholder};
-use l5_serve::fields::list;
-use l5_serve::pipe::{CutShort, Feed, pipe};
+use l5_http::fields::list;
+use l5_http::pipe::{CutShort, Feed, pipe};
 
 use crate::Shared;
 use crate::assembly::esi;

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use http::header::{ACCEPT_RANGES, HeaderMap, RANGE};
 use http::{Method, Response, StatusCode};
-use l5_origin::{Name, Refusal, Relayed};
+use l5_origin_client::{Name, Refusal, Relayed};
 
 use crate::reply::{Reply, Whole};
 use crate::semantics::{Asker, CacheControl};

@@ -9,11 +9,11 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
 use hyper::body::{Body as _, Frame, SizeHint};
-use l5_link::Page;
-use l5_origin::{OriginError, Refusal, Relayed, text_response};
-use l5_serve::fields::{OF_THE_CONTENT, remove_all};
-use l5_serve::pipe::{CutShort, Piped};
-use l5_serve::surrogate::CONTROL;
+use l5_gateway_protocol::Page;
+use l5_http::fields::{OF_THE_CONTENT, remove_all};
+use l5_http::pipe::{CutShort, Piped};
+use l5_http::surrogate::CONTROL;
+use l5_origin_client::{OriginError, Refusal, Relayed, text_response};
 use lbl5::url::Key;
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -196,7 +196,8 @@ impl Reply {
         status: Option<CacheStatus>,
     ) -> Self {
         let mut response = Response::new(body.into());
-        (*response.status_mut(), *response.headers_mut()) = (code, headers);
+        *response.status_mut() = code;
+        *response.headers_mut() = headers;
         Self { response, status }
     }
 }

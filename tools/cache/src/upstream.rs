@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Method, Response};
 use hyper::body::Incoming;
-use l5_origin::{Name, Origin, OriginError, Relayed};
-use l5_serve::metrics::Registry;
+use l5_http::metrics::Registry;
+use l5_origin_client::{Name, Origin, OriginError, Relayed};
 
 use crate::Options;
 use crate::assembly::layout::Offered;
@@ -31,8 +31,8 @@ impl Upstream {
 
     /// These fields are this cache's to write, and not its client's.
     pub fn remove_own_fields(&self, request: &mut HeaderMap) {
-        self.link.iter().for_each(|_| drop(request.remove(l5_link::FIELD)));
-        self.assembly.iter().for_each(|_| drop(request.remove(l5_layout::FIELD)));
+        self.link.iter().for_each(|_| drop(request.remove(l5_gateway_protocol::FIELD)));
+        self.assembly.iter().for_each(|_| drop(request.remove(l5_fragment_protocol::FIELD)));
     }
 
     /// For a response that is not to be stored.

@@ -26,7 +26,8 @@ pub(crate) struct Tag(pub u64);
 impl Block {
     /// One that is run again after `lifetime` at the latest.
     pub fn new(name: &str, lifetime: Duration) -> Self {
-        let (identity, lifetime) = (blake3::hash(name.as_bytes()), lifetime.min(MAX_LIFETIME));
+        let identity = blake3::hash(name.as_bytes());
+        let lifetime = lifetime.min(MAX_LIFETIME);
         Self { name: Tag::name(name), identity, lifetime, dependencies: Vec::new() }
     }
 

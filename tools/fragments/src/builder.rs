@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use l5_layout::MonitorId;
+use l5_fragment_protocol::MonitorId;
 use minijinja::{Environment, TemplateSource};
 
 use crate::budget::{Budget, Split};

@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Instant;
 
 use bytes::Bytes;
-use l5_layout::{HolderId, Key};
+use l5_fragment_protocol::{HolderId, Key};
 use lru::LruCache;
 
 use crate::block::{FragmentId, Tag};

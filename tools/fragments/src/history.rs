@@ -53,7 +53,8 @@ mod tests {
 
     #[test]
     fn other_tags_do_not_touch_one_until_it_would_be_forgotten() {
-        let (mut history, [quiet, changed]) = (History::default(), ["a", "b"].map(Tag::name));
+        let mut history = History::default();
+        let [quiet, changed] = ["a", "b"].map(Tag::name);
         let before = history.now();
         history.note(changed);
         let after = history.now();

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use axum::response::Response;
-use l5_layout::Offer;
+use l5_fragment_protocol::Offer;
 use tower::{Service, ServiceExt};
 
 use crate::page::{Built, Visit};
@@ -60,7 +60,8 @@ async fn answer(monitor: Monitor, app: impl App, mut request: Request) -> Respon
     if request.uri().path() == peers::PATH {
         return peers::hear(shared, request.headers());
     }
-    let offer = request.headers_mut().remove(l5_layout::FIELD).as_ref().and_then(Offer::read);
+    let offer =
+        request.headers_mut().remove(l5_fragment_protocol::FIELD).as_ref().and_then(Offer::read);
     if let Some(fragments) = offer.as_ref().and_then(|offer| layout::take_offer(shared, offer)) {
         return fragments;
     }

@@ -6,7 +6,7 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, HeaderMap, HeaderValue};
-use l5_layout::{
+use l5_fragment_protocol::{
     CODING, Instruction, Key, MAX_FRAGMENT, MAX_NEEDED_BYTES, MAX_NEEDS, Needs, Offer, Recovery,
     Ticket,
 };
@@ -71,7 +71,10 @@ fn instructions(
 ) -> Vec<Instruction> {
     // A recovery that could not be met must not lead to another.
     let mut room = if offer.recovery.is_none() { MAX_NEEDED_BYTES } else { 0 };
-    let (mut keys, mut set, mut body, mut done) = (Vec::new(), HashSet::new(), Vec::new(), 0);
+    let mut keys = Vec::new();
+    let mut set = HashSet::new();
+    let mut body = Vec::new();
+    let mut done = 0;
     let mut directory = shared.directory.lock();
     for (range, key) in &outline.fragments {
         let may_get = !set.contains(key) && keys.len() < MAX_NEEDS && range.len() < room;

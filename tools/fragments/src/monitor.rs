@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt::Display;
 use std::sync::Arc;
 
-use l5_layout::MonitorId;
+use l5_fragment_protocol::MonitorId;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, HOST};
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
-use l5_layout::{Key, MAX_FRAGMENT};
+use l5_fragment_protocol::{Key, MAX_FRAGMENT};
 use tokio::sync::watch;
 
 use crate::block::{FragmentId, Tag};
@@ -100,7 +100,8 @@ impl Page {
         turn.iter_mut().for_each(|turn| turn.has_run = true);
         let text = Bytes::copy_from_slice(rendered?.as_bytes());
         let keep = || {
-            let (name, room) = ((id, block.tags().collect()), shared.budget.for_fragments());
+            let name = (id, block.tags().collect());
+            let room = shared.budget.for_fragments();
             shared.directory.lock().insert(name, (text.clone(), expires), self.visit.since, room)
         };
         let key = (text.len() <= MAX_FRAGMENT && !block.lifetime.is_zero()).then(keep).flatten();

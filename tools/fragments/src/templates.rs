@@ -54,7 +54,8 @@ impl Templates {
             return Compiled { environment: Environment::empty(), size };
         };
         // One that does not compile is loaded again and again.
-        let (total, sizes) = (size.clone(), Mutex::new(HashMap::new()));
+        let total = size.clone();
+        let sizes = Mutex::new(HashMap::new());
         environment.set_loader(move |name| {
             let count = |source: &TemplateSource| {
                 let size = TEMPLATE_OVERHEAD + BYTES_PER_SOURCE_BYTE * source.source().len();
@@ -68,7 +69,8 @@ impl Templates {
     }
 
     fn keep(&self, shared: &Shared, name: &str, code: Arc<Compiled>, size: usize) {
-        let (share, mut kept) = (&shared.budget.code, self.kept.lock());
+        let share = &shared.budget.code;
+        let mut kept = self.kept.lock();
         kept.pop(name);
         while size <= share.limit && share.used() + size > share.limit && kept.pop_lru().is_some() {
         }

@@ -6,9 +6,9 @@ use std::time::Duration;
 use http::{HeaderMap, Response};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
-use l5_link::{Cutter, Fields, Frame, FrameWriter, Head, LinkError};
-use l5_origin::Relayed;
-use l5_serve::pipe::{Feed, pipe};
+use l5_gateway_protocol::{Cutter, Fields, Frame, FrameWriter, Head, LinkError};
+use l5_http::pipe::{Feed, pipe};
+use l5_origin_client::Relayed;
 use tokio::time::{Instant, timeout_at};
 
 use crate::Shared;
@@ -44,13 +44,15 @@ struct Encoder<'a> {
 
 impl<'a> Encoder<'a> {
     fn new(shared: &'a Shared, child: Child, feed: &'a Feed) -> Result<Self, LinkError> {
-        let (cutter, writer) = (Cutter::default(), FrameWriter::new()?);
+        let cutter = Cutter::default();
+        let writer = FrameWriter::new()?;
         Ok(Self { shared, child, feed, cutter, writer, unsent: vec![], due: None })
     }
 
     async fn run(mut self, response: Response<Relayed>) -> Result<(), LinkError> {
         let (head, mut body) = response.into_parts();
-        let (status, len) = (head.status.as_u16(), body.size_hint().exact());
+        let status = head.status.as_u16();
+        let len = body.size_hint().exact();
         self.unsent.push(Frame::Head(Head { status, fields: Fields::new(&head.headers), len }));
         let trailers = loop {
             if self.cutter.has_unsent() || !self.unsent.is_empty() {

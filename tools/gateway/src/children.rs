@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use l5_link::{ChildId, Digest, Fields, Frame, MAX_PAGE, ShortDigest, Value};
-use l5_serve::Shelf;
+use l5_gateway_protocol::{ChildId, Digest, Fields, Frame, MAX_PAGE, ShortDigest, Value};
+use l5_http::Shelf;
 use parking_lot::Mutex;
 
 /// What it takes to remember that one child has one block.
@@ -62,7 +62,8 @@ impl Children {
 
     /// Those of the blocks that are still here, and an end.
     pub fn resend<'a>(&self, wanted: impl Iterator<Item = &'a Digest>) -> Vec<Frame> {
-        let (mut transmitted, mut room) = (self.transmitted.lock(), MAX_PAGE);
+        let mut transmitted = self.transmitted.lock();
+        let mut room = MAX_PAGE;
         let found = wanted.filter_map(|digest| transmitted.get(digest).cloned());
         let fits = |block: &Bytes| room.checked_sub(block.len()).map(|left| room = left).is_some();
         found.take_while(fits).map(Frame::Block).chain([Frame::End(Fields::default())]).collect()

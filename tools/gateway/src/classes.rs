@@ -7,8 +7,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use l5_link::{LinkError, Patch, Value};
-use l5_serve::Shelf;
+use l5_gateway_protocol::{LinkError, Patch, Value};
+use l5_http::Shelf;
 use parking_lot::Mutex;
 
 /// The paper's N and a·N: how many classes are tried for a page, and how many by their size.
@@ -139,7 +139,8 @@ impl Classes {
             && best.digest() != class.base.digest()
             && now >= class.based_at + self.rebase_after
         {
-            (class.base, class.based_at) = (best.clone(), now);
+            class.base = best.clone();
+            class.based_at = now;
             self.rebases.fetch_add(1, Relaxed);
         }
         Some(class.base.clone())
@@ -160,7 +161,8 @@ impl Classes {
 
 impl Class {
     fn new(now: Instant, Place { site, hint }: Place, first: &Value) -> Self {
-        let (base, samples) = (first.clone(), vec![first.clone()]);
+        let base = first.clone();
+        let samples = vec![first.clone()];
         Self { site, hints: vec![hint], members: 1, base, based_at: now, samples }
     }
 
@@ -211,7 +213,8 @@ mod tests {
 
     #[test]
     fn the_most_central_sample_becomes_the_base_but_not_before_the_timeout() {
-        let (classes, start) = (Classes::new(1 << 20, MINUTE), Instant::now());
+        let classes = Classes::new(1 << 20, MINUTE);
+        let start = Instant::now();
         let group = |now, known, parts: &[u64]| {
             classes.group(now, known, Place::new(b"a", b""), &page(parts)).unwrap()
         };

@@ -10,11 +10,11 @@ use http::request::Parts;
 use http::{Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::{Body as _, Incoming};
-use l5_link::{
+use l5_gateway_protocol::{
     Ask, CONTROL_URL, FIELD, Frame, FrameWriter, LinkError, MAX_WANTED, NAMED, PageAsk, Receipt,
     Want,
 };
-use l5_origin::{
+use l5_origin_client::{
     Cause, Intake, Name, OriginError, Refusal, Relayed, may_purge, text_response, was_a_write,
 };
 
@@ -71,7 +71,7 @@ async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, peer: IpAddr) 
                 true => text(StatusCode::FORBIDDEN, "The cache has another key or version."),
                 false => relay(shared, &name, head, body, None).await?,
             };
-            response.headers_mut().insert(FIELD, l5_link::REFUSED);
+            response.headers_mut().insert(FIELD, l5_gateway_protocol::REFUSED);
             return Ok(response);
         }
     };

@@ -22,9 +22,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::ensure;
+use l5_gateway_protocol::Secret;
 use l5_host::log::Throttle;
-use l5_link::Secret;
-use l5_origin::Origin;
+use l5_origin_client::Origin;
 pub use options::Options;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
@@ -65,15 +65,15 @@ struct Shared {
 
 impl Gateway {
     pub async fn bind(options: Options) -> anyhow::Result<Self> {
-        let key = options.key_file.as_deref().map(l5_serve::read_key).transpose()?;
+        let key = options.key_file.as_deref().map(l5_http::read_key).transpose()?;
         ensure!(
-            key.is_some() || l5_serve::resolve(&options.listen).await?.ip().is_loopback(),
+            key.is_some() || l5_http::resolve(&options.listen).await?.ip().is_loopback(),
             "a gateway on {} needs --key-file, and its caches the same key in --gateway-key-file; \
              make one with: head -c 32 /dev/urandom | base64",
             options.listen
         );
-        let listener = l5_serve::listen("--listen", &options.listen).await?;
-        let metrics_listener = l5_serve::metrics::listen(options.metrics.as_ref()).await?;
+        let listener = l5_http::listen("--listen", &options.listen).await?;
+        let metrics_listener = l5_http::metrics::listen(options.metrics.as_ref()).await?;
         let eighth = options.memory / 8;
         let shared = Arc::new(Shared {
             own_address: listener.local_addr()?.ip(),
@@ -96,19 +96,20 @@ impl Gateway {
     pub async fn run(self, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
         let Self { shared, listener, metrics_listener } = self;
         tracing::info!("listening on {}", listener.local_addr()?);
-        let (for_requests, for_metrics) = (shared.clone(), shared.clone());
+        let for_requests = shared.clone();
+        let for_metrics = shared.clone();
         let handler = move |request, peer: SocketAddr| {
             handler::handle(for_requests.clone(), request, peer.ip())
         };
         let metrics = move || metrics::render(&for_metrics);
         tokio::select! {
-            never = l5_serve::serve(listener, l5_serve::connection_limit(), handler) => match never {},
-            never = l5_serve::metrics::serve(metrics_listener, metrics) => match never {},
+            never = l5_http::serve(listener, l5_http::connection_limit(), handler) => match never {},
+            never = l5_http::metrics::serve(metrics_listener, metrics) => match never {},
             never = shared.end_silent_sessions() => match never {},
             () = stop => {}
         }
         shared.subscriptions.lock().close();
-        l5_serve::drain(|| shared.in_flight() == 0).await;
+        l5_http::drain(|| shared.in_flight() == 0).await;
         Ok(())
     }
 }

@@ -1,5 +1,5 @@
 use enum_map::{Enum, EnumMap};
-use l5_serve::metrics::{Registry, Savings, catch_up};
+use l5_http::metrics::{Registry, Savings, catch_up};
 use prometheus::{IntCounter, IntGauge};
 
 use crate::Shared;

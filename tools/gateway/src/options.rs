@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use l5_origin::OriginOptions;
-use l5_serve::{parse_size, parse_time};
+use l5_http::{parse_size, parse_time};
+use l5_origin_client::OriginOptions;
 use lbl5::access::Network;
 use lbl5::cacheability::Pattern;
 use lbl5::endpoint::Endpoint;

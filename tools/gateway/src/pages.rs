@@ -7,10 +7,12 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, Response, StatusCode};
 use http_body_util::Full;
-use l5_link::{Digest, Fields, Frame, LinkError, MAX_PAGE, Page, Patch, Value, is_for_everyone};
-use l5_origin::{Name, OriginError, Relayed};
-use l5_serve::Shelf;
-use l5_serve::fields::{date, list, same_entity, update_stored};
+use l5_gateway_protocol::{
+    Digest, Fields, Frame, LinkError, MAX_PAGE, Page, Patch, Value, is_for_everyone,
+};
+use l5_http::Shelf;
+use l5_http::fields::{date, list, same_entity, update_stored};
+use l5_origin_client::{Name, OriginError, Relayed};
 use parking_lot::Mutex;
 
 use crate::Shared;
@@ -53,7 +55,8 @@ pub enum Fetched {
 
 impl Pages {
     pub fn new(for_latest: usize, for_versions: usize) -> Self {
-        let (latest, versions) = (Shelf::new(for_latest), Shelf::new(for_versions));
+        let latest = Shelf::new(for_latest);
+        let versions = Shelf::new(for_versions);
         Self { notices: Notices::new(), latest: latest.into(), versions: versions.into() }
     }
 
@@ -89,7 +92,8 @@ pub async fn fetch(
     mut request: HeaderMap,
 ) -> Result<Fetched, OriginError> {
     ask_uncompressed(&mut request);
-    let (latest, now) = (shared.pages.latest.lock().get(name).cloned(), Instant::now());
+    let latest = shared.pages.latest.lock().get(name).cloned();
+    let now = Instant::now();
     if let Some(Latest { page: old, requested, .. }) = latest
         && old.suits(&request)
         && !is_reload(&request)
@@ -107,7 +111,8 @@ pub async fn fetch(
             let mut headers = old.headers.clone();
             update_stored(&mut headers, response.headers());
             *response.body_mut() = Relayed::local(Full::new(old.body.bytes().clone()));
-            (*response.status_mut(), *response.headers_mut()) = (StatusCode::OK, headers);
+            *response.status_mut() = StatusCode::OK;
+            *response.headers_mut() = headers;
             return Ok(read(shared, name, (&request, now), response).await);
         }
     }
@@ -148,7 +153,7 @@ async fn read(
     (request, requested): (&HeaderMap, Instant),
     mut response: Response<Relayed>,
 ) -> Fetched {
-    response.headers_mut().remove(l5_link::FIELD);
+    response.headers_mut().remove(l5_gateway_protocol::FIELD);
     if response.status() == StatusCode::OK
         && is_for_everyone(request, response.headers())
         && !list(response.headers(), &header::CONTENT_TYPE).any(|it| it.starts_with(EVENT_STREAM))
@@ -177,7 +182,9 @@ pub async fn encode(
         return Ok(Frame::Page(fields, None, Patch::new(Some(&page.body), &page.body)?));
     }
     shared.metrics.responses[Sent::Delta].inc();
-    let (shared, name, child) = (shared.clone(), name.clone(), child.clone());
+    let shared = shared.clone();
+    let name = name.clone();
+    let child = child.clone();
     let work = tokio::task::spawn_blocking(move || delta(&shared, &name, &page.body, held, &child));
     let (new_base, patch) = work.await.map_err(|_| LinkError::CutShort)??;
     Ok(Frame::Page(fields, new_base, patch))
@@ -198,7 +205,8 @@ fn delta(
     let (class, base, from_base) = classes.group(Instant::now(), known, place, body)?;
     pages.latest.lock().peek(name).into_iter().for_each(|latest| latest.class = Some(class));
     if classes.takes_sample() {
-        let (shared, body) = (shared.clone(), body.clone());
+        let shared = shared.clone();
+        let body = body.clone();
         tokio::task::spawn_blocking(move || shared.classes.sample(class, body));
     }
     let held = held.and_then(|digest| pages.version(digest));

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::StatusCode;
-use l5_link::{Change, Digest, Fields, News, Patch, Poll};
-use l5_origin::{Cause, Name, Refusal};
+use l5_gateway_protocol::{Change, Digest, Fields, News, Patch, Poll};
+use l5_origin_client::{Cause, Name, Refusal};
 use tokio::time::timeout_at;
 
 use crate::subscriptions::{Full, Subscriber, Update};
@@ -46,7 +46,8 @@ pub fn subscribe(
 
 /// Returns when there is any, or else in time to renew the lease.
 pub async fn await_news(shared: &Arc<Shared>, poll: Poll) -> Result<News, Refusal> {
-    let (now, lease) = (Instant::now(), shared.options.lease);
+    let now = Instant::now();
+    let lease = shared.options.lease;
     let wake = shared.subscriptions.lock().begin_poll(now, &poll).ok_or(SESSION_ENDED)?;
     let deadline = now + (lease / WAITS_IN_A_LEASE).min(poll.patience / 2);
     let updates = loop {

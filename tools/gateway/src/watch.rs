@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use http::HeaderMap;
 use http::header::{ACCEPT, HeaderValue, USER_AGENT};
-use l5_link::Page;
-use l5_origin::Name;
+use l5_gateway_protocol::Page;
+use l5_origin_client::Name;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 

@@ -36,7 +36,8 @@ pub fn run(options: Options) -> anyhow::Result<()> {
         .map_err(|problem| anyhow!(problem))?;
     let context = || format!("cannot read {}", options.file.display());
     let mut datagrams = Datagrams::open(&options.file).with_context(context)?;
-    let (mut out, mut shown) = (BufWriter::new(std::io::stdout().lock()), 0u64);
+    let mut out = BufWriter::new(std::io::stdout().lock());
+    let mut shown = 0u64;
     while let Some(datagram) = datagrams.read_next().with_context(context)? {
         let Some(words) = describe(&datagram, &options.port, key.as_ref()) else { continue };
         let Datagram { time, from, to, .. } = datagram;

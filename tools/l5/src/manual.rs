@@ -41,7 +41,8 @@ impl Program {
 
 impl Completions {
     pub fn print(self) -> anyhow::Result<()> {
-        let (mut command, mut script) = (self.program.command(), Vec::new());
+        let mut command = self.program.command();
+        let mut script = Vec::new();
         let name = command.get_name().to_owned();
         // The generator panics if it cannot write.
         clap_complete::generate(self.shell, &mut command, name, &mut script);

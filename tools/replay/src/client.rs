@@ -47,7 +47,7 @@ pub async fn play(options: Options, script: Script, origin: &StandIn) -> anyhow:
     let style =
         ProgressStyle::with_template("{bar:40} {human_pos} of {human_len} requests, {eta} left")?;
     let player = Arc::new(Player {
-        switch: l5_serve::resolve(&options.switch).await?,
+        switch: l5_http::resolve(&options.switch).await?,
         origin: origin.address,
         run: fastrand::u32(..),
         next: AtomicUsize::new(0),
@@ -58,7 +58,8 @@ pub async fn play(options: Options, script: Script, origin: &StandIn) -> anyhow:
     });
     player.check_wiring().await?;
 
-    let (start, fetches_before) = (Instant::now(), origin.fetches());
+    let start = Instant::now();
+    let fetches_before = origin.fetches();
     let mut clients = JoinSet::new();
     for _ in 0..player.options.connections {
         clients.spawn(player.clone().run_client(start));
@@ -194,7 +195,8 @@ impl Player {
         let fetched_for =
             head.headers.get(STAMP).context("the response came from some other origin")?;
 
-        let (mut bytes, mut right) = (0, true);
+        let mut bytes = 0;
+        let mut right = true;
         while let Some(frame) = body.frame().await {
             let data = frame?.into_data().unwrap_or_default();
             bytes += data.len() as u64;

@@ -59,7 +59,8 @@ impl Content {
 
     /// Every eight bytes depend on the object and the offset, so no slip can go unseen.
     fn take(&mut self, most: u64) -> Bytes {
-        let (start, end) = (self.position, self.position + most.min(self.remaining()));
+        let start = self.position;
+        let end = self.position + most.min(self.remaining());
         let mut words = Vec::with_capacity((end - start) as usize + 16);
         for index in start / 8..end.div_ceil(8) {
             let word = self.seed.wrapping_add(index).wrapping_mul(0x9e37_79b9_7f4a_7c15);

@@ -53,7 +53,7 @@ pub struct Options {
     pub limit: u32,
 
     /// How long the origin takes to answer
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = l5_serve::parse_time)]
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = l5_http::parse_time)]
     pub origin_delay: Duration,
 
     /// The size of an object that the log gives none for

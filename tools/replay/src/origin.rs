@@ -25,12 +25,14 @@ pub struct StandIn {
 
 impl StandIn {
     pub async fn start(options: &Options) -> anyhow::Result<Self> {
-        let listener = l5_serve::listen("--origin", &options.origin).await?;
-        let (address, fetches) = (listener.local_addr()?, Arc::new(AtomicU64::new(0)));
-        let (counter, delay, max_size) =
-            (fetches.clone(), options.origin_delay, options.max_size.as_u64());
+        let listener = l5_http::listen("--origin", &options.origin).await?;
+        let address = listener.local_addr()?;
+        let fetches = Arc::new(AtomicU64::new(0));
+        let counter = fetches.clone();
+        let delay = options.origin_delay;
+        let max_size = options.max_size.as_u64();
         let mut server = JoinSet::new();
-        server.spawn(l5_serve::serve(listener, MAX_CONNECTIONS, move |request, _| {
+        server.spawn(l5_http::serve(listener, MAX_CONNECTIONS, move |request, _| {
             counter.fetch_add(1, Relaxed);
             async move {
                 if !delay.is_zero() {

@@ -115,7 +115,8 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { requests, objects, seconds, origin_fetches, fetches_per_object, .. } = *self;
         let Latency { mean, p50, p90, p99, max } = self.latency_ms;
-        let (rate, bytes) = (requests as f64 / seconds, bytesize::ByteSize(self.bytes));
+        let rate = requests as f64 / seconds;
+        let bytes = bytesize::ByteSize(self.bytes);
         writeln!(f, "requests        {requests}, {bytes}, in {seconds:.1} s ({rate:.0} a second)")?;
         writeln!(f, "objects         {objects}")?;
         writeln!(

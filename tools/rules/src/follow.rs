@@ -38,10 +38,13 @@ pub async fn follow(
     config: &Config,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
-    let (backend, marking, admin) =
-        (plan.backend, plan.marking, l5_serve::resolve(config.admin()).await?);
-    let (mut plan, mut planned_for) = (Some(plan), config.checksum());
-    let (mut stop, mut known) = (pin!(stop), None);
+    let backend = plan.backend;
+    let marking = plan.marking;
+    let admin = l5_http::resolve(config.admin()).await?;
+    let mut plan = Some(plan);
+    let mut planned_for = config.checksum();
+    let mut stop = pin!(stop);
+    let mut known = None;
     let mut hangup = signal(SignalKind::hangup())?;
     let outcome = loop {
         let found = tokio::select! {
@@ -58,7 +61,8 @@ pub async fn follow(
         {
             let next = Plan::new(&config, backend, marking).await;
             plan = next.inspect_err(|error| warn!("the new config gets no rules: {error}")).ok();
-            (planned_for, known) = (in_force, None);
+            planned_for = in_force;
+            known = None;
         }
         let script = match (found, &plan) {
             (Switch::Gone, _) | (_, None) => Script::removal(marking),
@@ -99,7 +103,8 @@ async fn look(admin: SocketAddr, known: Option<Switch>) -> Switch {
 }
 
 async fn ask(admin: SocketAddr) -> std::io::Result<Vec<u8>> {
-    let (mut stream, mut answer) = (TcpStream::connect(admin).await?, Vec::new());
+    let mut stream = TcpStream::connect(admin).await?;
+    let mut answer = Vec::new();
     stream.write_all(format!("GET /health HTTP/1.1\r\nHost: {admin}\r\n\r\n").as_bytes()).await?;
     stream.take(MAX_ANSWER).read_to_end(&mut answer).await?;
     Ok(answer)

@@ -31,13 +31,14 @@ pub fn remove(family: Family, table: &str) -> String {
 pub fn install(plan: &Plan, stance: Stance, family: Family, table: &str) -> Option<String> {
     let mark = format!("{0:#x}/{0:#x}", plan.marking.mark);
     let ours = format!("-m socket --transparent -j MARK --set-xmark {mark}");
-    let (mut chains, mut rules) = (vec!["LBL5".to_owned()], Vec::new());
+    let mut chains = vec!["LBL5".to_owned()];
+    let mut rules = Vec::new();
     for (number, capture) in
         plan.captures.iter().enumerate().filter(|(_, capture)| capture.family == family)
     {
         let Capture { settings, .. } = capture;
-        let (chain, is_tproxy) =
-            (format!("LBL5_{number}"), settings.diversion == Diversion::Tproxy);
+        let chain = format!("LBL5_{number}");
+        let is_tproxy = settings.diversion == Diversion::Tproxy;
         let mut for_each_port = |rule: &dyn Fn(u16) -> String| {
             rules.extend(
                 settings.ports.iter().map(|&port| format!("-A LBL5 -p tcp {}", rule(port))),

@@ -18,10 +18,13 @@ pub fn remove() -> String {
 pub fn install(plan: &Plan, stance: Stance) -> String {
     let mark = format!("meta mark set meta mark | {:#x} accept", plan.marking.mark);
     let ours = format!("socket transparent 1 {mark}");
-    let (mut filter, mut nat, mut chains) = (Vec::new(), Vec::new(), String::new());
+    let mut filter = Vec::new();
+    let mut nat = Vec::new();
+    let mut chains = String::new();
     for (number, capture) in plan.captures.iter().enumerate() {
         let Capture { family, settings, .. } = capture;
-        let (protocol, ports) = (family.pick("ipv4", "ipv6"), join(&settings.ports, ", "));
+        let protocol = family.pick("ipv4", "ipv6");
+        let ports = join(&settings.ports, ", ");
         let is_tproxy = settings.diversion == Diversion::Tproxy;
         if is_tproxy && capture.address.is_none() && settings.ports.contains(&capture.port) {
             // The listener itself would pass for the socket of every connection that is not ours.
@@ -61,7 +64,8 @@ pub fn install(plan: &Plan, stance: Stance) -> String {
 }
 
 fn diversion(capture: &Capture, stance: Stance, mark: &str) -> Vec<String> {
-    let (ip, target) = (capture.family.pick("ip", "ip6"), capture.target());
+    let ip = capture.family.pick("ip", "ip6");
+    let target = capture.target();
     let mut rules: Vec<String> =
         (stance == Stance::StandBy).then(|| "return".into()).into_iter().collect();
     rules.push("iif lo return comment \"the switch, and all else on this host\"".into());

@@ -69,7 +69,7 @@ impl Plan {
     pub async fn new(config: &Config, backend: Backend, marking: Marking) -> anyhow::Result<Self> {
         let mut caches = Vec::new();
         for cache in config.cache_addresses() {
-            let found = l5_serve::resolve_all(cache).await;
+            let found = l5_http::resolve_all(cache).await;
             let found = found.with_context(|| {
                 format!("the cache {cache} must be exempt, and its name does not resolve")
             })?;
@@ -78,7 +78,7 @@ impl Plan {
         let mut captures = Vec::new();
         for listener in config.listeners() {
             let Some(settings) = listener.interception() else { continue };
-            let bound = l5_serve::resolve(&listener.listen).await?;
+            let bound = l5_http::resolve(&listener.listen).await?;
             ensure!(bound.port() != 0, "a transparent listener needs a fixed port");
             ensure!(
                 settings.diversion == Diversion::Tproxy || !bound.ip().is_loopback(),

@@ -11,7 +11,9 @@ pub struct Marking {
 
 impl Marking {
     pub fn install(self, family: Family) -> String {
-        let (ip, rule, table) = (family.pick("ip -4", "ip -6"), self.rule(), self.table);
+        let ip = family.pick("ip -4", "ip -6");
+        let rule = self.rule();
+        let table = self.table;
         format!(
             "{ip} route replace local default dev lo table {table}\n\
              {ip} rule list {rule} | grep -q . || {ip} rule add {rule}\n"
@@ -19,7 +21,9 @@ impl Marking {
     }
 
     pub fn remove(self, family: Family) -> String {
-        let (ip, rule, table) = (family.pick("ip -4", "ip -6"), self.rule(), self.table);
+        let ip = family.pick("ip -4", "ip -6");
+        let rule = self.rule();
+        let table = self.table;
         format!(
             "if {ip} rule list {rule} 2>/dev/null | grep -q .; then\n  \
              {ip} rule delete {rule}\n  \

@@ -57,7 +57,8 @@ impl Clock {
         visitors: impl Iterator<Item = (Duration, Task<'a>)>,
     ) {
         let mut visitors = visitors.map(|(time, task)| (self.at(time), task)).peekable();
-        let (mut slots, mut vacant) = (residents, Vec::new());
+        let mut slots = residents;
+        let mut vacant = Vec::new();
         let residents = slots.len();
         self.agenda.borrow_mut().extend((0..residents).map(|slot| Reverse((self.start, slot))));
 
@@ -95,7 +96,8 @@ mod tests {
 
     #[test]
     fn tasks_wake_in_order_and_the_last_visitor_ends_the_run() {
-        let (clock, log) = (&Clock::new(), &RefCell::new(String::new()));
+        let clock = &Clock::new();
+        let log = &RefCell::new(String::new());
         let actor = |name: char, seconds, times| -> Task<'_> {
             Box::pin(async move {
                 for _ in 0..times {

@@ -105,7 +105,8 @@ impl Load {
 
     /// Drawn requests never end. [`Pace::Speed`] gives none unless there are [`Self::times`].
     pub fn requests(&self, pace: Pace, seed: u64) -> impl Iterator<Item = Request> {
-        let (mut random, mut at) = (Rng::with_seed(seed), Duration::ZERO);
+        let mut random = Rng::with_seed(seed);
+        let mut at = Duration::ZERO;
         (0..).map_while(move |index: usize| {
             let number = match &self.order {
                 &Order::Drawn(skew) => zipf_rank(&mut random, self.objects.len(), skew) - 1,
@@ -122,7 +123,9 @@ impl Load {
 
 /// Requests for one object that no load has, so many a second from `start` on.
 pub fn crowd(start: Duration, rate: f64, seed: u64) -> impl Iterator<Item = Request> {
-    let (mut random, mut at, object) = (Rng::with_seed(!seed), start, Object::numbered(u32::MAX));
+    let mut random = Rng::with_seed(!seed);
+    let mut at = start;
+    let object = Object::numbered(u32::MAX);
     std::iter::repeat_with(move || {
         at += gap(&mut random, rate);
         Request { at, object, luck: random.u64(..) }
@@ -141,7 +144,8 @@ pub fn key_of(name: &[u8]) -> Key {
 /// By rejection-inversion, which for millions of ranks is quicker than searching a table.
 fn zipf_rank(random: &mut Rng, ranks: usize, skew: f64) -> usize {
     let area = |rank: f64| rank.powf(1.0 - skew) / (1.0 - skew);
-    let (least, most) = (area(1.5) - 1.0, area(ranks as f64 + 0.5));
+    let least = area(1.5) - 1.0;
+    let most = area(ranks as f64 + 0.5);
     loop {
         let drawn = least + random.f64() * (most - least);
         let rank = (drawn * (1.0 - skew)).powf(1.0 / (1.0 - skew)).round().clamp(1.0, ranks as f64);
@@ -158,7 +162,8 @@ fn gap(random: &mut Rng, rate: f64) -> Duration {
 /// Counts sorted times from zero. Requests that share a time are spaced evenly up to the next, or
 /// over a second, so that a coarse clock makes no bursts.
 fn spread(times: &[Duration]) -> Vec<Duration> {
-    let (mut spread, mut start) = (Vec::with_capacity(times.len()), Duration::ZERO);
+    let mut spread = Vec::with_capacity(times.len());
+    let mut start = Duration::ZERO;
     for tied in times.chunk_by(|a, b| a == b) {
         let next = times.get(spread.len() + tied.len());
         let pause = next.map_or(LONGEST_PAUSE, |next| LONGEST_PAUSE.min(*next - tied[0]));

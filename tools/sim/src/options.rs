@@ -25,7 +25,7 @@ pub fn parse_size(text: &str) -> Result<u64, &'static str> {
 
 pub fn parse_short_time(text: &str) -> Result<Duration, &'static str> {
     let range = Duration::from_micros(1)..=Duration::from_secs(10);
-    let time = l5_serve::parse_time(text).ok().filter(|time| range.contains(time));
+    let time = l5_http::parse_time(text).ok().filter(|time| range.contains(time));
     time.ok_or("write a time from 1us to 10s, with its unit, like 8ms")
 }
 

@@ -48,7 +48,9 @@ pub struct Tally {
 
 impl Tally {
     pub fn new(caches: usize) -> Self {
-        let (total, served, visits) = (Duration::ZERO, EnumMap::default(), vec![0; caches]);
+        let total = Duration::ZERO;
+        let served = EnumMap::default();
+        let visits = vec![0; caches];
         Self { total, microseconds: Histogram::new(3).ok(), served, visits, copies: 0.0 }
     }
 

@@ -95,7 +95,9 @@ impl<'a> Reports<'a> {
             settings.poll_interval = self.intervals.poll;
             let mut monitor = Monitor::new(start, settings, random.u64(..));
             let mut reporter = Reporter::new(None, random.u64(..));
-            let (mut to_cache, mut to_switch, mut ours_at_poll) = (Wire::new(), Wire::new(), 0);
+            let mut to_cache = Wire::new();
+            let mut to_switch = Wire::new();
+            let mut ours_at_poll = 0;
             loop {
                 let now = self.clock.now();
                 let (source, next_build) = self.publish(link.cache, &mut reporter);
@@ -131,7 +133,8 @@ impl<'a> Reports<'a> {
 
     /// Gives the reporter its cache's digest, and says when the next is due.
     fn publish(&self, cache: usize, reporter: &mut Reporter) -> (&'a dyn Source, Instant) {
-        let (now, publisher) = (self.clock.now(), &mut *self.publishers[cache].borrow_mut());
+        let now = self.clock.now();
+        let publisher = &mut *self.publishers[cache].borrow_mut();
         if publisher.digest.is_none() || publisher.next_build <= now {
             let digest = publisher.builder.build(&publisher.source.holdings(now));
             publisher.digest = publisher

@@ -110,7 +110,8 @@ mod tests {
                 };
                 (0..8000).filter_map(home).collect()
             };
-            let (all, fewer) = (homes(4), homes(1));
+            let all = homes(4);
+            let fewer = homes(1);
             assert!(all.iter().counts().values().all(|count| (1800..2200).contains(count)));
             assert!(
                 all.iter().zip(fewer).all(|(&before, after)| (before == 1) == (before != after))

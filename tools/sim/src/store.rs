@@ -68,7 +68,8 @@ mod tests {
 
     #[test]
     fn the_least_recently_used_make_room() {
-        let (mut store, now) = (Store::new(10), Instant::now());
+        let mut store = Store::new(10);
+        let now = Instant::now();
         let objects = [(0, 4), (1, 4), (2, 4), (3, 11)]
             .map(|(number, size)| Object { size, ..Object::numbered(number) });
         objects[..2].iter().for_each(|&object| store.insert(object, now));

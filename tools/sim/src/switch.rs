@@ -214,7 +214,8 @@ impl Switch {
     }
 
     fn review(&mut self, now: Instant, cache: usize) {
-        let (record, candidate) = (&self.records[cache], &mut self.farm[cache]);
+        let record = &self.records[cache];
+        let candidate = &mut self.farm[cache];
         let live = !record.absent && record.health.standing(now) == Standing::Up;
         match (std::mem::replace(&mut candidate.live, live), live) {
             (false, true) => candidate.member.start_slowly(),

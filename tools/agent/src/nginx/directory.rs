@@ -84,7 +84,8 @@ impl Directory {
     }
 
     fn rescan(&mut self, agent: &Agent) -> io::Result<()> {
-        (self.inotify, self.watches) = (Inotify::init()?, HashMap::new());
+        self.inotify = Inotify::init()?;
+        self.watches = HashMap::new();
         let mut found = Vec::new();
         let outcome = self.scan(agent, &self.root.clone(), 0, &mut found);
         agent.inventory.lock().keep_only(found);

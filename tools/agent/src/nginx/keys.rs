@@ -30,9 +30,11 @@ impl Keys {
                 .context("write --host like example.com")
         };
         let sole_host = sole_host.map(parse_host).transpose()?;
-        let (mut expression, mut rest) =
-            (String::from("(?s-u)^"), pattern.trim().trim_matches('"'));
-        let (mut has_host, mut has_path, mut has_query) = (false, false, false);
+        let mut expression = String::from("(?s-u)^");
+        let mut rest = pattern.trim().trim_matches('"');
+        let mut has_host = false;
+        let mut has_path = false;
+        let mut has_query = false;
         while let Some((literal, after)) = rest.split_once('$') {
             let (name, after) = match after.strip_prefix('{') {
                 Some(braced) => braced.split_once('}').context("--key has a { with no }")?,
@@ -182,8 +184,8 @@ mod tests {
                 false,
             ),
         ] {
-            let (keys, agent) =
-                (Keys::new(pattern, host.map(Into::into)).unwrap(), Agent::new(1, 1));
+            let keys = Keys::new(pattern, host.map(Into::into)).unwrap();
+            let agent = Agent::new(1, 1);
             assert_eq!(
                 keys.key_of(&agent, &CacheFile { key: key.into(), expires: 0, is_part }),
                 Some(expected),

@@ -59,13 +59,15 @@ pub fn start(
             store_log.display()
         )
     })?;
-    let (mut indexes, mut layouts) = (rescan(agent, &folders), Layout::of_each(&folders));
+    let mut indexes = rescan(agent, &folders);
+    let mut layouts = Layout::of_each(&folders);
     agent.spawn("store-log", move |agent| {
         loop {
             log.poll(|line| store_log::apply(agent, line, &layouts));
             // Squid writes its index anew when it starts or rotates. It may have lost objects.
             if index_identities(&folders) != indexes {
-                (indexes, layouts) = (rescan(agent, &folders), Layout::of_each(&folders));
+                indexes = rescan(agent, &folders);
+                layouts = Layout::of_each(&folders);
             }
             std::thread::sleep(POLL);
         }
@@ -111,7 +113,8 @@ fn index_identities(folders: &[PathBuf]) -> Vec<Option<(u64, Option<std::time::S
 }
 
 fn rescan(agent: &Agent, folders: &[PathBuf]) -> Vec<Option<(u64, Option<std::time::SystemTime>)>> {
-    let (identities, mut found) = (index_identities(folders), Vec::new());
+    let identities = index_identities(folders);
+    let mut found = Vec::new();
     let children =
         |folder: &Path| folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
     for (folder_number, folder) in folders.iter().enumerate() {
@@ -125,8 +128,8 @@ fn rescan(agent: &Agent, folders: &[PathBuf]) -> Vec<Option<(u64, Option<std::ti
             };
             match swap_file::read(&path) {
                 Ok(Some(mut object)) => {
-                    let (id, mut inventory) =
-                        (id(folder_number, file_number), agent.inventory.lock());
+                    let id = id(folder_number, file_number);
+                    let mut inventory = agent.inventory.lock();
                     // The file does not show revalidations.
                     let known = inventory.get(id).filter(|known| known.key == object.key);
                     object.expires = object.expires.max(known.map_or(0, |known| known.expires));

@@ -30,8 +30,8 @@ pub fn apply(agent: &Agent, line: &[u8], layouts: &[Layout]) {
         let url_text = Some(url).filter(|_| {
             action == b"SWAPOUT" && method == b"GET" && kind != swap_file::VARY_MARKER
         })?;
-        let (url, squid_key) =
-            (Url::parse(url_text)?, Key::from_bytes(hex(squid_key)?.to_be_bytes()));
+        let url = Url::parse(url_text)?;
+        let squid_key = Key::from_bytes(hex(squid_key)?.to_be_bytes());
         // A variant's own key is not its URL's, so Squid's is only the second best.
         let is_cut = url.query() == Some(b"") && url.key() != squid_key;
         if is_cut {

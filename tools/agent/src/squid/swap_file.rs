@@ -64,7 +64,8 @@ pub fn read(path: &Path) -> io::Result<Option<Object>> {
 pub fn parse(bytes: &[u8]) -> Option<Object> {
     let (MAGIC, len, _) = tagged(bytes)? else { return None };
     let (header, response) = bytes.split_at_checked(len)?;
-    let (mut records, mut fields) = (header.get(5..)?, [None; 16]);
+    let mut records = header.get(5..)?;
+    let mut fields = [None; 16];
     while let Some((kind, len, rest)) = tagged(records) {
         let value;
         (value, records) = rest.split_at_checked(len)?;

@@ -51,7 +51,8 @@ pub fn start(agent: &Arc<Agent>, options: Options) -> anyhow::Result<Arc<Reader>
     found.context("cannot run varnishlog; run the agent where Varnish is installed")?;
     agent.inventory.lock().forgets_expired = true;
     let reader = Arc::new(Reader(Mutex::new(None)));
-    let (weak, log_options) = (Arc::downgrade(&reader), options.clone());
+    let weak = Arc::downgrade(&reader);
+    let log_options = options.clone();
     let (past_is_read, ready) = mpsc::sync_channel(1);
     agent.spawn("shared-log", move |agent| {
         while weak.strong_count() > 0 {

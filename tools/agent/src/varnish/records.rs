@@ -49,7 +49,8 @@ pub struct Records {
 
 impl Default for Records {
     fn default() -> Self {
-        let (open, notes) = (LruCache::new(REMEMBERED), LruCache::new(REMEMBERED));
+        let open = LruCache::new(REMEMBERED);
+        let notes = LruCache::new(REMEMBERED);
         Self { open, notes, first_insert: None, any_expkill: false, longest_target: 0 }
     }
 }

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 
 use bytes::Bytes;
-use l5_layout::{HolderId, Key, MAX_LACKS, MonitorId};
-use l5_serve::Shelf;
+use l5_fragment_protocol::{HolderId, Key, MAX_LACKS, MonitorId};
+use l5_http::Shelf;
 use lru::LruCache;
 
 const MAX_SITES_WITH_LACKS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -108,7 +108,8 @@ mod tests {
 
     #[test]
     fn an_eviction_is_told_until_its_own_monitor_has_heard_or_seems_gone() {
-        let (mut fragments, site) = (Fragments::new(1500), scope(1, 1).holder);
+        let mut fragments = Fragments::new(1500);
+        let site = scope(1, 1).holder;
         for server in [1, 2, 3] {
             fragments.set(scope(1, server), Key { slot: 0, generation: 0 }, &vec![0; 1000].into());
         }

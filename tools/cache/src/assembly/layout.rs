@@ -5,13 +5,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, HeaderMap, SET_COOKIE};
 use http::{Response, StatusCode};
-use l5_layout::{
+use l5_fragment_protocol::{
     CODING, FIELD, HolderId, Instruction, MAX_NEEDED_BYTES, MAX_NEEDS, Needs, Offer, Reader,
     Recovery,
 };
-use l5_origin::{Name, OriginError, Relayed};
-use l5_serve::fields::remove_body_fields;
-use l5_serve::pipe::{Feed, pipe};
+use l5_http::fields::remove_body_fields;
+use l5_http::pipe::{Feed, pipe};
+use l5_origin_client::{Name, OriginError, Relayed};
 
 use super::fragments::Scope;
 use super::{Assembly, Event, Flaw, Language};
@@ -94,7 +94,8 @@ impl Offered {
     }
 
     fn gather(&self, needs: &Needs) -> Vec<Option<Bytes>> {
-        let (scope, mut fragments) = (self.scope(needs), self.assembly.fragments.lock());
+        let scope = self.scope(needs);
+        let mut fragments = self.assembly.fragments.lock();
         fragments.note_heard(scope, &self.offer.lacks);
         needs.keys.iter().map(|&key| fragments.get(scope, key)).collect()
     }

@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use enum_map::{Enum, EnumMap};
 use l5_host::log::Throttle;
-use l5_serve::metrics::Registry;
-use l5_serve::parse_size;
-use l5_serve::pipe::CutShort;
+use l5_http::metrics::Registry;
+use l5_http::parse_size;
+use l5_http::pipe::CutShort;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge};
 
@@ -27,7 +27,7 @@ pub struct AssemblyOptions {
     pub fragment_memory: usize,
 
     /// How long one ESI include may take [default: 10s, or --origin-timeout if that is less]
-    #[arg(long, value_name = "TIME", value_parser = l5_serve::parse_time)]
+    #[arg(long, value_name = "TIME", value_parser = l5_http::parse_time)]
     pub include_timeout: Option<Duration>,
 
     /// Offer origins neither fragments nor ESI, and pass ESI on as it is
@@ -133,11 +133,12 @@ impl Assembly {
         self.bytes.set(self.fragments.lock().bytes() as i64);
     }
 
-    fn report(&self, name: &l5_origin::Name, failure: impl Into<Failure>) {
+    fn report(&self, name: &l5_origin_client::Name, failure: impl Into<Failure>) {
         let Failure { flaw, include } = failure.into();
         self.flaws[flaw].inc();
         if let Some(url) = name.as_url().filter(|_| self.warnings.allows()) {
-            let (site, path) = (name.site().escape_ascii(), url.path().escape_ascii());
+            let site = name.site().escape_ascii();
+            let path = url.path().escape_ascii();
             let include = include.map_or_else(String::new, |it| format!(" ({it})"));
             tracing::warn!("a part of {site}{path} is missing: {flaw}{include}");
         }

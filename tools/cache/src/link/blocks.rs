@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use l5_link::{Digest, MAX_CAST_OUT, ShortDigest, Value};
-use l5_serve::Shelf;
+use l5_gateway_protocol::{Digest, MAX_CAST_OUT, ShortDigest, Value};
+use l5_http::Shelf;
 
 /// The gateway evicts from its model as this store does, so older notices would tell it little.
 const MAX_UNTOLD: usize = 4 * MAX_CAST_OUT;

@@ -1,5 +1,5 @@
 use enum_map::{Enum, EnumMap};
-use l5_serve::metrics::{Registry, Savings};
+use l5_http::metrics::{Registry, Savings};
 use prometheus::{IntCounter, IntGauge};
 
 use super::Pages;

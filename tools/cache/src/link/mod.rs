@@ -16,13 +16,13 @@ use std::time::Instant;
 use http::header::{CONTENT_LENGTH, HeaderMap, HeaderValue};
 use http::{Method, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
-use l5_host::log::Throttle;
-use l5_link::{
+use l5_gateway_protocol::{
     Ask, CONTROL_URL, ChildId, FIELD, Frame, Head, LinkError, NAMED, Page, PageAsk, REFUSED,
     Receipt, Secret, Value, Want,
 };
-use l5_origin::{Name, Origin, OriginError, Relayed};
-use l5_serve::metrics::Registry;
+use l5_host::log::Throttle;
+use l5_http::metrics::Registry;
+use l5_origin_client::{Name, Origin, OriginError, Relayed};
 pub use options::LinkOptions;
 pub use pages::{Held, Pages};
 use parking_lot::Mutex;
@@ -65,7 +65,7 @@ impl Link {
         if !options.via_gateway {
             return Ok(None);
         }
-        let key = options.gateway_key_file.as_deref().map(l5_serve::read_key).transpose()?;
+        let key = options.gateway_key_file.as_deref().map(l5_http::read_key).transpose()?;
         let child = ChildId(getrandom::u64().map_err(anyhow::Error::msg)?.to_le_bytes());
         Ok(Some(Arc::new(Self {
             pages: Mutex::new(Pages::new(child, options.page_memory, options.eager_memory()?)),

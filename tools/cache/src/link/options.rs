@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use l5_serve::parse_size;
+use l5_http::parse_size;
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Slow link")]

@@ -4,8 +4,8 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use l5_link::{LinkError, News, Poll, Want};
-use l5_origin::Name;
+use l5_gateway_protocol::{LinkError, News, Poll, Want};
+use l5_origin_client::Name;
 
 use super::pages::Subscription;
 use super::{Link, control_name};
@@ -14,7 +14,8 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
 
 impl Link {
     pub(super) fn subscribe(self: &Arc<Self>, name: Name, subscription: Subscription) {
-        let (link, Subscription { session, id, held }) = (self.clone(), subscription);
+        let link = self.clone();
+        let Subscription { session, id, held } = subscription;
         self.has_subscribed.notify_one();
         tokio::spawn(async move {
             match link.ask_gateway(&name, Want::Subscription { session, id, held }).await {

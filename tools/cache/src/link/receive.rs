@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use http::HeaderMap;
-use l5_link::{Digest, Frame, FrameReader, LinkError, MAX_BLOCK, MAX_WANTED, Value, Want};
-use l5_origin::Relayed;
-use l5_serve::pipe::{Feed, pipe};
+use l5_gateway_protocol::{
+    Digest, Frame, FrameReader, LinkError, MAX_BLOCK, MAX_WANTED, Value, Want,
+};
+use l5_http::pipe::{Feed, pipe};
+use l5_origin_client::Relayed;
 use prometheus::IntCounter;
 
 use super::{Link, control_name};
@@ -84,7 +86,9 @@ async fn assemble(link: &Link, frames: &mut Frames, feed: &Feed) -> Result<Heade
     let mut open_block = Vec::new();
     loop {
         // All that has arrived is read first, so that one round trip fetches whatever is missing.
-        let (mut pieces, mut named, mut trailers) = (Vec::new(), Vec::new(), None);
+        let mut pieces = Vec::new();
+        let mut named = Vec::new();
+        let mut trailers = None;
         let mut next = Some(frames.next().await?);
         while let Some(frame) = next.take() {
             let ends_block = matches!(frame, Frame::Block(_));

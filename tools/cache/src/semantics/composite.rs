@@ -1,8 +1,8 @@
 //! The fields of a response that is made for one client from several others.
 
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
-use l5_serve::fields::remove_body_fields;
-use l5_serve::surrogate;
+use l5_http::fields::remove_body_fields;
+use l5_http::surrogate;
 
 const OF_ONE_PART: [HeaderName; 8] = [
     header::ACCEPT_RANGES,

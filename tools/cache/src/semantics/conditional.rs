@@ -1,7 +1,7 @@
 //! A client's conditions, held against a stored response (RFC 9111, section 4.3.2).
 
 use http::header::{DATE, ETAG, HeaderMap, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
-use l5_serve::fields::opaque;
+use l5_http::fields::opaque;
 
 use super::date;
 

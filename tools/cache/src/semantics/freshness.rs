@@ -6,7 +6,7 @@ use http::StatusCode;
 use http::header::{
     AGE, COOKIE, DATE, ETAG, EXPIRES, HeaderMap, HeaderName, LAST_MODIFIED, SET_COOKIE, VARY,
 };
-use l5_serve::surrogate;
+use l5_http::surrogate;
 
 use super::control::seconds;
 use super::{CacheControl, date, is_token, list};

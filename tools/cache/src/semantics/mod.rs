@@ -12,7 +12,7 @@ pub use conditional::is_not_modified;
 pub use control::CacheControl;
 pub use freshness::{Arrival, Freshness, Usability};
 use http::HeaderName;
-use l5_serve::fields::{date, lines, list};
+use l5_http::fields::{date, lines, list};
 pub use range::{Part, wanted_part};
 pub use vary::{Asker, Selector};
 

@@ -32,7 +32,8 @@ fn one_range(text: &str, len: u64) -> Option<Range<u64>> {
         ("", suffix) => Some(len.saturating_sub(read(suffix)?)..len),
         (first, "") => Some(read(first)?..len),
         (first, last) => {
-            let (first, last) = (read(first)?, read(last)?);
+            let first = read(first)?;
+            let last = read(last)?;
             (first <= last).then_some(first..len.min(last.saturating_add(1)))
         }
     }

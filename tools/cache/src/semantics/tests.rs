@@ -99,8 +99,8 @@ fn both_ends_directives_decide_what_may_be_used() {
         ),
     ] {
         let freshness = assess(now, "", 200, &format!("Cache-Control: {response}")).unwrap();
-        let (later, control) =
-            (now + Duration::from_secs(age), CacheControl::of_request(&headers(request)));
+        let later = now + Duration::from_secs(age);
+        let control = CacheControl::of_request(&headers(request));
         let verdict =
             (freshness.usability(later, &control), freshness.is_usable_on_error(later, &control));
         assert_eq!(verdict, (usability, on_error), "{response} at {age} s, {request}");

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Instant;
 
 use l5_equivalence::{Kind, Network, Page, Request};
-use l5_origin::Name;
+use l5_origin_client::Name;
 use lbl5::url::Url;
 use parking_lot::RwLock;
 

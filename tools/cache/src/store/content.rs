@@ -13,7 +13,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use l5_serve::pipe::CutShort;
+use l5_http::pipe::CutShort;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
@@ -117,7 +117,8 @@ impl Content {
         let mut state = self.0.lock();
         state.wake_followers();
         state.segments.shrink_to_fit();
-        (state.stage, state.followers) = (Stage::Complete, HashMap::new());
+        state.stage = Stage::Complete;
+        state.followers = HashMap::new();
     }
 
     /// Ends the filling, and gives the ways to reach its readers. To drop one cuts that reader off.
@@ -135,7 +136,8 @@ impl Content {
             Stage::Abandoned => return None,
             Stage::Complete => None,
             Stage::Filling => {
-                let ((segments, receiver), steps) = (mpsc::channel(1), Arc::<AtomicU64>::default());
+                let (segments, receiver) = mpsc::channel(1);
+                let steps = Arc::<AtomicU64>::default();
                 state.next_follower += 1;
                 state.followers.insert(
                     state.next_follower,
@@ -174,7 +176,8 @@ impl Reader {
     }
 
     pub fn narrow(&mut self, range: Range<u64>) {
-        (self.position, self.end) = (range.start, Some(range.end));
+        self.position = range.start;
+        self.end = Some(range.end);
     }
 
     pub fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, CutShort>>> {
@@ -239,7 +242,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_slow_reader_is_waited_for_and_a_stalled_one_is_not() {
-        let (second, charge) = (Duration::from_secs(1), || Budget::new(0).try_charge(0).unwrap());
+        let second = Duration::from_secs(1);
+        let charge = || Budget::new(0).try_charge(0).unwrap();
         for (pause, waited_for) in [(second, true), (100 * second, false)] {
             let content = Content::new(None, charge());
             let mut reader = content.reader().unwrap();

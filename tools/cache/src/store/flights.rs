@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::StatusCode;
-use l5_origin::OriginError;
+use l5_origin_client::OriginError;
 use lbl5::url::Key;
 use parking_lot::Mutex;
 use tokio::sync::watch;

@@ -20,7 +20,7 @@ pub use content::{Content, Overflow, Reader, SEGMENT_OVERHEAD};
 pub use flights::{Failure, Flights, Role, Ticket, Wait};
 use http::{HeaderMap, StatusCode};
 use l5_equivalence::Rules;
-use l5_origin::Name;
+use l5_origin_client::Name;
 use lbl5::digest::Holding;
 use lbl5::url::Key;
 use lru::LruCache;
@@ -74,7 +74,8 @@ impl Store {
         let Some(object) = shard.get_mut(&name.key).filter(|object| object.url == name.url) else {
             return Found::default();
         };
-        (object.requests, object.last_used) = (object.requests.saturating_add(1), now);
+        object.requests = object.requests.saturating_add(1);
+        object.last_used = now;
         object.find(now, asker)
     }
 
@@ -217,7 +218,8 @@ impl Store {
             *last_halving = now;
         }
         for shard in &self.shards {
-            let (mut shard, mut empty) = (shard.lock(), Vec::new());
+            let mut shard = shard.lock();
+            let mut empty = Vec::new();
             for (&key, object) in shard.iter_mut() {
                 object.requests >>= u32::from(halve);
                 object.sweep(now);

@@ -60,7 +60,8 @@ pub(crate) async fn answer(
     app: impl App,
     request: Request,
 ) -> Response {
-    let (shared, (head, body)) = (&*visit.monitor.0, request.into_parts());
+    let shared = &*visit.monitor.0;
+    let (head, body) = request.into_parts();
     let visitor = pregenerator.visitor(&head);
     let is_free = head.method.is_safe() && pregenerator.is_free(head.uri.path());
     let Some(visitor) = visitor.filter(|_| is_free && head.method == Method::GET) else {
@@ -162,7 +163,8 @@ impl Pregenerator {
             all.pop_lru();
         }
         drop(all);
-        let (host, target) = (host(last), last.uri.path_and_query()?.as_str());
+        let host = host(last);
+        let target = last.uri.path_and_query()?.as_str();
         let host = host.as_ref().map_or(&[][..], |host| host.as_bytes());
         let next = self.predictor.lock().step(visitor, host, target)?;
         (fastrand::f64() < self.load.lock().chance(Instant::now())).then_some(next)

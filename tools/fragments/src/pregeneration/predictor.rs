@@ -45,7 +45,8 @@ pub struct Predictor {
 
 impl Predictor {
     pub fn new() -> Self {
-        let (visitors, paths) = (LruCache::new(MAX_VISITORS), LruCache::new(MAX_PATHS));
+        let visitors = LruCache::new(MAX_VISITORS);
+        let paths = LruCache::new(MAX_PATHS);
         Self { visitors, paths, hasher: RandomState::new() }
     }
 
@@ -126,7 +127,8 @@ mod tests {
 
     #[test]
     fn a_favourite_is_found_among_many_and_gives_way_to_a_new_one() {
-        let (mut predictor, mut random) = (Predictor::new(), fastrand::Rng::with_seed(1));
+        let mut predictor = Predictor::new();
+        let mut random = fastrand::Rng::with_seed(1);
         for (round, favourite) in [(0, "/old"), (1000, "/new")] {
             for visitor in round..round + 900 {
                 let next =

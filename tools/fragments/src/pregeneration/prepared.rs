@@ -80,13 +80,15 @@ impl Prepared {
         last.headers.remove(header::REFERER);
         last.headers.insert("sec-purpose", header::HeaderValue::from_static("prefetch"));
 
-        let (shared, pages) = (&visit.monitor.0, &visit.monitor.0.budget.pages);
+        let shared = &visit.monitor.0;
+        let pages = &visit.monitor.0.budget.pages;
         // A page that could not be kept is not worth building.
         drop(pages.charge(likely_len)?);
         let _charge = pages.charge(OVERHEAD + size(&last.headers))?;
         shared.make_fragments_fit();
         shared.counters.pages_pregenerated.add();
-        let (since, visit) = (visit.since, visit.clone());
+        let since = visit.since;
+        let visit = visit.clone();
         let request = Request::from_parts(last.clone(), Body::empty());
         let task = tokio::spawn(async move {
             let (mut head, _) = run(&visit, app, request).await.into_parts();

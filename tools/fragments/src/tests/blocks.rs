@@ -6,7 +6,7 @@ use std::task::{Context, Waker};
 use axum::extract::{Path, State};
 use axum::middleware::map_response;
 use axum::routing::get;
-use l5_layout::{HolderId, Instruction, Needs, Offer, Reader, Recovery};
+use l5_fragment_protocol::{HolderId, Instruction, Needs, Offer, Reader, Recovery};
 
 use super::*;
 use crate::Monitor;
@@ -134,7 +134,8 @@ async fn a_cache_is_sent_a_fragment_and_from_the_next_page_on_only_its_key() {
 #[tokio::test]
 async fn only_the_keys_of_ones_own_page_can_be_recovered() {
     let (monitor, app) = counting();
-    let (ours, theirs) = (needs(&app, "/ours").await, needs(&app, "/theirs").await);
+    let ours = needs(&app, "/ours").await;
+    let theirs = needs(&app, "/theirs").await;
     let recover = async |needs: Needs| {
         let answer = layout(&app, "/ours", Some(Recovery { needs, missing: vec![0] })).await;
         let Instruction::Set(_, text) = answer[1].clone() else { panic!("{answer:?}") };

@@ -11,8 +11,11 @@ const ROOM: usize = 10_000;
 
 #[test]
 fn slots_are_used_again_but_no_key_ever_means_two_texts() {
-    let (mut directory, mut random) = (Directory::default(), fastrand::Rng::with_seed(1));
-    let (mut now, mut texts, mut valid) = (Instant::now(), HashMap::new(), HashMap::new());
+    let mut directory = Directory::default();
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut now = Instant::now();
+    let mut texts = HashMap::new();
+    let mut valid = HashMap::new();
     for step in 0..20_000 {
         let number = random.u8(..24);
         let block = Block::new("b", HOUR).with(number).depends_on(number % 3);
@@ -28,7 +31,8 @@ fn slots_are_used_again_but_no_key_ever_means_two_texts() {
                     assert_eq!(found.text, texts[&found.key]);
                 }
                 None => {
-                    let (text, since) = (Bytes::from(step.to_string()), directory.history().now());
+                    let text = Bytes::from(step.to_string());
+                    let since = directory.history().now();
                     let name = (block.id_on(b""), block.tags().collect());
                     let key =
                         directory.insert(name, (text.clone(), now + HOUR), since, ROOM).unwrap();

@@ -7,8 +7,10 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use l5_link::{Digest, MAX_PAGE, MAX_SUBSCRIPTIONS, Page, Poll, SessionId, SubscriptionId};
-use l5_origin::Name;
+use l5_gateway_protocol::{
+    Digest, MAX_PAGE, MAX_SUBSCRIPTIONS, Page, Poll, SessionId, SubscriptionId,
+};
+use l5_origin_client::Name;
 use tokio::sync::Notify;
 
 use crate::notice::Notice;
@@ -113,7 +115,8 @@ impl Subscriptions {
         if session.next_poll != poll.number {
             return None;
         }
-        (session.next_poll, session.last_heard) = (poll.number + 1, now);
+        session.next_poll = poll.number + 1;
+        session.last_heard = now;
         let wake = session.wake.clone();
         poll.unsubscribe.iter().for_each(|&id| self.unsubscribe((poll.session, id)));
         Some(wake)
@@ -123,7 +126,8 @@ impl Subscriptions {
     /// one answer is put in doubt until the next.
     pub fn take_updates(&mut self, session_id: SessionId) -> Option<Vec<(SubscriptionId, Update)>> {
         let session = self.sessions.get_mut(&session_id)?;
-        let (mut updates, mut bytes) = (Vec::new(), 0);
+        let mut updates = Vec::new();
+        let mut bytes = 0;
         for id in std::mem::take(&mut session.behind) {
             let Some(subscription) = session.subscriptions.get_mut(&id) else { continue };
             let page = self.watches.get(&subscription.name).and_then(|watch| watch.page.clone());
@@ -167,7 +171,8 @@ impl Subscriptions {
     /// Whether the page is in doubt. `None` if nobody wants it any more.
     pub fn begin_check(&mut self, name: &Name) -> Option<bool> {
         let watch = self.watches.get_mut(name).filter(|watch| !watch.subscribers.is_empty())?;
-        (watch.is_overtaken, watch.seen_meanwhile) = (false, None);
+        watch.is_overtaken = false;
+        watch.seen_meanwhile = None;
         Some(watch.page.is_none())
     }
 

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use l5_link::{ChildId, Fields, Value};
+use l5_gateway_protocol::{ChildId, Fields, Value};
 use lbl5::url::Url;
 
 use super::*;
@@ -79,7 +79,8 @@ fn what_does_not_fit_in_an_answer_is_in_doubt_until_the_next() {
 
 #[test]
 fn a_poll_that_is_repeated_or_out_of_turn_is_not_answered() {
-    let (mut all, now) = (subscribed(&["/"]), Instant::now());
+    let mut all = subscribed(&["/"]);
+    let now = Instant::now();
     let mut is_answered = |session, number| {
         let poll = Poll { session, number, unsubscribe: vec![], patience: Duration::ZERO };
         all.begin_poll(now, &poll).is_some()

@@ -21,7 +21,7 @@ pub struct Options {
     undo: bool,
 
     /// How long to wait; the cache stays drained either way
-    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = l5_serve::parse_time)]
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = l5_http::parse_time)]
     wait: Duration,
 
     #[command(flatten)]
@@ -35,7 +35,8 @@ pub async fn run(Options { name, undo, wait, guarded }: Options) -> anyhow::Resu
     if undo {
         return Ok(print([format!("{name} is no longer drained.")])?);
     }
-    let (start, mut has_said) = (Instant::now(), false);
+    let start = Instant::now();
+    let mut has_said = false;
     loop {
         let status: Status = guarded.port.read("/api/status", &[]).await?;
         let drained = || status.caches.iter().filter(|cache| caches.contains(&cache.name));

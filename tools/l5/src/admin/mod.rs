@@ -76,7 +76,7 @@ impl Port {
             request = request.header(AUTHORIZATION, format!("Bearer {}", token.reveal()));
         }
         let exchange = async {
-            let stream = l5_serve::connect(admin).await.map_err(|error| {
+            let stream = l5_http::connect(admin).await.map_err(|error| {
                 anyhow!("cannot reach a switch at {admin}: {error}; start it, or give its admin port as --admin")
             })?;
             let (mut sender, connection) =

@@ -73,7 +73,8 @@ fn row(cache: &CacheStatus) -> String {
     let digest = match &cache.digest {
         Some(digest) => {
             let right = digest.accuracy.map(|share| format!(", {} right", percent(Some(share))));
-            let (size, age) = (ByteSize(digest.bytes as u64), age(digest.age_seconds as u64));
+            let size = ByteSize(digest.bytes as u64);
+            let age = age(digest.age_seconds as u64);
             format!("{} objects, {size}, {age} old{}", digest.objects, right.unwrap_or_default())
         }
         None if cache.reports == "lb-l5" && cache.workload.is_none() => "reporter silent".into(),

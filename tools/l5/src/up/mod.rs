@@ -37,11 +37,11 @@ pub struct Options {
     admin: Endpoint,
 
     /// The memory of each cache
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = l5_serve::parse_size)]
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = l5_http::parse_size)]
     memory: usize,
 
     /// The lifetime of a response that gives none and has no Last-Modified
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = l5_serve::parse_time)]
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = l5_http::parse_time)]
     default_ttl: Duration,
 }
 
@@ -105,7 +105,8 @@ fn cache_options(
     let flags =
         ["cache", "--name", name, "--origin", &origin, "--listen", ANY_PORT, "--icp", ANY_PORT];
     let mut cache = l5_cache::Options::try_parse_from(flags)?;
-    (cache.memory, cache.default_ttl) = (options.memory, options.default_ttl);
+    cache.memory = options.memory;
+    cache.default_ttl = options.default_ttl;
     // The switch's port is not known until it starts.
     cache.report.switches.clear();
     Ok(cache)
@@ -126,14 +127,15 @@ fn switch_config(
         writeln!(text, "host = '{origin}'")?;
     }
     for (name, cache) in CACHE_NAMES.iter().zip(caches) {
-        let (http, icp) = (cache.address()?, cache.reports().context("no ICP port")?.address());
+        let http = cache.address()?;
+        let icp = cache.reports().context("no ICP port")?.address();
         writeln!(text, "[[cache]]\nname = '{name}'\nhttp = '{http}'\nicp = '{icp}'")?;
     }
     Ok(text)
 }
 
 async fn accepts_connections(origin: &Endpoint) -> bool {
-    let connect = l5_serve::connect(origin);
+    let connect = l5_http::connect(origin);
     matches!(tokio::time::timeout(Duration::from_secs(2), connect).await, Ok(Ok(_)))
 }
 

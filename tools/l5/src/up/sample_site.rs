@@ -19,7 +19,7 @@ const TEXT: &str = "text/plain; charset=utf-8";
 const CACHEABLE: &str = "max-age=600";
 
 pub async fn serve(listener: TcpListener) -> Infallible {
-    l5_serve::serve(listener, MAX_CONNECTIONS, |request, _| respond(request)).await
+    l5_http::serve(listener, MAX_CONNECTIONS, |request, _| respond(request)).await
 }
 
 async fn respond(request: Request<Incoming>) -> Response<Full<Bytes>> {

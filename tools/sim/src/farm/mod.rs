@@ -43,7 +43,8 @@ struct Farm<'a> {
 pub fn run(setup: &Setup<'_>, contender: Contender, seed: u64) -> Outcome {
     let setup = if contender == Contender::Ideal { setup.ideal() } else { *setup };
     let farm = &Farm::new(setup, contender, seed);
-    let (clock, measured_from) = (&farm.clock, farm.clock.at(setup.warm_up));
+    let clock = &farm.clock;
+    let measured_from = farm.clock.at(setup.warm_up);
     let reports = Reports::new(clock, setup.intervals, &farm.caches, measured_from);
 
     let mut residents: Vec<Task<'_>> = vec![Box::pin(farm.upset())];

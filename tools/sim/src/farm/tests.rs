@@ -30,7 +30,8 @@ fn the_ideal_cache_hits_as_ches_approximation_says() {
 #[test]
 fn a_seed_decides_everything() {
     let load = Load::zipf(1000, 0.8);
-    let (warm_up, end) = (Duration::from_secs(2), Duration::from_secs(15));
+    let warm_up = Duration::from_secs(2);
+    let end = Duration::from_secs(15);
     let setup = Setup { switches: 2, warm_up, end, ..reference_farm(&load) };
     let [first, again, other] = [1, 1, 2].map(|seed| run(&setup, Contender::LbL5, seed));
     assert_eq!(first, again);

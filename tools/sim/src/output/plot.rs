@@ -125,8 +125,8 @@ impl Plot {
             .draw()?;
         let area = chart.plotting_area();
         for (row, (name, value)) in bars.iter().enumerate() {
-            let (y, [low, high]) =
-                (-0.5 - row as f64, ends(*value).map(|end| end.clamp(0.0, longest)));
+            let y = -0.5 - row as f64;
+            let [low, high] = ends(*value).map(|end| end.clamp(0.0, longest));
             let colour = COLOURS[usize::from(low > mark)];
             area.draw(&Rectangle::new(
                 [(0.0, y - 0.35), (value.mean.min(longest), y + 0.35)],

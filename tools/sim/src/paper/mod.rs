@@ -98,7 +98,8 @@ pub fn run(setup: &Setup<'_>, scheme: Scheme, seed: u64) -> Outcome {
     let rate = REQUESTS_PER_SECOND_AND_CLUSTER * setup.intensity * setup.proxies as f64;
     let warm_up = setup.requests * 3 / 4;
     let network = &Network::new(*setup, scheme, seed);
-    let (clock, mut random) = (&network.clock, Rng::with_seed(seed));
+    let clock = &network.clock;
+    let mut random = Rng::with_seed(seed);
     let reports = Reports::new(clock, INTERVALS, &network.proxies, clock.now());
 
     let mut residents: Vec<Task<'_>> = Vec::new();
@@ -251,7 +252,8 @@ impl<'a> Network<'a> {
 
     /// A new connection from the client's cluster to a proxy, which asks no sibling.
     async fn over_link(&self, errand: &Errand, index: usize) -> Served {
-        let (proxy, rtt) = (&self.proxies[index], self.setup.rtt(errand.cluster, index));
+        let proxy = &self.proxies[index];
+        let rtt = self.setup.rtt(errand.cluster, index);
         self.clock.sleep(connect_pc(rtt) + rtt / 2).await;
         let session = self.open_session(errand, index);
         let served = match self.answer_from_store(errand, proxy).await {

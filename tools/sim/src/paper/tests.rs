@@ -18,7 +18,9 @@ fn setup(load: &Load, capacity: u64) -> Setup<'_> {
 
 #[test]
 fn a_local_hit_takes_a_search_a_disk_access_and_a_reply() {
-    let (load, client, switch) = (Load::zipf(5, 0.8), 25.0, 50.129 + 10.0 + 10.0);
+    let load = Load::zipf(5, 0.8);
+    let client = 25.0;
+    let switch = 50.129 + 10.0 + 10.0;
     for (scheme, before) in
         [(Scheme::Icp, client), (Scheme::CacheDigest, client), (Scheme::BasicL5, client + switch)]
     {

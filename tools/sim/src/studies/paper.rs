@@ -136,10 +136,8 @@ pub fn run(options: &Options, seeds: Range<u64>) -> anyhow::Result<Findings> {
             findings.tables.push(claims_table(&points));
         }
         if sweep == Sweep::Unequal {
-            let (unit, series) = (
-                "the busiest cache's requests over the mean",
-                axis.series(&points, Measure::Imbalance, 1.0),
-            );
+            let unit = "the busiest cache's requests over the mean";
+            let series = axis.series(&points, Measure::Imbalance, 1.0);
             findings.tables.push(axis.table(unit, &series));
             findings.plots.push(axis.plot("paper-balance", unit, series));
         }

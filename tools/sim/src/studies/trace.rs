@@ -130,8 +130,8 @@ pub fn run(options: &Options, seeds: Range<u64>) -> anyhow::Result<Findings> {
     let load = Load::recorded(&trace, |size| size.unwrap_or(options.default_size));
     let usual = options.setup(&load, trace.requests.len())?;
     let rate = trace.requests.len() as f64 / usual.end.as_secs_f64();
-    let (spare_rate, busy) =
-        (options.farm.greatest_rate() - rate, 100.0 * rate / options.farm.greatest_rate());
+    let spare_rate = options.farm.greatest_rate() - rate;
+    let busy = 100.0 * rate / options.farm.greatest_rate();
     ensure!(
         spare_rate > 0.0,
         "the workers would be {busy:.0}% busy, and no policy could keep up; see --caches, --workers, --service-time and --rate"
@@ -205,7 +205,8 @@ impl Options {
             end / 86_400.0
         );
         ensure!(end >= 0.001, "that is under a millisecond of traffic; see --speed and --rate");
-        let (caches, sites) = (usize::from(farm.caches), usize::from(farm.sites));
+        let caches = usize::from(farm.caches);
+        let sites = usize::from(farm.sites);
         Ok(Setup {
             pace,
             warm_up: Duration::from_secs_f64(warm_up),

@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use http::header::{HeaderMap, HeaderValue, VARY};
 use http::{Method, StatusCode};
-use l5_origin::{Cause, Refusal};
-use l5_serve::pipe::pipe;
-use l5_serve::surrogate::{self, CAPABILITY, OUR_NAME};
+use l5_http::pipe::pipe;
+use l5_http::surrogate::{self, CAPABILITY, OUR_NAME};
+use l5_origin_client::{Cause, Refusal};
 
 use self::page::Page;
 use self::source::{Source, is_gzipped};

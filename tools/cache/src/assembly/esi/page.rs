@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use http::header::{self, HeaderName, HeaderValue};
 use http::{Method, StatusCode};
-use l5_origin::Name;
-use l5_serve::fields::list;
-use l5_serve::pipe::Feed;
+use l5_http::fields::list;
+use l5_http::pipe::Feed;
+use l5_origin_client::Name;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -84,7 +84,8 @@ impl Page {
         if l5_equivalence::takes_placeholder(list(&query.headers, &header::ACCEPT)) {
             query.headers.remove(header::ACCEPT);
         }
-        let (shared, fetches) = (shared.clone(), Semaphore::new(MAX_FETCHES_AT_ONCE));
+        let shared = shared.clone();
+        let fetches = Semaphore::new(MAX_FETCHES_AT_ONCE);
         Self { shared, assembly, query, includes: 0.into(), bytes: 0.into(), fetches }
     }
 
@@ -94,7 +95,8 @@ impl Page {
 
     /// Goes on in a task. The receiver hears when there is a first byte, or an empty page.
     pub fn write(self, template: Source, feed: Feed) -> oneshot::Receiver<()> {
-        let (page, (begun, has_begun)) = (Arc::new(self), oneshot::channel());
+        let page = Arc::new(self);
+        let (begun, has_begun) = oneshot::channel();
         tokio::spawn(async move {
             let mut begun = Some(begun);
             let mut begin = || begun.take().map(|begun| begun.send(()));
@@ -212,7 +214,8 @@ impl Page {
             return Ok(text.into());
         }
 
-        let (mut parser, template) = (Parser::default(), Template { name, depth: base.depth + 1 });
+        let mut parser = Parser::default();
+        let template = Template { name, depth: base.depth + 1 };
         parser.push(&std::mem::take(&mut text));
         let mut pieces = Vec::new();
         while let Some(token) = parser.next_token(true).map_err(here)? {

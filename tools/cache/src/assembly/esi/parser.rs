@@ -94,7 +94,8 @@ impl Parser {
 
     fn read_tag(&mut self, inside: &[u8]) -> Result<Option<Include>, Flaw> {
         let inside = String::from_utf8_lossy(inside);
-        let (is_empty, inside) = (inside.ends_with('/'), inside.trim_end_matches('/'));
+        let is_empty = inside.ends_with('/');
+        let inside = inside.trim_end_matches('/');
         let (name, attributes) = inside.split_once(char::is_whitespace).unwrap_or((inside, ""));
         match name {
             "esi:include" => return read_include(attributes).map(Some).ok_or(Flaw::Malformed),
@@ -144,7 +145,8 @@ mod tests {
 
     /// With each include in braces.
     fn expand(template: &str, step: usize) -> Result<String, Flaw> {
-        let (mut parser, mut page) = (Parser::default(), Vec::new());
+        let mut parser = Parser::default();
+        let mut page = Vec::new();
         for data in template.as_bytes().chunks(step).chain([&[][..]]) {
             parser.push(data);
             while let Some(token) = parser.next_token(data.is_empty())? {

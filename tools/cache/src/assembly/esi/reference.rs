@@ -1,6 +1,6 @@
 //! What an include's `src` names (RFC 3986, section 5.2).
 
-use l5_origin::Name;
+use l5_origin_client::Name;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 const NOT_IN_A_URL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
@@ -9,7 +9,8 @@ const NOT_IN_A_URL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>'
 pub fn resolve(base: &Name, reference: &str) -> Option<Name> {
     let base = base.as_url()?;
     let reference = percent_encode(reference.trim().as_bytes(), NOT_IN_A_URL).to_string();
-    let (path, first_segment) = (base.path(), reference.split(['/', '?', '#']).next()?);
+    let path = base.path();
+    let first_segment = reference.split(['/', '?', '#']).next()?;
     let kept = match reference.as_bytes() {
         [b'/', ..] => &[][..],
         _ if first_segment.contains(':') => &[][..],

@@ -7,7 +7,7 @@ use flate2::write::MultiGzDecoder;
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
 use http_body_util::BodyExt;
-use l5_serve::fields::list;
+use l5_http::fields::list;
 
 use crate::assembly::Flaw;
 use crate::reply::Body;

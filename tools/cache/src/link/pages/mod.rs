@@ -7,12 +7,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::HeaderMap;
-use l5_link::{
+use l5_gateway_protocol::{
     Change, ChildId, Digest, LinkError, MAX_SUBSCRIPTIONS, News, Page, Poll, SessionId,
     SubscriptionId,
 };
-use l5_origin::Name;
-use l5_serve::Shelf;
+use l5_http::Shelf;
+use l5_origin_client::Name;
 use lbl5::digest::Holding;
 
 /// The counts halve at this sum, so that a page's class follows its last few dozen events.
@@ -90,7 +90,8 @@ pub struct Pushed {
 
 impl Pages {
     pub fn new(child: ChildId, memory: usize, for_eager: usize) -> Self {
-        let (lazy, eager) = (Shelf::new(memory), Shelf::new(for_eager));
+        let lazy = Shelf::new(memory);
+        let eager = Shelf::new(for_eager);
         let (subscribed, session) = Default::default();
         Self {
             memory,
@@ -143,7 +144,8 @@ impl Pages {
             if *since <= asked || !*is_current {
                 record.count_version(version);
                 if *is_current && record.page.edition() != page.edition() {
-                    (*is_current, *since) = (false, now);
+                    *is_current = false;
+                    *since = now;
                 }
             }
             return None;
@@ -152,7 +154,8 @@ impl Pages {
         let last_asked = record.last_asked;
         record.count_request(now);
         record.count_version(version);
-        (record.page, record.confirmed) = (page.clone(), asked);
+        record.page = page.clone();
+        record.confirmed = asked;
         let size = size(name, page);
         if !(record.deserves_pushes()
             && now >= record.lazy_until
@@ -175,9 +178,10 @@ impl Pages {
             self.end_session();
             return None;
         }
-        let (session, number) = (self.session_id(), self.session.polls);
+        let session = self.session_id();
+        let number = self.session.polls;
         self.session.polls += 1;
-        let from = self.session.unsubscribe.len().saturating_sub(l5_link::MAX_CAST_OUT);
+        let from = self.session.unsubscribe.len().saturating_sub(l5_gateway_protocol::MAX_CAST_OUT);
         Some(Poll {
             session,
             number,
@@ -272,7 +276,8 @@ impl Pages {
         let Some(eager) = self.eager.peek(name) else { return Ok(None) };
         eager.record.confirmed = eager.confirmed(&self.session);
         let Eager { record, is_current, since, .. } = eager;
-        (*is_current, *since) = (false, now);
+        *is_current = false;
+        *since = now;
         let (fields, patch) = match change {
             Change::Current(fields, patch) => (fields, patch),
             Change::InDoubt => return Ok(None),
@@ -283,8 +288,10 @@ impl Pages {
         let new_bytes = if page.body.digest() == old.digest() { 0 } else { page.body.size() };
         sign(&mut page.headers);
         record.count_version(page.body.digest());
-        (record.page, *is_current) = (page.into(), true);
-        let (stays, size) = (record.deserves_pushes(), size(name, &record.page));
+        record.page = page.into();
+        *is_current = true;
+        let stays = record.deserves_pushes();
+        let size = size(name, &record.page);
         if !stays || !self.eager.could_hold(size) {
             self.make_lazy(name);
         }
@@ -310,7 +317,8 @@ impl Pages {
     }
 
     fn shelve(&mut self, name: Name, eager: Eager) {
-        let (confirmed, Eager { record, id, .. }) = (eager.confirmed(&self.session), eager);
+        let confirmed = eager.confirmed(&self.session);
+        let Eager { record, id, .. } = eager;
         let record = Record { confirmed, ..record };
         self.subscribed.remove(&id);
         self.unsubscribe(id);
@@ -363,7 +371,8 @@ impl Record {
 
     fn count_request(&mut self, now: Instant) {
         self.age();
-        (self.requests, self.last_asked) = (self.requests + 1, now);
+        self.requests += 1;
+        self.last_asked = now;
     }
 
     fn count_version(&mut self, version: Digest) {
@@ -372,7 +381,8 @@ impl Record {
 
     fn age(&mut self) {
         if self.requests + self.updates >= MAX_EVENTS {
-            (self.requests, self.updates) = (self.requests / 2, self.updates / 2);
+            self.requests /= 2;
+            self.updates /= 2;
         }
     }
 }

@@ -1,4 +1,4 @@
-use l5_link::{Fields, Patch, Value};
+use l5_gateway_protocol::{Fields, Patch, Value};
 use lbl5::url::Url;
 
 use super::*;
@@ -123,9 +123,10 @@ fn eager_pages_outlast_any_number_of_lazy_ones_within_their_cap() {
 
 #[test]
 fn an_answer_that_a_purge_or_a_push_has_overtaken_changes_nothing() {
-    let (mut bench, old) =
-        (Bench::new(4, 4), Page::new(Fields::default(), body(0)).unwrap().into());
-    let (id, asked) = (bench.make_eager("/"), bench.now);
+    let mut bench = Bench::new(4, 4);
+    let old = Page::new(Fields::default(), body(0)).unwrap().into();
+    let id = bench.make_eager("/");
+    let asked = bench.now;
     assert!((0..5).all(|_| bench.served("/") == Some(0)));
     bench.now += SECOND;
     bench.push(id, 0, 1);
