@@ -1,4 +1,4 @@
-//! The figures of docs/equivalence.md: what a look-up takes, and the paper's three cases through
+//! The figures of docs/optional-features/equivalence.md: what a look-up takes, and the paper's three cases through
 //! real caches. It takes about three minutes.
 //!
 //!     cargo bench -p l5-bench --bench equivalence

@@ -1,5 +1,5 @@
 //! Whether a cache is fit to be sent requests, and whether a failed request may be tried again.
-//! docs/health.md gives the rules and their reasons.
+//! docs/concepts/health.md gives the rules and their reasons.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};

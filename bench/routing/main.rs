@@ -1,4 +1,4 @@
-//! `switchd` against HAProxy, over real sockets. docs/results.md gives the method.
+//! `switchd` against HAProxy, over real sockets. docs/measurements/results.md gives the method.
 //! A run takes about seven minutes, and needs `haproxy` on the PATH.
 //!
 //!     cargo bench -p l5-bench --bench routing -- --runs 3

@@ -1,4 +1,4 @@
-//! What a request costs `switchd`, beside HAProxy and nginx. docs/speed.md gives the method.
+//! What a request costs `switchd`, beside HAProxy and nginx. docs/measurements/speed.md gives the method.
 //! It takes twenty minutes or more and two cores, and needs haproxy, nginx, varnish and wrk on the PATH.
 //!
 //!     cargo bench -p l5-bench --bench speed -- [NAME]...

@@ -1,4 +1,4 @@
-//! A digest as the bits that differ from an earlier one. docs/protocol.md gives the layout.
+//! A digest as the bits that differ from an earlier one. docs/internals/icp.md gives the layout.
 
 use std::ops::Range;
 

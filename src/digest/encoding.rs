@@ -1,4 +1,4 @@
-//! A whole digest as bytes. docs/protocol.md gives the layout.
+//! A whole digest as bytes. docs/internals/icp.md gives the layout.
 
 use super::{Digest, Pages, Probing, squid};
 

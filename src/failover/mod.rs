@@ -1,5 +1,5 @@
 //! The order of one request's attempts, and who is to blame when a cache fails it.
-//! docs/health.md gives the rules and their reasons.
+//! docs/concepts/health.md gives the rules and their reasons.
 //!
 //! A failure alone says nothing about a cache: the URL, the client or the origin may be the cause.
 //! It counts against the cache only when a *witness* then serves the same request.

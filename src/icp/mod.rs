@@ -1,4 +1,4 @@
-//! ICP version 2 (RFC 2186), extended with digests and workload. docs/protocol.md is the
+//! ICP version 2 (RFC 2186), extended with digests and workload. docs/internals/icp.md is the
 //! specification.
 //!
 //! A cache runs one [`Reporter`] for each switch, and a switch one [`Monitor`] for each cache.

@@ -1,4 +1,4 @@
-//! Which cache gets a request. docs/routing.md gives the rule and its reasons.
+//! Which cache gets a request. docs/concepts/routing.md gives the rule and its reasons.
 //!
 //! One [`Router`] and one [`Member`] for each cache serve all threads. They hold only atomics, so
 //! a decision takes no lock. Racing updates can lose a sample, which an estimate can spare.

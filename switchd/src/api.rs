@@ -1,4 +1,4 @@
-//! The JSON of the admin port, which `l5` reads too. docs/admin.md describes it.
+//! The JSON of the admin port, which `l5` reads too. docs/operating/admin.md describes it.
 
 use serde::{Deserialize, Serialize};
 

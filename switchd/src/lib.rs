@@ -1,4 +1,4 @@
-//! The switch daemon. docs/architecture.md follows one request through it.
+//! The switch daemon. docs/internals/architecture.md follows one request through it.
 //!
 //! This crate is a library only so that `l5` can run a switch. Its interface is not a public one.
 

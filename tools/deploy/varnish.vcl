@@ -1,4 +1,4 @@
-# A Varnish cache for an lbl5 farm. docs/varnish.md explains it, and gives the agent's command.
+# A Varnish cache for an lbl5 farm. docs/caches/varnish.md explains it, and gives the agent's command.
 # Start varnishd with these. The first two are for the agent, and the rest take heads as large as the switch does.
 #   -p vsl_mask=+ExpKill -p vsl_reclen=8192
 #   -p http_max_hdr=320 -p http_req_hdr_len=64k -p http_req_size=72k -p http_resp_hdr_len=64k -p http_resp_size=72k

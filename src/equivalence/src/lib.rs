@@ -1,5 +1,5 @@
 //! Which other requests a page answers, after Smith, Acharya, Yang and Zhu, *Exploiting Result
-//! Equivalence in Caching Dynamic Web Content*. docs/equivalence.md is the manual.
+//! Equivalence in Caching Dynamic Web Content*. docs/optional-features/equivalence.md is the manual.
 //!
 //! A response's fields are read into [`Rules`]. A [`Network`] holds the rules of many pages, and
 //! finds those that a [`Request`] satisfies. The cache keeps one to answer from, and the switch one

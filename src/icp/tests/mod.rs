@@ -298,7 +298,7 @@ fn packets_recorded_from_squid_are_read_and_written_alike() {
     }
 }
 
-/// The worked example of docs/protocol.md, which later versions must go on speaking.
+/// The worked example of docs/internals/icp.md, which later versions must go on speaking.
 #[test]
 fn the_wire_format_is_the_documented_one() {
     let mut link = SimulatedLink::new(1, MonitorSettings::default());
@@ -307,7 +307,7 @@ fn the_wire_format_is_the_documented_one() {
     link.deliver(&Arc::new(Digest::decode(&hex("00000001 02 0a0d 8001")).unwrap()));
     link.run_for(link.delay);
 
-    let manual = include_str!("../../../docs/protocol.md");
+    let manual = include_str!("../../../docs/internals/icp.md");
     let example = manual.split("```hex\n").nth(1).unwrap().split("```").next().unwrap();
     let documented: Vec<_> =
         example.split("# ").skip(1).map(|it| hex(it.split_once('\n').unwrap().1)).collect();

@@ -1,4 +1,4 @@
-//! One line of the log. docs/access-log.md gives both formats.
+//! One line of the log. docs/operating/access-log.md gives both formats.
 
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};

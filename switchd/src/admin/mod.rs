@@ -1,4 +1,4 @@
-//! The admin port: one request a connection, off the workers' threads. docs/admin.md lists the routes.
+//! The admin port: one request a connection, off the workers' threads. docs/operating/admin.md lists the routes.
 
 mod chronicle;
 mod explain;

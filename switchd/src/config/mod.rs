@@ -1,4 +1,4 @@
-//! The config file. docs/config.md is its reference.
+//! The config file. docs/reference/config.md is its reference.
 
 mod change;
 mod check;

@@ -11,8 +11,8 @@ fn complaint(text: &str) -> String {
 fn the_manuals_examples_are_valid() {
     for page in [
         include_str!("../../../README.md"),
-        include_str!("../../../docs/config.md"),
-        include_str!("../../../docs/transparent.md"),
+        include_str!("../../../docs/reference/config.md"),
+        include_str!("../../../docs/guides/transparent.md"),
     ] {
         let mut examples = page.split("```toml\n").skip(1).peekable();
         assert!(examples.peek().is_some());

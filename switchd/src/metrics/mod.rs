@@ -1,5 +1,5 @@
 //! What the switch counts. Labels are resolved here, once, so that counting is one addition.
-//! docs/metrics.md lists them all.
+//! docs/reference/metrics.md lists them all.
 
 mod caches;
 

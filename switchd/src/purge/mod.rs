@@ -1,5 +1,5 @@
 //! Writes bypass the caches, so the switch owes the invalidation that RFC 9111, section 4.4, asks
-//! of them. docs/purging.md says what it promises.
+//! of them. docs/concepts/purging.md says what it promises.
 //!
 //! A written URL is kept off every cache at once, and every cache is sent a PURGE: a digest says
 //! what is worth routing to, and not what a cache can serve. Each is let back when it has answered.

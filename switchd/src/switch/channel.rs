@@ -1,4 +1,4 @@
-//! The socket between an old process and its successor. docs/changing.md gives the messages, which
+//! The socket between an old process and its successor. docs/operating/changing.md gives the messages, which
 //! releases must agree on.
 
 use std::io::{self, ErrorKind};

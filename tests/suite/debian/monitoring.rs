@@ -94,7 +94,7 @@ fn under_load_every_panel_has_data_and_every_metric_is_documented() {
 
     let (metrics, manual) = (
         get(switch.admin, "/metrics").text(),
-        std::fs::read_to_string(in_repository("docs/metrics.md")).unwrap(),
+        std::fs::read_to_string(in_repository("docs/reference/metrics.md")).unwrap(),
     );
     promtool("check|metrics", &metrics);
     let families =

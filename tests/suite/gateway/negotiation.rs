@@ -88,7 +88,8 @@ fn a_forwarding_gateway_reaches_only_what_it_may() {
 fn every_metric_of_either_end_is_in_the_manual() {
     let origin = origin();
     let branch = Branch::start(origin.address, "", "");
-    let manual = std::fs::read_to_string(harness::in_repository("docs/metrics.md")).unwrap();
+    let manual =
+        std::fs::read_to_string(harness::in_repository("docs/reference/metrics.md")).unwrap();
     for address in [branch.cache.metrics, branch.gateway.metrics] {
         let text = get(address, "/metrics").text();
         for line in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")) {

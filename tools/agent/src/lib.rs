@@ -1,4 +1,4 @@
-//! `l5 agent`: reports for a cache that knows nothing of lbl5. docs/agent.md is its manual.
+//! `l5 agent`: reports for a cache that knows nothing of lbl5. docs/caches/agent.md is its manual.
 //!
 //! Each kind of cache has watchers, on threads of their own, that keep one [`Inventory`] current.
 //! The reporter is the one that `l5 cache` uses.

@@ -1,4 +1,4 @@
-//! Pages that answer for other URLs or clients than their own. docs/equivalence.md has the rules.
+//! Pages that answer for other URLs or clients than their own. docs/optional-features/equivalence.md has the rules.
 
 use std::ops::ControlFlow;
 use std::time::Instant;

@@ -1,4 +1,4 @@
-//! `l5 cache`: a shared HTTP cache in bounded memory. docs/cache.md is its manual.
+//! `l5 cache`: a shared HTTP cache in bounded memory. docs/caches/l5-cache.md is its manual.
 //!
 //! [`semantics`] is RFC 9111 with no I/O, and [`store`] keeps the objects. A request passes
 //! [`handler`], then [`lookup`], then if need be [`fetch`], and leaves through [`reply`]. With a

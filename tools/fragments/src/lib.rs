@@ -1,6 +1,6 @@
 //! Caches the shared parts of personal pages. Mark a block of a page, and it runs only when it is
 //! not cached. With `l5 cache` in front it does not even cross the network, and with none the page
-//! is sent whole. docs/fragments.md is the manual.
+//! is sent whole. docs/optional-features/fragments.md is the manual.
 //!
 //! ```
 //! use std::convert::Infallible;

@@ -1,4 +1,4 @@
-//! `l5 gateway`: the far end of a slow link. docs/slow-link.md is its manual.
+//! `l5 gateway`: the far end of a slow link. docs/optional-features/slow-link.md is its manual.
 //!
 //! A request passes [`handler`]. Its response leaves through [`blocks`], or through [`pages`] if
 //! its path is named. [`watch`] follows the pages that caches subscribe to, and [`pushes`] tells

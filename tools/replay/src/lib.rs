@@ -1,5 +1,5 @@
 //! `l5 replay`: sends a request log at a switch, plays its origin, and checks every body.
-//! docs/replay.md is its manual.
+//! docs/measurements/replay.md is its manual.
 
 mod client;
 mod content;

@@ -1,5 +1,5 @@
 //! `l5 rules`: the firewall rules and policy routes that bring traffic to a transparent switch.
-//! docs/transparent.md is its manual.
+//! docs/guides/transparent.md is its manual.
 //!
 //! Everything is done by a shell script that can also be printed. Only numbers, addresses and
 //! checked interface names go into it.

@@ -1,5 +1,5 @@
 //! `l5 sim`: the product's router, digests and ICP beside their rivals, in virtual time.
-//! docs/sim.md is its manual. The live contest in `bench/` borrows its cases, caches and output.
+//! docs/measurements/sim.md is its manual. The live contest in `bench/` borrows its cases, caches and output.
 
 mod clock;
 pub mod contest;

@@ -1,5 +1,5 @@
 //! Names and their addresses. An answer is kept for its TTL, and for longer while the name servers
-//! fail. docs/names.md gives the rules.
+//! fail. docs/reference/names.md gives the rules.
 
 mod answer;
 mod system;

@@ -1,4 +1,4 @@
-//! Pages that the cache puts together. docs/fragments.md is the manual.
+//! Pages that the cache puts together. docs/optional-features/fragments.md is the manual.
 //!
 //! A [`layout`] is filled in from [`fragments`] as it comes from the origin, so the store never sees
 //! one. An [`esi`] template is a response like any other, and is expanded on its way to the client.

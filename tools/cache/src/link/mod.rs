@@ -1,4 +1,4 @@
-//! The cache's end of the link to an `l5 gateway`. docs/slow-link.md is its manual.
+//! The cache's end of the link to an `l5 gateway`. docs/optional-features/slow-link.md is its manual.
 //!
 //! [`receive`] turns frames back into a body, with the help of [`blocks`]. [`pages`] keeps and
 //! classes the pages on the gateway's named paths, and [`pushes`] keeps the eager ones current.

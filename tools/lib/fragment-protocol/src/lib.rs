@@ -1,5 +1,5 @@
 //! What `l5 cache` and an application's monitor say to each other, with no I/O.
-//! docs/fragment-protocol.md describes it.
+//! docs/internals/fragment-protocol.md describes it.
 //!
 //! The cache makes an [`Offer`] with its request, and the monitor may answer with a layout: a run
 //! of [`Instruction`]s. Each follows its length, so no text of a page is ever taken for one.

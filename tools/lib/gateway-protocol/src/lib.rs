@@ -1,5 +1,5 @@
 //! What `l5 cache --via-gateway` and `l5 gateway` say to each other, with no I/O and no clock.
-//! docs/link-protocol.md describes it.
+//! docs/internals/gateway-protocol.md describes it.
 //!
 //! The cache adds an [`Ask`] to an ordinary request, and the gateway may answer in [`Frame`]s.
 //! Whatever a frame does not spell out it names by [`Digest`], so neither end has to be right

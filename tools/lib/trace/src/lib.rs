@@ -1,5 +1,5 @@
 //! A request log or a packet capture, reduced to which object was asked for when.
-//! docs/traces.md lists the formats.
+//! docs/reference/traces.md lists the formats.
 
 mod capture;
 mod conversations;

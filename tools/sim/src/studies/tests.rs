@@ -1,4 +1,4 @@
-//! The ratios that docs/results.md reports, with one seed. A change to the rule must keep them.
+//! The ratios that docs/measurements/results.md reports, with one seed. A change to the rule must keep them.
 
 use super::cases::Case;
 use super::duel;
