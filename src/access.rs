@@ -9,7 +9,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Network(IpNet);
 
-/// Text that is no [`Network`].
+/// The error for text that is not a [`Network`].
 #[derive(Debug, thiserror::Error)]
 #[error("{0:?} is not a network; write it like \"10.0.0.0/8\", \"fd00::/8\" or \"192.0.2.7\"")]
 pub struct NetworkError(String);
@@ -45,12 +45,12 @@ impl Network {
         Self(IpNet::V6(Ipv6Net::new_assert(address, prefix)))
     }
 
-    /// Whether it is an IPv6 network.
+    /// Whether this is an IPv6 network.
     pub fn is_ipv6(&self) -> bool {
         self.0.addr().is_ipv6()
     }
 
-    /// Whether `ip` is inside. IPv4 mapped into IPv6 counts as IPv4.
+    /// Whether `ip` is in the network. An IPv4 address mapped into IPv6 counts as IPv4.
     pub fn contains(&self, ip: IpAddr) -> bool {
         self.0.contains(&ip.to_canonical())
     }
@@ -71,9 +71,9 @@ pub fn is_within(ip: IpAddr, networks: &[Network]) -> bool {
     networks.iter().any(|network| network.contains(ip))
 }
 
-/// Whether a proxy may dial `ip` because a client asked. Loopback and the link are off limits unless
-/// they are `allowed`: services there take the proxy for a trusted neighbour. The caller must guard
-/// the addresses of its host's other interfaces too.
+/// Whether a proxy may dial `ip` at a client's request. Loopback and link-local addresses are
+/// refused unless they are `allowed`, because services there trust the proxy as a neighbour. The
+/// caller must also guard the addresses of its host's other interfaces.
 pub fn may_dial(ip: IpAddr, allowed: &[Network]) -> bool {
     let guarded = match ip.to_canonical() {
         // Linux delivers to 0.0.0.0 as it does to loopback.
@@ -83,8 +83,8 @@ pub fn may_dial(ip: IpAddr, allowed: &[Network]) -> bool {
     !guarded || is_within(ip, allowed)
 }
 
-/// Services that read lines, and would act on those in a request: the ports that browsers refuse
-/// (the Fetch standard's "bad ports"), and those of SMB and the usual databases. In order.
+/// Ports of line-based services, which could take an HTTP request's lines for commands. These are
+/// the Fetch standard's "bad ports", plus SMB and the usual databases, sorted for binary search.
 const PORTS_OF_OTHER_PROTOCOLS: [u16; 87] = [
     0, 1, 7, 9, 11, 13, 15, 17, 19, 20, 21, 22, 23, 25, 37, 42, 43, 53, 69, 77, 79, 87, 95, 101,
     102, 103, 104, 109, 110, 111, 113, 115, 117, 119, 123, 135, 137, 139, 143, 161, 179, 389, 427,

@@ -39,22 +39,22 @@ pub enum Action {
     Bypass,
 }
 
-/// An operator's rule. It matches when every part that it names does, and a part matches when
+/// An operator's rule. A request matches when every non-empty part matches, and a part matches when
 /// any of its patterns does.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Rule {
     /// What to do on a match.
     pub action: Action,
-    /// The host, without its port and in any case.
+    /// Patterns for the host, without its port. Case is ignored.
     pub host: Vec<Pattern>,
-    /// The path, as it was sent.
+    /// Patterns for the path, as the client sent it.
     pub path: Vec<Pattern>,
-    /// A query parameter.
+    /// Patterns for a query parameter.
     pub query: Vec<PairPattern>,
-    /// A cookie.
+    /// Patterns for a cookie.
     pub cookie: Vec<PairPattern>,
-    /// A header field, its name in any case.
+    /// Patterns for a header field. The case of its name is ignored.
     pub header: Vec<PairPattern>,
 }
 
@@ -106,22 +106,22 @@ enum Case {
     Any,
 }
 
-/// Text in which `*` stands for any run of bytes. It must match the whole of its subject.
+/// A glob in which `*` stands for any run of bytes. A pattern must match the whole subject.
 #[derive(Clone, Debug)]
 pub struct Pattern(Box<str>);
 
 impl Pattern {
-    /// Every text is a pattern.
+    /// Makes a pattern. Any text is valid.
     pub fn new(text: &str) -> Self {
         Self(text.into())
     }
 
-    /// Whether it matches the host, in any case.
+    /// Whether the pattern matches the host, ignoring case.
     pub fn matches_host(&self, authority: Authority<'_>) -> bool {
         self.matches(authority.host().as_bytes(), Case::Any)
     }
 
-    /// Whether it matches the path, as that was sent.
+    /// Whether the pattern matches the path, as the client sent it.
     pub fn matches_path(&self, url: Url<'_>) -> bool {
         self.matches(url.path(), Case::Exact)
     }
@@ -137,7 +137,8 @@ impl Pattern {
         }
         let (start, rest) = subject.split_at(first.len());
         let (mut middle, end) = rest.split_at(rest.len() - last.len());
-        // The earliest place for each literal leaves most room for the next: no backtracking.
+        // Matching each literal as early as possible leaves the most room for the next, so no
+        // backtracking is needed.
         let mut find = |literal: &[u8]| {
             let at = middle.windows(literal.len()).position(|window| same(window, literal));
             at.inspect(|at| middle = &middle[at + literal.len()..]).is_some()

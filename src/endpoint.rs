@@ -14,7 +14,7 @@ pub struct Endpoint {
     literal: Option<SocketAddr>,
 }
 
-/// Why text is no [`Endpoint`]. The message gives the remedy.
+/// The error for text that is not an [`Endpoint`]. The message gives the remedy.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} {problem}")]
 pub struct EndpointError {
@@ -23,7 +23,7 @@ pub struct EndpointError {
 }
 
 impl Endpoint {
-    /// The socket address, if it takes no look-up to know it.
+    /// The socket address, if the host is an IP address and needs no DNS look-up.
     pub fn literal(&self) -> Option<SocketAddr> {
         self.literal
     }

@@ -6,70 +6,71 @@ use std::time::{Duration, Instant};
 
 use crate::url::Key;
 
-/// One slow check may be a busy moment.
+/// One failed check is tolerated, because the cache may only have been busy.
 const FAILED_CHECKS_TO_GO_DOWN: u8 = 2;
 
 const STRIKES_TO_EJECT: u32 = 5;
 
-/// An origin that fails now and then will, by chance, fail a cache and then pass its own test.
-/// Five times running is common under load; twenty is not.
+/// An origin that fails now and then can, by chance, fail a cache's request and then answer the
+/// retry. Under load that often happens five times in a row, but not twenty.
 const STRIKES_TO_EJECT_IN_DOUBT: u32 = 20;
 
-/// Each of these has cost a client the whole timeout.
+/// A timeout counts extra, because a client has waited through all of it.
 const STRIKES_FOR_A_TIMEOUT: u32 = 3;
 
-/// Fewer URLs than this may be what fails a cache, however often they do.
+/// Failures on fewer URLs than this may be the fault of those URLs, however often they occur.
 const URLS_TO_EJECT: usize = 5;
 const MAX_FAILED_URLS: usize = 32;
 
-/// So a cache is ejected if it fails more than a fifth of its requests.
+/// At this rate, a cache is ejected if it fails more than a fifth of its requests.
 const SUCCESSES_PER_STRIKE: u32 = 4;
 
-/// An ejection lasts twice as long as the one before, up to so many doublings.
+/// Each ejection lasts twice as long as the one before, up to this many doublings.
 const MAX_DOUBLINGS: u32 = 6;
 
 /// A cache that has been back this long starts from the shortest ejection again.
-const FORGIVEN_AFTER: Duration = Duration::from_secs(120);
+const BACKOFF_RESET_AFTER: Duration = Duration::from_secs(120);
 
 const DOUBT_TIME: Duration = Duration::from_secs(10);
 
 /// Strikes that fall on several caches point to their origin, however far apart they are.
 const WITNESS_DOUBT_TIME: Duration = Duration::from_secs(60);
 
-/// How a cache stands.
+/// Whether a cache may be sent requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Standing {
-    /// It is sent requests.
+    /// The cache is sent requests.
     Up,
-    /// It refuses connections or fails its checks.
+    /// The cache refuses connections or fails its health checks.
     Down,
-    /// It passes its checks and fails requests, and is left out for a time.
+    /// The cache passes its health checks but fails requests, so it is left out for a time.
     Ejected,
 }
 
 /// A request that a cache failed, and that was then answered elsewhere.
 #[derive(Clone, Copy, Debug)]
 pub struct Strike {
-    /// When it was sent to the cache.
+    /// When the request was sent to the cache.
     pub sent: Instant,
-    /// Whether the cache failed by silence.
+    /// Whether the request timed out.
     pub timed_out: bool,
     /// Whether an origin, or another cache, has lately failed too.
     pub origin_in_doubt: bool,
 }
 
-/// One cache's record.
+/// One cache's record of health checks, strikes and ejections.
 #[derive(Clone, Debug)]
 pub struct Health {
     first_ejection: Duration,
     failed_checks: u8,
     strikes: u32,
-    /// Toward wearing off one strike.
+    /// Good responses counted toward removing one strike.
     successes: u32,
     last_strike: Option<Instant>,
     was_in_doubt: bool,
-    /// The URLs that it has failed since it last had no strike, and whether each has made one.
+    /// The URLs that the cache has failed since it last had no strikes, and whether each counted as
+    /// one.
     failed: Vec<(Key, bool)>,
     ejected_until: Option<Instant>,
     ejections: u32,
@@ -96,7 +97,7 @@ impl Health {
         self.first_ejection = first_ejection;
     }
 
-    /// How it stands at `now`.
+    /// The cache's standing at `now`.
     pub fn standing(&self, now: Instant) -> Standing {
         if self.failed_checks >= FAILED_CHECKS_TO_GO_DOWN {
             Standing::Down
@@ -112,20 +113,20 @@ impl Health {
         self.failed_checks = if passed { 0 } else { self.failed_checks.saturating_add(1) };
     }
 
-    /// Notes that no connection could be made. That needs no second opinion.
+    /// Notes that no connection could be made, which marks the cache down at once.
     pub fn handle_unreachable(&mut self) {
         self.failed_checks = FAILED_CHECKS_TO_GO_DOWN;
     }
 
-    /// Clears all its strikes.
+    /// Clears all the cache's strikes.
     pub fn handle_success(&mut self) {
         self.strikes = 0;
         self.successes = 0;
         self.failed.clear();
     }
 
-    /// Notes a response that it sent whole. That wears off a part of a strike, or all strikes if
-    /// they may have been the origin's doing.
+    /// Notes a complete response from the cache. The response removes part of a strike, or all
+    /// strikes if they may have been the origin's fault.
     pub fn handle_response(&mut self) {
         self.successes = (self.successes + 1) % SUCCESSES_PER_STRIKE;
         self.strikes = self.strikes.saturating_sub((self.successes == 0).into());
@@ -139,12 +140,13 @@ impl Health {
         self.strikes > 0
     }
 
-    /// When it last had a strike.
+    /// When the cache last had a strike.
     pub fn last_strike(&self) -> Option<Instant> {
         self.last_strike
     }
 
-    /// Notes that it failed `url`, which a witness then served. Each URL counts once.
+    /// Notes that the cache failed `url`, which another cache or the origin then served. Each URL
+    /// counts once.
     pub fn handle_failure(&mut self, now: Instant, url: Key, strike: Strike) {
         if self.standing(now) != Standing::Up || self.failed.contains(&(url, true)) {
             return;
@@ -165,8 +167,8 @@ impl Health {
         }
     }
 
-    /// Requests that were in flight together count once: a moment's trouble at the origin can fail
-    /// them all.
+    /// Returns whether the strike counted. Requests that were in flight together count once,
+    /// because a moment's trouble at the origin can fail them all.
     fn add(&mut self, now: Instant, strike: Strike) -> bool {
         let counts = self.last_strike.is_none_or(|last| strike.sent >= last);
         if counts {
@@ -180,8 +182,9 @@ impl Health {
     fn eject_if_due(&mut self, now: Instant) {
         let needed = if self.was_in_doubt { STRIKES_TO_EJECT_IN_DOUBT } else { STRIKES_TO_EJECT };
         if self.strikes >= needed {
-            let relapsed = self.ejected_until.is_some_and(|until| now < until + FORGIVEN_AFTER);
-            self.ejections = if relapsed { MAX_DOUBLINGS.min(self.ejections + 1) } else { 0 };
+            let is_repeat =
+                self.ejected_until.is_some_and(|until| now < until + BACKOFF_RESET_AFTER);
+            self.ejections = if is_repeat { MAX_DOUBLINGS.min(self.ejections + 1) } else { 0 };
             self.ejected_until = Some(now + self.first_ejection * (1 << self.ejections));
             self.handle_success();
         }
@@ -197,14 +200,15 @@ pub struct Doubt {
 }
 
 impl Doubt {
-    /// Notes that `url` has failed in two places. One URL that always does raises no doubt.
+    /// Notes that `url` has failed in two places. A single URL that always fails raises no doubt.
     pub fn note(&mut self, now: Instant, url: Key) {
         if self.last_url.replace(url) != Some(url) {
             self.until = Some(now + DOUBT_TIME);
         }
     }
 
-    /// Whether a strike made now is in doubt, given when its witness last had one itself.
+    /// Whether a strike made now may be the origin's fault. `witness_struck` is the last strike of
+    /// the cache that served the request instead.
     pub fn covers(&self, now: Instant, witness_struck: Option<Instant>) -> bool {
         self.until.is_some_and(|until| now < until)
             || witness_struck.is_some_and(|struck| now < struck + WITNESS_DOUBT_TIME)
@@ -219,18 +223,19 @@ pub struct RetryBudget {
 }
 
 impl RetryBudget {
-    /// Earned each second whatever the traffic, so that a quiet switch can retry too.
-    const BASE_INCOME: u64 = 10;
+    /// The retries earned each second whatever the traffic, so that a quiet switch can retry too.
+    const MIN_RETRIES_PER_SECOND: u64 = 10;
     const SECONDS_SAVED: u64 = 10;
 
-    /// A budget of this share of all requests.
+    /// A budget that allows retries for this share of all requests.
     pub fn new(share: f64) -> Self {
-        Self { share, retries: AtomicU64::new(Self::BASE_INCOME * Self::SECONDS_SAVED) }
+        Self { share, retries: AtomicU64::new(Self::MIN_RETRIES_PER_SECOND * Self::SECONDS_SAVED) }
     }
 
-    /// To be called once a second, with that second's requests.
+    /// Adds to the budget. Call this once a second, with the number of requests in that second.
     pub fn tick(&self, requests: u64) {
-        let income = Self::BASE_INCOME.saturating_add((requests as f64 * self.share) as u64);
+        let income =
+            Self::MIN_RETRIES_PER_SECOND.saturating_add((requests as f64 * self.share) as u64);
         let earn = |saved: u64| {
             Some(saved.saturating_add(income).min(income.saturating_mul(Self::SECONDS_SAVED)))
         };
@@ -242,7 +247,8 @@ impl RetryBudget {
         self.retries.fetch_update(Relaxed, Relaxed, |saved| saved.checked_sub(1)).is_ok()
     }
 
-    /// Gives back retries that succeeded. They were no extra load: the first try had not been served.
+    /// Gives back retries that succeeded. They added no load, because the first attempt was not
+    /// served.
     pub fn refund(&self, retries: u64) {
         self.retries.fetch_add(retries, Relaxed);
     }

@@ -15,11 +15,11 @@ const V2_PROXY: u8 = 0x21;
 pub struct ProxyHeader {
     /// `None` if the sender speaks for itself, as in a health check, or its client has no address.
     pub client: Option<IpAddr>,
-    /// The bytes that the header takes.
+    /// The header's length in bytes.
     pub len: usize,
 }
 
-/// The bytes are no PROXY header.
+/// The error for bytes that are not a PROXY header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the connection does not begin with a valid PROXY header")]
 #[non_exhaustive]

@@ -1,4 +1,4 @@
-//! The one spelling of a URL that the switch and every cache agree on, and its key.
+//! The canonical spelling of a URL, which the switch and every cache agree on, and its cache key.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
@@ -19,17 +19,17 @@ const SQUID_INTERNAL: &[u8] = b"/squid-internal-";
 /// The byte that Squid puts before a URL to say that it was fetched with GET.
 const SQUID_GET: u8 = 1;
 
-/// What digests and the router know an object by. It is also Squid's store key.
+/// The cache key, by which digests and the router know an object. It is also Squid's store key.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key([u8; 16]);
 
 impl Key {
-    /// A key that was computed elsewhere.
+    /// A cache key that was computed elsewhere.
     pub const fn from_bytes(bytes: [u8; 16]) -> Self {
         Self(bytes)
     }
 
-    /// The MD5 sum that the key is.
+    /// The key's bytes, which are an MD5 sum.
     pub const fn to_bytes(self) -> [u8; 16] {
         self.0
     }
@@ -151,8 +151,8 @@ impl<'a> Url<'a> {
         Self { path_and_query: self.path(), ..self }
     }
 
-    /// The URL that a `Location` names, if that is a path from the root, or a whole URL at this
-    /// host and port. `https` counts: behind a TLS terminator, it is the same page.
+    /// The URL that a `Location` names, if it is a path from the root or a whole URL at this host
+    /// and port. An `https` URL counts too, because behind a TLS terminator it is the same page.
     pub fn same_origin_reference(&self, reference: &'a [u8]) -> Option<Self> {
         let reference = reference.split(|&byte| byte == b'#').next()?;
         if reference.starts_with(b"/") && !reference.starts_with(b"//") {
@@ -172,14 +172,15 @@ impl<'a> Url<'a> {
         (same_port && ours.host.eq_ignore_ascii_case(theirs.host)).then_some(url.at(ours))
     }
 
-    /// Whether some stock cache would refuse this URL, answer it by itself, or ask its origin for
-    /// another, though that origin may serve it.
+    /// Whether some stock cache would refuse this URL, answer it by itself, or ask the origin for a
+    /// different URL, even though the origin may serve this one.
     pub fn is_odd(&self) -> bool {
         let Authority { host, port } = self.authority;
         port == 0 || is_odd_host(host.as_bytes()) || is_odd_target(self.path_and_query)
     }
 
-    /// Whether every cache takes it whole as a target. nginx takes an underscore only in `Host`.
+    /// Whether every cache accepts this URL in absolute form. nginx accepts an underscore in the
+    /// host only in `Host`.
     pub fn suits_absolute_form(&self) -> bool {
         !self.authority.host.as_bytes().contains(&b'_')
     }
@@ -202,7 +203,7 @@ impl<'a> Url<'a> {
         self.path_and_query.splitn(2, |&byte| byte == b'?').nth(1)
     }
 
-    /// MD5 of the byte 1 and the canonical URL.
+    /// The cache key: the MD5 sum of the byte 1 and the canonical URL.
     pub fn key(&self) -> Key {
         let mut md5 = Md5::new_with_prefix([SQUID_GET]);
         self.spell(&mut |piece| md5.update(piece));
@@ -232,7 +233,7 @@ impl<'a> Url<'a> {
     }
 }
 
-/// Whether it has a `~` or an empty label.
+/// Whether the host has a `~` or an empty label.
 fn is_odd_host(host: &[u8]) -> bool {
     let is_odd_pair = |pair: &[u8]| pair == b".." || pair[1] == b'~';
     matches!(host, [] | [b'.' | b'~', ..] | [.., b'.']) || host.windows(2).any(is_odd_pair)
@@ -276,7 +277,7 @@ fn is_refused_path(path: &[u8]) -> bool {
     }
 }
 
-/// `None` if an escape is malformed.
+/// Percent-decodes `text`. Returns `None` if an escape is malformed.
 fn decoded(text: &[u8]) -> Option<Vec<u8>> {
     let mut pieces = text.split(|&byte| byte == b'%');
     let mut plain = pieces.next()?.to_vec();

@@ -4,29 +4,29 @@ use std::ops::RangeInclusive;
 use super::{ClassShare, Digest, Pages, Probing, optimal_weights};
 use crate::url::Key;
 
-/// The most that the popular class may hold, as in the paper's example.
+/// The largest share of the objects that the popular class may hold, as in the paper's example.
 const HOT_SHARE: f64 = 0.3;
 
-/// The size is planned for no fewer objects. Such a digest still fits one datagram.
+/// A digest is sized for at least this many objects. That size still fits one datagram.
 const MIN_PLANNED_OBJECTS: usize = 512;
 
-/// The size and weights stay while the objects are within this range of those planned for,
-/// because only a filter of the same shape can be sent as changes.
+/// A digest keeps its size and weights while the ratio of actual to planned objects is in this
+/// range, because only a filter of the same shape can be sent as changes.
 const KEPT_SHAPE: RangeInclusive<f64> = 0.8..=1.05;
 
-/// Likewise, a weight stays until its ideal is this far away.
+/// For the same reason, a weight is kept until it is this far from its ideal.
 const WEIGHT_SLACK: f64 = 1.0;
 
 /// An object in a cache.
 #[derive(Clone, Copy, Debug)]
 pub struct Holding {
-    /// Its key.
+    /// The object's cache key.
     pub key: Key,
-    /// How often it was asked for lately.
+    /// How often the object was requested lately.
     pub requests: u32,
 }
 
-/// Makes one cache's successive digests, each as like the last as it can be.
+/// Builds one cache's successive digests, keeping each as similar to the last as possible.
 #[derive(Clone, Debug)]
 pub struct DigestBuilder {
     bits_per_object: u8,
@@ -82,7 +82,7 @@ impl DigestBuilder {
         }
     }
 
-    /// Equation 11, cold then hot, within the limits that a switch needs.
+    /// The cold and hot weights by equation 11, clamped to the limits that a switch needs.
     fn ideal_weights(&self, hot: Option<ClassShare>) -> [f64; 2] {
         let bits = f64::from(self.bits_per_object);
         let plain = bits * LN_2;
@@ -92,8 +92,8 @@ impl DigestBuilder {
 
         // Skewed traffic would starve the cold class, whose weight sets the false-positive rate.
         let cold_weight = weights[0].max(plain - 1.0);
-        // The hot class gets no more than leaves the filter half full (equation 8), and no less
-        // than tells the classes apart.
+        // The hot weight must leave the filter at most half full (equation 8), but be far enough
+        // above the cold weight to tell the classes apart.
         let spare = (plain - cold.objects * cold_weight) / hot.objects;
         [cold_weight, weights[1].min(spare).min(2.0 * plain).max(cold_weight + 2.0)]
     }
@@ -107,7 +107,7 @@ fn cold_limit(holdings: &[Holding]) -> u32 {
 }
 
 fn hot_share(holdings: &[Holding], is_hot: impl Fn(&Holding) -> bool) -> Option<ClassShare> {
-    // Every object was asked for once, or the cache would not hold it.
+    // Every object was requested at least once, or the cache would not hold it.
     let requests = |holding: &Holding| f64::from(holding.requests.max(1));
     let hot = || holdings.iter().filter(|holding| is_hot(holding));
     let share = ClassShare {

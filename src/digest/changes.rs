@@ -7,7 +7,7 @@ use bytes::{Buf, Bytes};
 use super::{DecodeError, Digest, Pages};
 
 impl Digest {
-    /// What turns `base` into this digest, if that is shorter than the whole.
+    /// Encodes the changes from `base` to this digest, if they are shorter than the whole digest.
     pub fn encode_changes(&self, base: &Self) -> Option<Vec<u8>> {
         if self.probing != base.probing
             || self.weights != base.weights
@@ -32,47 +32,47 @@ impl Digest {
         Some(out)
     }
 
-    /// This digest with what [`Self::encode_changes`] wrote applied to it.
+    /// Applies the output of [`Self::encode_changes`] to this digest.
     pub fn with_changes(&self, changes: &[u8]) -> Result<Self, DecodeError> {
-        let (mut digest, mut revision) = Revision::begin(self, Bytes::copy_from_slice(changes))?;
-        revision.make(&self.mask, 0..self.mask.len())?;
-        digest.mask = revision.into_mask();
+        let (mut digest, mut patch) = Patch::begin(self, Bytes::copy_from_slice(changes))?;
+        patch.apply(&self.mask, 0..self.mask.len())?;
+        digest.mask = patch.into_mask();
         Ok(digest)
     }
 }
 
-/// A changed mask in the making.
+/// Applies encoded changes to a copy of the base's mask, one range at a time.
 #[derive(Debug)]
-pub(super) struct Revision {
+pub(super) struct Patch {
     mask: Pages,
-    /// Those that are yet to be applied, and the bit that the first counts from.
+    /// The changes not yet applied, as gaps between flipped bits. The first counts from `next_bit`.
     gaps: Bytes,
     next_bit: usize,
 }
 
-impl Revision {
-    /// Also gives the changed digest, but for its mask, which is still the base's.
+impl Patch {
+    /// Also returns the new digest, which has the base's mask until the patch is finished.
     pub fn begin(base: &Digest, mut changes: Bytes) -> Result<(Digest, Self), DecodeError> {
         let objects = changes.try_get_u32().map_err(|_| DecodeError)?;
-        let revision = Self { mask: Pages::zeroed(base.mask.len()), gaps: changes, next_bit: 0 };
-        Ok((Digest { objects, ..base.clone() }, revision))
+        let patch = Self { mask: Pages::zeroed(base.mask.len()), gaps: changes, next_bit: 0 };
+        Ok((Digest { objects, ..base.clone() }, patch))
     }
 
-    /// Makes the `stretch` that follows the last one made, and gives its bytes.
-    pub fn make(&mut self, base: &[u8], stretch: Range<usize>) -> Result<&[u8], DecodeError> {
+    /// Patches `range`, which must follow the previous range, and returns its bytes.
+    pub fn apply(&mut self, base: &[u8], range: Range<usize>) -> Result<&[u8], DecodeError> {
         let mask = &mut *self.mask;
-        mask[stretch.clone()].copy_from_slice(&base[stretch.clone()]);
+        mask[range.clone()].copy_from_slice(&base[range.clone()]);
         while !self.gaps.is_empty() {
             let mut rest = &*self.gaps;
             let bit = self.next_bit.checked_add(read_varint(&mut rest)?).ok_or(DecodeError)?;
-            if (stretch.end..mask.len()).contains(&(bit / 8)) {
+            if (range.end..mask.len()).contains(&(bit / 8)) {
                 break;
             }
             *mask.get_mut(bit / 8).ok_or(DecodeError)? ^= 1 << (bit % 8);
             self.next_bit = bit + 1;
             self.gaps.advance(self.gaps.len() - rest.len());
         }
-        Ok(&mask[stretch])
+        Ok(&mask[range])
     }
 
     pub fn into_mask(self) -> Bytes {
@@ -80,7 +80,7 @@ impl Revision {
     }
 }
 
-/// The last is filled up with zeros.
+/// The mask as 64-bit words. The last word is padded with zeros.
 fn words(mask: &[u8]) -> impl Iterator<Item = u64> {
     let (whole, rest) = mask.as_chunks();
     let last = rest.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte));

@@ -3,18 +3,18 @@
 use super::{Digest, Pages, Probing, squid};
 
 const MAX_CLASSES: u8 = 8;
-/// Set in the count of classes.
+/// This flag is set in the byte that holds the number of classes.
 const SQUID_PROBING: u8 = 0x80;
 const MAX_WEIGHT: u8 = 64;
 
-/// The bytes describe no digest.
+/// The error for bytes that are not a valid digest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the bytes describe no digest")]
 #[non_exhaustive]
 pub struct DecodeError;
 
 impl Digest {
-    /// The whole digest.
+    /// Encodes the whole digest.
     pub fn encode(&self) -> Vec<u8> {
         [&self.header(), &*self.mask].concat()
     }

@@ -5,20 +5,20 @@
 
 mod builder;
 mod changes;
+mod decoder;
 mod encoding;
-mod intake;
+mod farm_lookup;
 mod pages;
-mod sieve;
 mod squid;
 mod weights;
 
 use bytes::Bytes;
 
 pub use builder::{DigestBuilder, Holding};
+pub(crate) use decoder::Decoder;
 pub use encoding::DecodeError;
-pub(crate) use intake::Intake;
+pub(crate) use farm_lookup::find_holders;
 pub(crate) use pages::Pages;
-pub(crate) use sieve::find_holders;
 pub use weights::{ClassShare, optimal_weights, predicted_false_positives};
 
 use crate::url::Key;
@@ -37,14 +37,15 @@ impl Rank {
     }
 }
 
-/// A summary of one cache's contents. It may say "present" wrongly, but never "absent".
+/// A summary of one cache's contents. A look-up can give a false positive, but never a false
+/// negative.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Digest {
     probing: Probing,
     /// The bits that an object of each class sets, lightest class first. Strictly ascending.
     weights: Box<[u8]>,
     objects: u32,
-    /// Never empty.
+    /// The filter's bits. The mask is never empty.
     mask: Bytes,
 }
 
@@ -52,7 +53,7 @@ impl Digest {
     /// The object's rank, or `None` if the cache does not hold it.
     pub fn lookup(&self, key: Key) -> Option<Rank> {
         let heaviest = self.weights.last().copied().unwrap_or_default();
-        // With no early end, the probes wait for memory together.
+        // The loop has no early exit, so that the probes' memory reads overlap.
         let set =
             (0..heaviest).fold(0, |set, probe| set | u64::from(self.is_set(key, probe)) << probe);
         let reached =
@@ -60,7 +61,7 @@ impl Digest {
         (reached.count() as u8).checked_sub(1).map(Rank)
     }
 
-    /// How many objects it holds.
+    /// How many objects the digest lists.
     pub fn objects(&self) -> u32 {
         self.objects
     }
@@ -91,7 +92,7 @@ impl std::fmt::Debug for Digest {
 /// How a key's bits are found.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Probing {
-    /// Double hashing. A multiplication scales each probe, to spare a division.
+    /// Double hashing. Each probe is scaled by a multiplication, which is cheaper than a division.
     Double,
     /// Each quarter of the key, modulo the size.
     Squid,

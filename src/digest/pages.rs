@@ -1,7 +1,7 @@
 //! The memory that a digest is made in.
 //!
-//! A probe goes anywhere in its digest, so in small pages most would wait for the page tables as
-//! well as for their bit. Huge pages are also far quicker to fault in, and to give back.
+//! Probes are random accesses, so with small pages most of them would also miss the TLB. Huge pages
+//! are also far quicker to fault in and to free.
 
 use std::ops::{Deref, DerefMut, Range};
 
@@ -36,7 +36,7 @@ impl Pages {
     }
 
     fn huge(len: usize) -> Option<Self> {
-        // One page more lets them be aligned. What is never touched takes no memory.
+        // The extra page leaves room for alignment. Untouched pages take no memory.
         let map = MmapMut::map_anon(len.next_multiple_of(HUGE_PAGE) + HUGE_PAGE).ok()?;
         #[cfg(target_os = "linux")]
         map.advise(memmap2::Advice::HugePage).ok()?;

@@ -5,9 +5,9 @@ use std::f64::consts::LN_2;
 /// One class's part of a cache. Over all classes, each field adds up to 1.
 #[derive(Clone, Copy, Debug)]
 pub struct ClassShare {
-    /// Its share of the objects.
+    /// The class's share of the objects.
     pub objects: f64,
-    /// Its share of the requests.
+    /// The class's share of the requests.
     pub requests: f64,
 }
 
@@ -20,8 +20,8 @@ pub fn optimal_weights(bits_per_object: f64, classes: &[ClassShare]) -> Vec<f64>
 
 /// The paper's false-prediction rate for the given weights: equations 1 and 2.
 ///
-/// A switch meets a higher one. It cannot know the class of an absent object, so its look-up says
-/// "present" once the lightest class's bits are set.
+/// A switch sees a higher rate. It cannot know the class of an absent object, so its look-up says
+/// "present" as soon as the lightest class's bits are set.
 pub fn predicted_false_positives(
     bits_per_object: f64,
     classes: &[ClassShare],

@@ -4,11 +4,11 @@ use super::chunked::ChunkLines;
 /// How the end of a body is marked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
-    /// By a length known in advance.
+    /// The length is known in advance.
     Length(u64),
-    /// By a last chunk.
+    /// A last chunk ends the body.
     Chunked,
-    /// By the end of the stream.
+    /// The body ends when the connection closes.
     UntilClose,
 }
 
@@ -17,7 +17,7 @@ impl Framing {
     pub const NONE: Self = Self::Length(0);
 }
 
-/// Follows a body as it passes, to find its end. It keeps none of the bytes.
+/// Follows a body as it is relayed, to find its end. The tracker keeps none of the bytes.
 #[derive(Clone, Debug)]
 pub struct BodyTracker {
     data_ahead: u64,
@@ -46,12 +46,13 @@ impl BodyTracker {
         self.until_close
     }
 
-    /// How many of the next bytes are plain data, which may be moved without a look at them.
+    /// How many of the next bytes are plain data, which may be relayed without being scanned.
     pub fn data_ahead(&self) -> u64 {
         self.data_ahead
     }
 
-    /// Notes that `len` bytes, no more than [`Self::data_ahead`], were moved unseen.
+    /// Notes that `len` bytes, no more than [`Self::data_ahead`], were relayed without being
+    /// scanned.
     pub fn skip_data(&mut self, len: usize) {
         self.data_ahead = self.data_ahead.saturating_sub(len as u64);
     }

@@ -1,7 +1,7 @@
 //! The lines of a chunked body (RFC 9112, section 7.1).
 //!
-//! They are relayed as they came, so the grammar is kept strictly: whatever passes here must mean
-//! the same to the next parser.
+//! These lines are relayed unchanged, so the grammar is strict: whatever passes here must mean the
+//! same to the next parser.
 
 const MAX_SIZE_LINE: u32 = 4 * 1024;
 const MAX_TRAILERS: u32 = 64 * 1024;
@@ -36,7 +36,7 @@ enum Expect {
 pub(super) struct ChunkLines {
     expect: Expect,
     size: u64,
-    /// Bytes of this size line, or of all the trailers.
+    /// The bytes read so far of this size line, or of all the trailers.
     seen: u32,
 }
 

@@ -9,13 +9,13 @@ const USUAL_FIELDS: usize = 24;
 /// The field lines of a head, in order and as they were spelled.
 #[derive(Debug)]
 pub struct Fields<'a> {
-    /// On the heap, because a head is moved more often than it is made.
+    /// The lines are on the heap, because a head is moved more often than it is made.
     lines: Vec<Header<'a>>,
     names: NameFilter,
 }
 
 impl<'a> Fields<'a> {
-    /// Calls `parse` with room for the fields. It returns the bytes and the fields that it read.
+    /// Calls `parse` with room for the fields. `parse` returns how many bytes and fields it read.
     pub(super) fn parse_with(
         limit: usize,
         mut parse: impl FnMut(&mut [Header<'a>]) -> httparse::Result<(usize, usize)>,
@@ -67,7 +67,7 @@ impl<'a> Fields<'a> {
         members.map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
     }
 
-    /// Whether the list `name` has this member, in any case.
+    /// Whether the list `name` has this member, ignoring case.
     #[inline]
     pub fn lists(&self, name: &str, member: &str) -> bool {
         self.may_have(name)
@@ -88,7 +88,8 @@ impl<'a> Fields<'a> {
     pub(super) fn framing(&self, version: Version) -> Result<Option<Framing>, HeadError> {
         let mut lengths = self.values("content-length");
         let length = lengths.next();
-        // Nobody uses another coding, and parsers differ on lists, empty members and repeated lines.
+        // Only a lone `chunked` is accepted. Nobody uses another coding, and parsers differ on
+        // lists, empty members and repeated lines.
         let mut codings = self.values("transfer-encoding");
         if let Some(coding) = codings.next() {
             let plain = coding.eq_ignore_ascii_case(b"chunked") && codings.next().is_none();
@@ -103,7 +104,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// Digits alone, and few enough that a peer's signed 64-bit integer reads the same number.
+/// Accepts only digits, and only values that fit a peer's signed 64-bit integer.
 fn decimal(digits: &[u8]) -> Option<u64> {
     let value = digits.iter().try_fold(0i64, |value, &digit| {
         value.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?.into())

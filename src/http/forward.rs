@@ -1,4 +1,5 @@
-//! Heads as they are passed on: spelling, order and target kept, hop-by-hop fields dropped.
+//! Writes heads for the next hop. Spelling, order and target are kept, and hop-by-hop fields are
+//! dropped.
 
 use smallvec::SmallVec;
 
@@ -9,7 +10,7 @@ use crate::url::Url;
 const HOP_BY_HOP: [&str; 5] = ["connection", "keep-alive", "proxy-connection", "te", "upgrade"];
 
 /// `Connection` cannot remove these: the next hop would frame or route the message differently.
-const INDISPENSABLE: [&str; 3] = ["content-length", "transfer-encoding", "host"];
+const NEVER_HOP_BY_HOP: [&str; 3] = ["content-length", "transfer-encoding", "host"];
 
 /// What changes in a request on its way upstream. The default changes the least.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,7 +24,8 @@ pub struct RequestEdits<'a> {
     pub via: Option<&'a str>,
     /// The client's address, to add to `X-Forwarded-For`.
     pub forwarded_for: Option<&'a str>,
-    /// Keeps `Proxy-Authorization`, which is meant for someone else if the client never chose us.
+    /// Keeps `Proxy-Authorization`, which is meant for another proxy if the client did not choose
+    /// this one.
     pub keep_proxy_credentials: bool,
     /// Replaces the value of `Max-Forwards`.
     pub max_forwards: Option<u32>,
@@ -51,9 +53,9 @@ impl ResponseEdits<'_> {
 /// What becomes of a connection after a response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Persistence {
-    /// It takes another request.
+    /// The connection takes another request.
     KeepAlive,
-    /// It closes.
+    /// The connection closes.
     Close,
 }
 
@@ -79,7 +81,8 @@ impl RequestHead<'_> {
             write_host(out, "Host", url);
         }
         let hop = HopFields::of(&self.fields, self.offers_upgrade());
-        // Many servers read only one line of this field, so the client joins the last one.
+        // Many servers read only one line of this field, so the client is appended to the last
+        // line.
         let last_forwarded_for = self.fields.iter().rposition(|(name, _)| {
             name.eq_ignore_ascii_case("x-forwarded-for") && !hop.contains(name)
         });
@@ -107,7 +110,8 @@ impl RequestHead<'_> {
         if let (Some(client), None) = (edits.forwarded_for, last_forwarded_for) {
             write_field(out, "X-Forwarded-For", client.as_bytes());
         }
-        // Chunks pass as they came, so the client's wish for trailers holds for this hop too.
+        // Chunks are relayed unchanged, so the client's request for trailers holds for this hop
+        // too.
         if self.version == Version::Http11 && self.fields.lists("te", "trailers") {
             out.extend_from_slice(b"TE: trailers\r\nConnection: TE\r\n");
         }
@@ -151,7 +155,7 @@ impl ResponseHead<'_> {
 /// The fields that are for one connection only.
 struct HopFields<'a> {
     named: SmallVec<[&'a [u8]; 4]>,
-    /// Of these and of the fixed ones.
+    /// A filter of both `named` and [`HOP_BY_HOP`].
     filter: NameFilter,
     /// An upgrade is between the client and the origin, so the fields that arrange it pass.
     upgrading: bool,
@@ -159,7 +163,7 @@ struct HopFields<'a> {
 
 impl<'a> HopFields<'a> {
     fn of(fields: &Fields<'a>, upgrading: bool) -> Self {
-        let named = fields.list("connection").filter(|name| !is_one_of(name, &INDISPENSABLE));
+        let named = fields.list("connection").filter(|name| !is_one_of(name, &NEVER_HOP_BY_HOP));
         let mut hop = Self {
             named: SmallVec::new(),
             filter: const { NameFilter::of(&HOP_BY_HOP) },
@@ -185,10 +189,11 @@ impl<'a> HopFields<'a> {
     }
 }
 
-/// Passes on an upgrade's `Connection`, less what would make the next hop drop a field that it needs.
+/// Forwards an upgrade's `Connection`, without options that would make the next hop drop a needed
+/// field.
 fn write_upgrade_options(out: &mut Vec<u8>, name: &str, value: &[u8]) {
     let passes = |option: &&[u8]| {
-        !is_one_of(option, &INDISPENSABLE)
+        !is_one_of(option, &NEVER_HOP_BY_HOP)
             && !is_one_of(option, &["", "close", "via", "x-forwarded-for"])
     };
     let options: Vec<&[u8]> =

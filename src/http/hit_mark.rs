@@ -2,17 +2,18 @@
 
 use super::{CacheStatus, Fields};
 
-/// Which field to believe. Its name in kebab case is what the config takes.
+/// Which response field marks a hit. The config takes the variant's name in kebab case.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "kebab-case")]
 #[non_exhaustive]
 pub enum HitMark {
-    /// Whichever comes last. A cache adds its own after those that it stored from a parent.
+    /// Whichever mark comes last, since a cache adds its own after any that it stored from a
+    /// parent.
     #[default]
     Auto,
     /// RFC 9211: `l5 cache`, and Squid from version 6.
     CacheStatus,
-    /// Squid before that.
+    /// Squid before version 6.
     XCache,
     /// nginx, by convention.
     XCacheStatus,
@@ -20,12 +21,13 @@ pub enum HitMark {
     XVarnish,
     /// Traffic Server, which puts codes in brackets.
     Via,
-    /// The cache adds none, so any mark is a parent's.
+    /// The cache adds no mark, so any mark in a response is a parent's.
     None,
 }
 
 impl HitMark {
-    /// Whether the cache answered without waiting for its origin, if it says.
+    /// Whether the cache answered without waiting for its origin, or `None` if the response does
+    /// not say.
     pub fn read(self, response: &Fields<'_>) -> Option<bool> {
         const FIELDS: [(HitMark, &str); 5] = [
             (HitMark::CacheStatus, "cache-status"),

@@ -1,8 +1,10 @@
-//! Rules that the switch, the cache and the gateway all follow, whichever parser read the message.
+//! Rules that the switch, `l5 cache` and `l5 gateway` all follow, whichever parser read the
+//! message.
 
 use std::time::Duration;
 
-/// Schemes whose credentials are known to be for one request. Any other may sign in the connection.
+/// Schemes whose credentials are known to cover one request. Any other may authenticate the
+/// connection.
 const PER_REQUEST_SCHEMES: [&str; 20] = [
     "api-key",
     "apikey",
@@ -35,13 +37,13 @@ pub fn signs_in_connection(credentials: &[u8]) -> bool {
         |names: &[&str]| names.iter().any(|it| scheme.eq_ignore_ascii_case(it.as_bytes()));
     match words.next() {
         Some(_) => !is_one_of(&PER_REQUEST_SCHEMES),
-        // One word is a bare API key, unless it opens a handshake.
+        // A single word is a bare API key, unless it opens a handshake.
         None => is_one_of(&["ntlm", "negotiate", "kerberos"]),
     }
 }
 
-/// Whether a server may have left a request's body unread. It would take that body for the next
-/// request, so the connection must not be used again.
+/// Whether a server may have left a request's body unread. The server would parse that body as the
+/// next request, so the connection must not be reused.
 pub fn may_leave_body_unread(method: &str, status: u16) -> bool {
     status >= 300 || matches!(method, "GET" | "HEAD" | "OPTIONS" | "DELETE" | "TRACE")
 }
@@ -51,13 +53,13 @@ pub fn may_leave_body_unread(method: &str, status: u16) -> bool {
 pub enum MaxForwards {
     /// Pass the request on with this value.
     Forward(u32),
-    /// Answer it here, with 200 and [`Self::answer`].
+    /// Answer the request here, with 200 and [`Self::answer`].
     Answer,
 }
 
 impl MaxForwards {
-    /// The media type and the body. An OPTIONS gets none. A TRACE gets its own head back, with only
-    /// the fields that show its way here, since the rest may hold credentials.
+    /// The answer's media type and body. OPTIONS gets an empty body. TRACE gets its own head back,
+    /// with only the fields that show its route, since the rest may hold credentials.
     pub fn answer<'a>(
         method: &str,
         target: &[u8],
@@ -77,7 +79,7 @@ impl MaxForwards {
         ("message/http", echo)
     }
 
-    /// `None` if the field does not apply, and passes as it is.
+    /// Reads the field. Returns `None` if it does not apply, and should be forwarded unchanged.
     pub fn of(method: &str, value: &[u8]) -> Option<Self> {
         if !matches!(method, "OPTIONS" | "TRACE") {
             return None;
@@ -90,19 +92,19 @@ impl MaxForwards {
     }
 }
 
-/// Whether a proxy has marked the request, given a way to ask whether it has a field. Behind a
-/// proxy on this host the whole world comes from loopback, so such a request is not a local one.
+/// Whether the request has a field that proxies add. Behind a proxy on this host every client comes
+/// from loopback, so such a request must not be trusted as local.
 pub fn came_through_a_proxy(has_field: impl FnMut(&str) -> bool) -> bool {
     ["forwarded", "via", "x-forwarded-for", "x-forwarded-proto", "x-real-ip"]
         .into_iter()
         .any(has_field)
 }
 
-/// A switch's name in `Via` begins with this.
+/// A switch's name in `Via` begins with this prefix.
 pub const SWITCH_VIA_PREFIX: &str = "lbl5-";
 
-/// A switch ends its entry in `Via` with this when it has not added the client to
-/// `X-Forwarded-For`. Whatever stands in that field is then the client's own word.
+/// A switch ends its entry in `Via` with this comment when it has not added the client to
+/// `X-Forwarded-For`. That field then holds only what the client claimed.
 pub const ANONYMOUS_VIA_COMMENT: &str = " (anonymous)";
 
 /// The name in one entry of `Via`.
@@ -111,8 +113,8 @@ pub fn via_name(entry: &[u8]) -> &[u8] {
     words.nth(1).unwrap_or_default()
 }
 
-/// How long a connection may have been idle for a request that cannot be repeated. No server
-/// closes one so soon.
+/// The longest that a connection may have been idle and still carry a request that cannot be
+/// retried. No server closes an idle connection so soon.
 pub const SURELY_OPEN: Duration = Duration::from_millis(500);
 
 /// A cache that fetches from any host that a request names puts this field in its answer to a

@@ -36,9 +36,9 @@ pub enum Version {
 /// How large a head may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HeadLimits {
-    /// Bytes, from the start line to the empty line.
+    /// The most bytes, from the start line to the empty line.
     pub bytes: usize,
-    /// Field lines.
+    /// The most field lines.
     pub fields: usize,
 }
 
@@ -49,7 +49,8 @@ impl Default for HeadLimits {
 }
 
 impl HeadLimits {
-    /// Runs `parse` on no more than the limit, so that how the bytes arrived cannot matter.
+    /// Runs `parse` on no more than the limit, so that the result is the same however the bytes
+    /// arrived.
     fn apply<'a, T>(
         self,
         bytes: &'a [u8],
@@ -72,10 +73,10 @@ pub enum HeadError {
     /// A field line breaks the grammar.
     #[error("a header field is malformed")]
     MalformedField,
-    /// The head is past [`HeadLimits::bytes`].
+    /// The head exceeds [`HeadLimits::bytes`].
     #[error("the head is too large")]
     TooLarge,
-    /// The head is past [`HeadLimits::fields`].
+    /// The head exceeds [`HeadLimits::fields`].
     #[error("the head has too many fields")]
     TooManyFields,
     /// Two parsers could disagree on where the body ends.

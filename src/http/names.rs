@@ -1,6 +1,7 @@
-//! Most questions about a head are about a field that it lacks. One word answers nearly all of them.
+//! Most look-ups in a head are for a field that it lacks. A 64-bit filter answers nearly all of
+//! those.
 
-/// A Bloom filter of field names, in any case. A literal name's bit is known at compile time.
+/// A Bloom filter of field names, ignoring case. A literal name's bit is known at compile time.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct NameFilter(u64);
 
@@ -34,7 +35,8 @@ impl<'a> FromIterator<&'a [u8]> for NameFilter {
 const fn bit(name: &[u8]) -> u64 {
     const CASE: u8 = b'a' ^ b'A';
     let ([first, .., last] | [first @ last]) = name else { return 1 };
-    // With these factors no usual field shares its bit with one that each request is asked for.
+    // With these factors, no common field shares its bit with one that is looked up in every
+    // request.
     let hash = (*first | CASE) as usize * 21 + (*last | CASE) as usize * 2 + name.len() * 2;
     1 << (hash % 64)
 }

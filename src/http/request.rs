@@ -17,7 +17,7 @@ pub struct RequestHead<'a> {
     pub fields: Fields<'a>,
     /// How the body ends.
     pub framing: Framing,
-    /// The bytes that the head takes.
+    /// The head's length in bytes.
     pub len: usize,
 }
 
@@ -30,13 +30,13 @@ pub enum Target<'a> {
     Absolute(Url<'a>),
     /// The `host:port` of a CONNECT.
     Tunnel(Authority<'a>),
-    /// Another scheme, or no form at all.
+    /// Another scheme, or a malformed target.
     Other,
 }
 
 impl<'a> RequestHead<'a> {
-    /// Reads the head at the start of `bytes`, or gives `None` if more must arrive first.
-    /// Another protocol is told apart at the first byte that no request could have.
+    /// Reads the head at the start of `bytes`, or gives `None` if more must arrive first. Another
+    /// protocol is detected at the first byte that no request could have.
     pub fn parse(bytes: &'a [u8], limits: HeadLimits) -> Result<Option<Self>, HeadError> {
         limits.apply(bytes, |bytes| {
             let Some((line, rest)) = RequestLine::parse(bytes)? else { return Ok(None) };
@@ -83,7 +83,7 @@ impl<'a> RequestHead<'a> {
             && self.fields.lists("connection", "upgrade")
     }
 
-    /// Whether a proxy has marked it. See [`came_through_a_proxy`].
+    /// Whether a proxy has marked the request. See [`came_through_a_proxy`].
     pub fn came_through_a_proxy(&self) -> bool {
         came_through_a_proxy(|name| self.fields.get(name).is_some())
     }
@@ -102,7 +102,7 @@ impl<'a> RequestHead<'a> {
     }
 }
 
-/// Read here and not by httparse, which refuses targets that origins accept.
+/// The request line is parsed here because httparse refuses targets that origins accept.
 struct RequestLine<'a> {
     method: &'a str,
     target: &'a [u8],

@@ -14,11 +14,11 @@ pub struct ResponseHead<'a> {
     pub fields: Fields<'a>,
     /// How the body ends.
     pub framing: Framing,
-    /// The bytes that the head takes.
+    /// The head's length in bytes.
     pub len: usize,
     /// The code and the reason phrase, as sent.
     pub(super) status_text: &'a [u8],
-    /// It has more lines than its fields account for.
+    /// Set if the head has more lines than its fields account for.
     pub(super) may_be_folded: bool,
 }
 
@@ -29,7 +29,8 @@ impl<'a> ResponseHead<'a> {
         method: &str,
         limits: HeadLimits,
     ) -> Result<Option<Self>, HeadError> {
-        // Browsers put up with both of these, and forwarding mends them (RFC 9112, section 5).
+        // Browsers tolerate both of these faults, and forwarding repairs them (RFC 9112, section
+        // 5).
         let mut parser = httparse::ParserConfig::default();
         parser.allow_spaces_after_header_name_in_responses(true);
         parser.allow_obsolete_multiline_headers_in_responses(true);

@@ -1,7 +1,7 @@
-//! The receiving of one update.
+//! Reassembles one update from its chunks.
 
 use super::message::{ACK_SPAN, Update};
-use crate::digest::{Digest, Intake, Pages};
+use crate::digest::{Decoder, Digest, Pages};
 
 #[derive(Debug)]
 pub(super) struct Assembly {
@@ -30,7 +30,7 @@ impl Assembly {
         self.first_missing == self.update.chunk_count()
     }
 
-    /// The first missing chunk, and a bit for it and each one after.
+    /// The first missing chunk, and a bitmap of the chunks that have arrived from there on.
     pub fn progress(&self) -> (u32, Vec<u8>) {
         let ahead = &self.arrived[self.first_missing as usize..];
         let ahead = ahead.get(..ACK_SPAN as usize).unwrap_or(ahead);
@@ -39,12 +39,12 @@ impl Assembly {
         (self.first_missing, ahead[..len].chunks(8).map(byte).collect())
     }
 
-    /// `None` if the bytes cannot make a digest.
-    pub fn into_intake(self, base: Option<&Digest>) -> Option<Intake> {
+    /// Returns `None` if the bytes cannot be a digest.
+    pub fn into_decoder(self, base: Option<&Digest>) -> Option<Decoder> {
         let checksum = self.update.checksum;
         match self.update.base {
-            None => Intake::of_whole(self.bytes, checksum).ok(),
-            Some(_) => Intake::of_changes(base?, self.bytes.freeze(), checksum).ok(),
+            None => Decoder::of_whole(self.bytes, checksum).ok(),
+            Some(_) => Decoder::of_changes(base?, self.bytes.freeze(), checksum).ok(),
         }
     }
 }

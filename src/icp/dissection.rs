@@ -1,4 +1,4 @@
-//! A datagram in words, for someone who is reading a capture.
+//! Describes a datagram in words, for someone who is reading a capture.
 
 use std::fmt;
 
@@ -14,7 +14,7 @@ pub struct Dissection<'a> {
 }
 
 impl<'a> Dissection<'a> {
-    /// With a `key`, the signature is checked too, and the text says how it stands.
+    /// With a `key`, the signature is checked too, and the text gives the result.
     pub fn new(datagram: &'a [u8], key: Option<&SharedKey>) -> Result<Self, Rejection> {
         let packet = Packet::parse(datagram)?;
         let extension =

@@ -15,7 +15,7 @@ const MIN_KEY_LEN: usize = 16;
 #[derive(Clone)]
 pub struct SharedKey(Hmac<Sha256>);
 
-/// A key is too short to be safe.
+/// The error for a shared key that is too short to be safe.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "a key needs at least {MIN_KEY_LEN} bytes; make one with: head -c 32 /dev/urandom | base64"
@@ -24,17 +24,17 @@ pub struct SharedKey(Hmac<Sha256>);
 pub struct KeyError;
 
 impl SharedKey {
-    /// The key in a key file. A byte-order mark and white space around it are no part of it, so
-    /// that an editor cannot make two copies differ.
+    /// Reads the shared key from a key file. A byte-order mark and surrounding white space are
+    /// ignored, so that an editor cannot make two copies differ.
     pub fn from_file_contents(contents: &[u8]) -> Result<Self, KeyError> {
         let secret = contents.strip_prefix("\u{feff}".as_bytes()).unwrap_or(contents).trim_ascii();
         let mac = Hmac::new_from_slice(secret).ok().filter(|_| secret.len() >= MIN_KEY_LEN);
         mac.map(Self).ok_or(KeyError)
     }
 
-    /// A key for another purpose than ICP, from which this one cannot be worked out.
+    /// Derives a key for a purpose other than ICP. The derived key does not reveal the shared key.
     pub fn derive(&self, purpose: &str) -> [u8; 32] {
-        // No ICP datagram begins with this byte, so no signature gives such a key away.
+        // No ICP datagram begins with a zero byte, so no signature can reveal a derived key.
         self.mac(&[0]).chain_update(purpose).finalize().into_bytes().into()
     }
 
@@ -55,7 +55,7 @@ impl std::fmt::Debug for SharedKey {
     }
 }
 
-/// Names one life of one end of a link. Drawn at random, so that it needs no clock or disk.
+/// Identifies one run of one end of a link. Epochs are random, so they need no clock or disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Epoch(u64);
 
@@ -136,13 +136,13 @@ impl Link {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Signature {
     Absent,
-    /// There is no key to check it with.
+    /// There is no shared key to check the signature with.
     Unchecked,
     Good,
     Bad,
 }
 
-/// The packet, with only what lies between the flags and the HMAC as its payload.
+/// Returns the packet, with its payload cut to the bytes between the flags and the HMAC.
 fn unseal<'a>(
     datagram: &'a [u8],
     key: Option<&SharedKey>,

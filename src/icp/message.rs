@@ -4,30 +4,30 @@ use std::time::Duration;
 
 use super::{Opcode, Rejection};
 
-/// The data in every chunk but a transfer's last.
+/// The bytes of data in every chunk but a transfer's last.
 pub(super) const CHUNK_LEN: usize = 1152;
 
-/// How far past the first missing chunk an acknowledgement can see.
+/// How many chunks past the first missing one an acknowledgement can report.
 pub(super) const ACK_SPAN: u32 = 4096;
 
 /// How busy a cache is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Workload {
-    /// The requests that it is serving now.
+    /// The requests that the cache is serving now.
     pub in_flight: u32,
-    /// The most that it can serve at once.
+    /// The most requests that the cache can serve at once.
     pub capacity: u32,
 }
 
-/// One update of a digest, which every chunk describes in full.
+/// One update of a digest. Every chunk carries this whole description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Update {
-    /// Counts from 1 in each session.
+    /// Updates are numbered from 1 in each session.
     pub number: u32,
     /// The update whose result these changes apply to, or `None` for a whole digest.
     pub base: Option<u32>,
     pub len: u32,
-    /// Of the digest that results.
+    /// The checksum of the resulting digest.
     pub checksum: u32,
 }
 

@@ -8,10 +8,10 @@ use super::reception::{ACK_DELAY, Reception};
 use super::{Rejection, SharedKey, Workload};
 use crate::digest::Digest;
 
-/// So many unanswered polls in a row mark a reporter down.
+/// This many unanswered polls in a row mark a reporter down.
 const MISSED_POLLS: usize = 2;
 
-/// An answer to any of the last so many polls still counts, however long the link.
+/// An answer to any of this many latest polls still counts, however slow the link is.
 const REMEMBERED_POLLS: usize = 32;
 
 const MAX_EVENTS: usize = 64;
@@ -22,9 +22,9 @@ const MAX_EVENTS: usize = 64;
 pub struct MonitorSettings {
     /// The time between workload polls.
     pub poll_interval: Duration,
-    /// The largest digest that is taken.
+    /// The size of the largest digest that is accepted.
     pub max_digest_bytes: u32,
-    /// The key that every datagram must be signed with.
+    /// The shared key that every datagram must be signed with.
     pub key: Option<SharedKey>,
 }
 
@@ -51,7 +51,8 @@ pub enum Event {
     Restarted,
     /// A digest arrived whole, and replaces the last.
     Digest(Arc<Digest>),
-    /// A digest was past the limit. The last one is out of date, and none replaces it.
+    /// A digest exceeded the size limit. The previous digest is out of date, and nothing replaces
+    /// it.
     DigestTooLarge,
 }
 
@@ -64,7 +65,7 @@ pub struct Monitor {
     epoch: Epoch,
     session: Option<Session>,
     polls: u32,
-    /// Numbers and times of the polls since the last that was answered.
+    /// The numbers and times of the polls sent since the last answered one.
     unanswered: VecDeque<(u32, Instant)>,
     next_poll: Instant,
     silent: bool,
@@ -140,7 +141,7 @@ impl Monitor {
         self.link.seal(self.epoch, session.reporter, ack)
     }
 
-    /// The next thing learned. Take them all after each call that takes `now`.
+    /// The next event. Drain the events after each call that takes `now`.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
     }
@@ -153,8 +154,8 @@ impl Monitor {
 
     fn poll_workload(&mut self, now: Instant) -> Option<Vec<u8>> {
         let rtt = self.rtt.unwrap_or_default();
-        let patience = self.settings.poll_interval.max(2 * rtt);
-        let missed = self.unanswered.iter().filter(|(_, sent)| *sent + patience <= now).count();
+        let timeout = self.settings.poll_interval.max(2 * rtt);
+        let missed = self.unanswered.iter().filter(|(_, sent)| *sent + timeout <= now).count();
         if !self.silent && (missed >= MISSED_POLLS || self.unanswered.len() == REMEMBERED_POLLS) {
             self.silent = true;
             self.emit(Event::Silent);
@@ -169,7 +170,7 @@ impl Monitor {
         self.link.seal(self.epoch, reporter, Message::Query { number: self.polls, rtt })
     }
 
-    /// An answer to an open poll cannot be a recording, so only that may bring a new epoch.
+    /// An answer to an open poll cannot be a replay, so only such an answer may bring a new epoch.
     fn handle_answer(
         &mut self,
         now: Instant,

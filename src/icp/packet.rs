@@ -3,7 +3,7 @@
 use super::Rejection;
 use crate::url::Url;
 
-/// Only ever 2: Squid 5.7 crashes on version 3.
+/// The version is always 2, because Squid 5.7 crashes on version 3.
 const VERSION: u8 = 2;
 const HEADER_LEN: usize = 20;
 const REQUESTER_LEN: usize = 4;
@@ -13,11 +13,11 @@ const REQUESTER_LEN: usize = 4;
 #[repr(u8)]
 #[non_exhaustive]
 pub enum Opcode {
-    /// Do you hold this URL?
+    /// Asks whether the cache holds a URL.
     Query = 1,
-    /// Yes.
+    /// The cache holds the URL.
     Hit = 2,
-    /// No.
+    /// The cache does not hold the URL.
     Miss = 3,
     /// The query was unreadable.
     Error = 4,
@@ -25,13 +25,13 @@ pub enum Opcode {
     UpdateContent = 12,
     /// Which chunks have arrived.
     UpdateContentAck = 13,
-    /// How busy are you?
+    /// Asks how busy the cache is.
     QueryWorkload = 14,
-    /// This busy.
+    /// Says how busy the cache is.
     UpdateWorkload = 15,
-    /// No, and do not ask for it now.
+    /// The cache does not hold the URL, and should not be asked to fetch it now.
     MissNoFetch = 21,
-    /// You may not ask.
+    /// The sender is not allowed to query this cache.
     Denied = 22,
 }
 
@@ -44,7 +44,7 @@ impl Opcode {
 /// An ICP datagram. The option and sender fields are written as zero and never read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Packet<'a> {
-    /// What it is for.
+    /// What the packet is for.
     pub opcode: Opcode,
     /// Pairs an answer with its question.
     pub request_number: u32,

@@ -1,4 +1,4 @@
-//! One reporter's updates at the switch, from the first chunk of each to its digest.
+//! Receives one reporter's updates at the switch, from the first chunk of each to its digest.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,19 +6,19 @@ use std::time::{Duration, Instant};
 use super::assembly::Assembly;
 use super::message::{AckStatus, Update};
 use super::{Event, Rejection};
-use crate::digest::{Digest, Intake};
+use crate::digest::{Decoder, Digest};
 
 /// Chunks are acknowledged in batches of this many, or after the delay.
 const ACK_BATCH: u32 = 8;
 pub(super) const ACK_DELAY: Duration = Duration::from_millis(5);
 
-/// Between two stretches of an intake.
-const INTAKE_PAUSE: Duration = Duration::from_millis(1);
+/// The pause between two steps of decoding a digest.
+const DECODE_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
 pub(super) struct Reception {
     installed: Option<(u32, Arc<Digest>)>,
-    /// The newest update, and how it stands.
+    /// The number of the newest update, which `stage` describes.
     update: u32,
     stage: Stage,
     chunks_since_ack: u32,
@@ -28,9 +28,9 @@ pub(super) struct Reception {
 #[derive(Debug)]
 enum Stage {
     Receiving(Assembly),
-    /// Nothing is acknowledged meanwhile, so the reporter goes on asking how the update ended.
+    /// Nothing is acknowledged in this stage, so the reporter keeps asking how the update ended.
     Installing {
-        intake: Intake,
+        decoder: Decoder,
         due: Instant,
     },
     Ended(AckStatus),
@@ -62,28 +62,28 @@ impl Reception {
             Stage::Receiving(assembly) => {
                 assembly.insert(index, data);
                 if assembly.is_whole() {
-                    return Ok(self.begin_intake(now));
+                    return Ok(self.begin_decoding(now));
                 }
                 self.chunks_since_ack += 1;
                 let due = if self.chunks_since_ack < ACK_BATCH { now + ACK_DELAY } else { now };
                 self.ack_due = Some(self.ack_due.map_or(due, |earlier| earlier.min(due)));
             }
             Stage::Installing { .. } => {}
-            // The first answer may have been lost.
+            // The first acknowledgement may have been lost.
             Stage::Ended(_) => self.ack_due = Some(now),
         }
         Ok(refusal)
     }
 
-    /// Does a stretch of the intake, if one is due.
+    /// Does one step of decoding, if one is due.
     pub fn install(&mut self, now: Instant) -> Option<Event> {
-        let Stage::Installing { intake, due } = &mut self.stage else { return None };
+        let Stage::Installing { decoder, due } = &mut self.stage else { return None };
         if now < *due {
             return None;
         }
-        let outcome = intake.advance();
+        let outcome = decoder.advance();
         if matches!(outcome, Ok(None)) {
-            *due = now + INTAKE_PAUSE;
+            *due = now + DECODE_PAUSE;
             return None;
         }
         self.stage = UNUSABLE;
@@ -125,13 +125,13 @@ impl Reception {
         None
     }
 
-    fn begin_intake(&mut self, now: Instant) -> Option<Event> {
+    fn begin_decoding(&mut self, now: Instant) -> Option<Event> {
         self.ack_due = Some(now);
         let Stage::Receiving(assembly) = std::mem::replace(&mut self.stage, UNUSABLE) else {
             return None;
         };
         let base = self.installed.as_ref().map(|(_, digest)| &**digest);
-        self.stage = Stage::Installing { intake: assembly.into_intake(base)?, due: now };
+        self.stage = Stage::Installing { decoder: assembly.into_decoder(base)?, due: now };
         self.install(now)
     }
 }

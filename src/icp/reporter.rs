@@ -7,16 +7,16 @@ use super::transfer::Transfer;
 use super::{Rejection, SharedKey, Workload};
 use crate::digest::Digest;
 
-/// Chunks stop when the switch has been silent this long, and go on when it is heard again.
-const SILENCE: Duration = Duration::from_secs(5);
+/// No chunks are sent once the switch has been silent this long, until it is heard again.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A cache's end of the link to one switch. It answers polls and keeps the switch's copy of the
 /// digest current. It sends nothing until it is asked.
 #[derive(Debug)]
 pub struct Reporter {
     link: Link,
-    /// The epoch of the next session. A switch must echo it, which no recording can.
-    offer: Epoch,
+    /// The epoch of the next session. A switch must echo it, which a replayed datagram cannot do.
+    next_epoch: Epoch,
     session: Option<Session>,
     latest: Option<Arc<Digest>>,
     answer: Option<Vec<u8>>,
@@ -40,8 +40,8 @@ struct Session {
 impl Reporter {
     /// `seed` must be random, and new for every reporter.
     pub fn new(key: Option<SharedKey>, seed: u64) -> Self {
-        let offer = Epoch::from_seed(seed);
-        Self { link: Link::new(key), offer, session: None, latest: None, answer: None }
+        let next_epoch = Epoch::from_seed(seed);
+        Self { link: Link::new(key), next_epoch, session: None, latest: None, answer: None }
     }
 
     /// Sets the digest that the switch should hold. An update under way finishes first.
@@ -52,7 +52,7 @@ impl Reporter {
         }
     }
 
-    /// Takes a datagram from the switch. `workload` is what a poll is told.
+    /// Takes a datagram from the switch. A poll is answered with `workload`.
     pub fn handle_datagram(
         &mut self,
         now: Instant,
@@ -66,7 +66,8 @@ impl Reporter {
                 if let Some(session) = &mut session {
                     session.replays.admit(envelope.sequence)?;
                 }
-                // A switch that has taken another epoch has dropped all that this session gave it.
+                // A switch that has moved to another epoch has dropped everything that this session
+                // sent.
                 let (epoch, outcome) = match session.filter(|session| session.epoch == envelope.to)
                 {
                     Some(session) => {
@@ -74,7 +75,7 @@ impl Reporter {
                         session.rtt = rtt;
                         (session.epoch, Ok(()))
                     }
-                    None => self.greet(now, &envelope, rtt),
+                    None => self.handle_handshake(now, &envelope, rtt),
                 };
                 let answer = Message::Answer { number, workload };
                 self.answer = self.link.seal(epoch, envelope.from, answer);
@@ -98,7 +99,8 @@ impl Reporter {
         if let Some(answer) = self.answer.take() {
             return Some(answer);
         }
-        let session = self.session.as_mut().filter(|session| now < session.last_heard + SILENCE)?;
+        let session =
+            self.session.as_mut().filter(|session| now < session.last_heard + SILENCE_TIMEOUT)?;
         if session.behind && session.transfer.is_none() {
             session.start_transfer(now, self.latest.clone()?);
         }
@@ -108,21 +110,22 @@ impl Reporter {
 
     /// When to call [`Self::poll_transmit`] again, once it has given `None` at `now`.
     pub fn next_wakeup(&self, now: Instant) -> Option<Instant> {
-        let session = self.session.as_ref().filter(|session| now < session.last_heard + SILENCE)?;
+        let session =
+            self.session.as_ref().filter(|session| now < session.last_heard + SILENCE_TIMEOUT)?;
         session.transfer.as_ref()?.next_due(session.rtt)
     }
 
-    /// Deals with a poll from outside the session, and gives the epoch to answer with. Even a
-    /// stale poll is answered: that is how a switch learns that this end has restarted.
-    fn greet(
+    /// Handles a poll from outside the session, and returns the epoch to answer with. Even a stale
+    /// poll is answered, because that is how a switch learns that this end has restarted.
+    fn handle_handshake(
         &mut self,
         now: Instant,
         poll: &Envelope<'_>,
         rtt: Duration,
     ) -> (Epoch, Result<(), Rejection>) {
-        let epoch = self.offer;
+        let epoch = self.next_epoch;
         if poll.to == epoch {
-            self.offer = epoch.next();
+            self.next_epoch = epoch.next();
             self.session = Some(Session {
                 epoch,
                 switch: poll.from,
@@ -158,7 +161,7 @@ impl Session {
                 self.transfer = Some(transfer);
             }
             AckStatus::Installed => self.installed = Some((update, transfer.digest)),
-            // Refused changes are sent again whole. A refused whole waits for the next digest.
+            // Refused changes are resent as a whole digest. A refused whole digest is not resent.
             AckStatus::Unusable | AckStatus::TooLarge => {
                 self.installed = None;
                 self.behind |= transfer.update.base.is_some();

@@ -1,4 +1,4 @@
-//! The sending of one update: paced, windowed, and repeated only where chunks were lost.
+//! Sends one update. Chunks are paced and windowed, and only lost ones are resent.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -7,15 +7,16 @@ use std::time::{Duration, Instant};
 use super::message::{ACK_SPAN, Message, Update};
 use crate::digest::Digest;
 
-/// Unacknowledged chunks. The most still fits the receive buffer that Linux gives by default.
+/// The window counts unacknowledged chunks. The largest still fits Linux's default receive buffer.
 const MIN_WINDOW: usize = 8;
 const MAX_WINDOW: usize = 64;
 
-/// At most a burst each pause: about 9 MB a second.
+/// At most one burst is sent in each pause, which is about 9 MB a second.
 const BURST: u32 = 8;
 const PAUSE: Duration = Duration::from_millis(1);
 
-/// Added to two round trips before a chunk counts as lost. It covers a delayed acknowledgement.
+/// A chunk counts as lost after two round trips and this margin, which covers a delayed
+/// acknowledgement.
 const RESEND_MARGIN: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]
@@ -59,7 +60,7 @@ impl Transfer {
     }
 
     pub fn handle_ack(&mut self, first_missing: u32, arrived: &[u8]) {
-        // Only "installed" ends a transfer, so one chunk always stays unacknowledged till then.
+        // Only "installed" ends a transfer, so one chunk always stays unacknowledged until then.
         if first_missing >= self.update.chunk_count() {
             return;
         }

@@ -1,4 +1,4 @@
-//! Hashed counters that fade.
+//! Hashed counters that decay over time.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -8,7 +8,7 @@ use crate::url::Key;
 
 pub(super) const COUNTERS: usize = 1 << 18;
 
-/// A period, in the units of [`Counts::age`].
+/// The length of a period, in the units of [`Counts::age`].
 const WHOLE_PERIOD: u32 = 1 << 30;
 
 /// Every count halves once a period. A counter keeps the period of its last use in its high half
@@ -40,9 +40,9 @@ impl Counts {
             .store(u32::from(period) << 16 | u32::from(count.saturating_add(1)), Relaxed);
     }
 
-    /// Moves on by one of the `events` that make a period.
+    /// Advances time by one event, where `events` of them make a period.
     pub fn age(&self, events: u32) {
-        // Read first, so that two threads which end a period together end only one.
+        // The period is read first, so that two threads which end it together advance it only once.
         let period = self.period.load(Relaxed);
         let progress = self.progress.load(Relaxed) + WHOLE_PERIOD / events;
         self.progress.store(progress % WHOLE_PERIOD, Relaxed);

@@ -1,7 +1,7 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-/// Costs are reckoned in milliseconds.
+/// Costs are measured in milliseconds.
 pub(super) type Millis = f32;
 
 const GAIN: f32 = 0.05;
@@ -18,7 +18,7 @@ pub(super) fn duration(millis: Millis) -> Duration {
     Duration::try_from_secs_f32(millis / 1e3).unwrap_or_default()
 }
 
-/// A time that threads share and learn.
+/// A moving average of a time, shared between threads.
 #[derive(Debug)]
 pub(super) struct Estimate(AtomicU32);
 

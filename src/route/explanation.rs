@@ -1,4 +1,4 @@
-//! A decision, with its working shown.
+//! Explains a routing decision, test by test.
 
 use std::time::{Duration, Instant};
 
@@ -14,7 +14,7 @@ use crate::url::Key;
 pub struct Explanation {
     /// What [`Router::choose`] gives.
     pub choice: Option<Choice>,
-    /// One for each cache, in the farm's order.
+    /// One assessment for each cache, in the farm's order.
     pub caches: Vec<Assessment>,
 }
 
@@ -22,13 +22,13 @@ pub struct Explanation {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Assessment {
-    /// Where its digest ranks the object.
+    /// The object's rank in the cache's digest.
     pub rank: Option<Rank>,
-    /// Whether the object was lately sent there.
+    /// Whether this switch lately sent the object to the cache.
     pub placed: bool,
-    /// Its cost, if the policy came to price it.
+    /// The cache's cost, if the policy got as far as computing it.
     pub cost: Option<Cost>,
-    /// `None` for the winner.
+    /// The test that eliminated the cache, or `None` for the winner.
     pub lost_on: Option<Criterion>,
 }
 
@@ -36,9 +36,10 @@ pub struct Assessment {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Cost {
-    /// To be served, if it hits: the round trip and the queue, or the cache's silence if longer.
+    /// The time to serve a hit: the round trip and the queue, or the cache's silence if that is
+    /// longer.
     pub wait: Duration,
-    /// What is charged for a miss. Zero where a hit is expected.
+    /// The extra time for a miss. It is zero where a hit is expected.
     pub fetch: Duration,
 }
 
@@ -47,25 +48,25 @@ pub struct Cost {
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
 pub enum Criterion {
-    /// It must be live, and not excluded.
+    /// The cache must be live, and not excluded.
     Availability,
     /// A cache that has just come back takes few misses at a time.
     SlowStart,
-    /// It must cost about as little as the cheapest.
+    /// The cache must cost about as little as the cheapest.
     Cost,
-    /// It must be about as near as the nearest that is left.
+    /// The cache must be about as near as the nearest that is left.
     Distance,
-    /// It must rank the object as high as any that is left.
+    /// The cache must rank the object as high as any that is left.
     Rank,
     /// The hash settles the rest.
     Hash,
-    /// Right after availability: if a request for the object has lately failed, it must hold the
-    /// object and not have failed it.
+    /// If a request for the object has lately failed, the cache must hold the object and not have
+    /// failed it. This test comes right after availability.
     Holding,
 }
 
 impl Router {
-    /// As [`Self::choose`], which it runs. Asking changes nothing.
+    /// Runs [`Self::choose`] and records how each cache fared. The router's state does not change.
     pub fn explain(
         &self,
         now: Instant,
@@ -77,10 +78,10 @@ impl Router {
         let mut caches = vec![unseen; farm.len()];
         let mut finalists = Vec::new();
         let choice =
-            self.choose_watched(now, key, farm, excluded, &mut |test, entrants: &[Offer<'_>]| {
-                for offer in entrants {
+            self.choose_observed(now, key, farm, excluded, &mut |test, remaining: &[Offer<'_>]| {
+                for offer in remaining {
                     let cache = &mut caches[offer.index];
-                    // It has lost on this test unless it enters another.
+                    // The cache has lost on this test unless it reaches a later one.
                     cache.rank = offer.listed;
                     cache.placed = offer.placed;
                     cache.lost_on = Some(test);
@@ -89,7 +90,7 @@ impl Router {
                             Some(Cost { wait: duration(offer.wait), fetch: duration(offer.fetch) });
                     }
                 }
-                finalists = entrants.iter().map(|offer| offer.index).collect();
+                finalists = remaining.iter().map(|offer| offer.index).collect();
             });
         if let Some(Choice { index, .. }) = choice {
             // The paper settles equal ranks by cost, and has no hash.

@@ -12,7 +12,7 @@ use super::silence::Silence;
 use crate::digest::Digest;
 use crate::url::Key;
 
-/// The most caches in a farm. The router does not look at any more.
+/// The most caches in a farm. The router ignores any beyond this number.
 pub const MAX_CACHES: usize = 256;
 
 pub(super) const FIRST_HIT_COST: Millis = 1.0;
@@ -20,10 +20,10 @@ pub(super) const FIRST_MISS_COST: Millis = 100.0;
 
 const FIRST_MISS_WINDOW: u32 = 4;
 
-/// An expected hit that is late by this share of a miss has probably missed. Only after so many in
-/// a row is the cache taken to have slowed down.
+/// An expected hit that is late by this share of a miss has probably missed. Only a run of late
+/// hits shows that the cache has slowed down.
 const LATE_SHARE: f32 = 0.25;
-const LATE_HITS_TO_BELIEVE: u32 = 5;
+const LATE_HITS_FOR_SLOWDOWN: u32 = 5;
 
 /// What the router knows of one cache. [`super::Router::add_member`] makes one.
 #[derive(Debug)]
@@ -36,27 +36,28 @@ pub struct Member {
     pub(super) rtt: Estimate,
     pub(super) hit: Estimate,
     pub(super) miss: Estimate,
-    /// Our requests there, until their responses end.
+    /// This switch's requests at the cache, until their responses end.
     pub(super) in_flight: AtomicU32,
-    /// Those that we expect to hit, until their first byte.
+    /// The requests that are expected to hit, until their first byte.
     pub(super) awaited_hits: AtomicU32,
-    /// Likewise those that we expect to miss, and how many of them it has shown that it can take.
+    /// The requests that are expected to miss. `miss_window` limits them during a slow start.
     pub(super) awaited_misses: AtomicU32,
     pub(super) miss_window: AtomicU32,
-    /// All the cache's requests at the last poll, and those that were not ours.
+    /// All the cache's requests at the last poll. `foreign` counts those that were not this
+    /// switch's.
     pub(super) polled: AtomicU32,
     foreign: AtomicU32,
     pub(super) silence: Silence,
     late_hits_in_a_row: AtomicU32,
 }
 
-/// The terms of a cache's cost, as they stand.
+/// The current terms of a cache's cost.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Costs {
-    /// The round trip to it.
+    /// The round trip to the cache.
     pub rtt: Duration,
-    /// The time that it takes for a hit.
+    /// The time that the cache takes for a hit.
     pub hit: Duration,
     /// The time that a miss adds.
     pub miss: Duration,
@@ -85,17 +86,17 @@ impl Member {
         }
     }
 
-    /// Its identity in the hash.
+    /// The name that identifies the cache in the hash.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// This switch's requests there that have not ended.
+    /// How many of this switch's requests at the cache have not ended.
     pub fn in_flight(&self) -> u32 {
         self.in_flight.load(Relaxed)
     }
 
-    /// Changes its share of the homes. `weight` is positive.
+    /// Changes the share of objects whose home is this cache. `weight` must be positive.
     pub fn set_weight(&self, weight: f64) {
         self.weight.store(weight.to_bits(), Relaxed);
     }
@@ -105,19 +106,20 @@ impl Member {
         self.rtt.set(millis(rtt));
     }
 
-    /// Takes a poll's answer: the cache had `all` requests in flight, while we had `ours` there.
+    /// Takes a poll's answer: the cache had `all` requests in flight, and `ours` were this
+    /// switch's.
     pub fn set_workload(&self, all: u32, ours: u32) {
         self.polled.store(all, Relaxed);
         self.foreign.store(all.saturating_sub(ours), Relaxed);
     }
 
-    /// Spares a cache that has just come back a flood of misses. It gets a few at a time, and one
-    /// more at a time for each that it answers, while other caches take the rest.
+    /// Protects a cache that has just come back from a flood of misses. The cache gets a few misses
+    /// at a time, and the limit grows by one with each answer. Other caches take the rest.
     pub fn start_slowly(&self) {
         self.miss_window.store(FIRST_MISS_WINDOW, Relaxed);
     }
 
-    /// What the router now reckons with.
+    /// The router's current estimates for the cache.
     pub fn costs(&self) -> Costs {
         let [rtt, hit, miss] = [&self.rtt, &self.hit, &self.miss].map(Estimate::duration);
         Costs { rtt, hit, miss, queue: self.queue() }
@@ -141,13 +143,14 @@ impl Member {
         in_turn.max(self.silence.length(now, self.awaited_hits.load(Relaxed)))
     }
 
-    /// Learns from an expected hit that waited `turns` times, where a miss adds `miss`.
+    /// Learns from an expected hit that took `turns` turns in the queue. `miss` is the cost of a
+    /// miss.
     pub(super) fn learn_hit(&self, taken: Millis, turns: f32, miss: Millis) {
         let is_late = taken > self.hit.get() * turns + LATE_SHARE * miss;
         let late_hits =
             if is_late { self.late_hits_in_a_row.load(Relaxed).saturating_add(1) } else { 0 };
         self.late_hits_in_a_row.store(late_hits, Relaxed);
-        if !(1..LATE_HITS_TO_BELIEVE).contains(&late_hits) {
+        if !(1..LATE_HITS_FOR_SLOWDOWN).contains(&late_hits) {
             self.hit.learn(taken / turns);
         }
     }
@@ -164,7 +167,7 @@ impl Member {
 /// Weighted rendezvous hashing: the cache with the highest score is the object's home.
 #[derive(Clone, Copy)]
 pub(super) struct Score {
-    /// From 1 to 2^53.
+    /// The hash, in the range from 1 to 2^53.
     draw: u64,
     weight: f64,
 }
@@ -172,7 +175,7 @@ pub(super) struct Score {
 impl Score {
     pub fn compare(&self, other: &Self) -> Ordering {
         let value = |score: &Self| (score.draw as f64 / (1u64 << 53) as f64).ln() / score.weight;
-        // The logarithm keeps the order, and is most of the cost.
+        // With equal weights the logarithm would not change the order, and it is most of the cost.
         match self.weight == other.weight {
             true => self.draw.cmp(&other.draw),
             false => value(self).total_cmp(&value(other)),
@@ -184,11 +187,11 @@ impl Score {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Candidate {
-    /// What has been learned of it.
+    /// What the router has learned about the cache.
     pub member: Arc<Member>,
-    /// What it holds, if it says.
+    /// The cache's digest, if it reports one.
     pub digest: Option<Arc<Digest>>,
-    /// Whether it may be sent requests.
+    /// Whether the cache may be sent requests.
     pub live: bool,
 }
 
@@ -211,7 +214,7 @@ impl CacheSet {
         }
     }
 
-    /// Takes out the cache at `index`.
+    /// Removes the cache at `index`.
     pub fn remove(&mut self, index: usize) {
         if let Some(word) = self.0.get_mut(index / 64) {
             *word &= !(1 << (index % 64));

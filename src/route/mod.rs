@@ -1,7 +1,7 @@
 //! Which cache gets a request. docs/concepts/routing.md gives the rule and its reasons.
 //!
-//! One [`Router`] and one [`Member`] for each cache serve all threads. They hold only atomics, so
-//! a decision takes no lock. Racing updates can lose a sample, which an estimate can spare.
+//! One [`Router`], and one [`Member`] for each cache, serve all threads. They hold only atomics, so
+//! a decision takes no lock. Racing updates can lose a sample, which does an estimate no harm.
 
 mod counts;
 mod estimate;
@@ -20,8 +20,8 @@ pub use policy::Policy;
 pub use reason::Reason;
 pub use router::{Choice, Dispatch, Router, RouterSettings};
 
-/// Spreads every bit of `value` over the result: the finalizer of SplitMix64.
-/// Homes depend on it, so it is the same in every version.
+/// Spreads every bit of `value` over the result, as the finalizer of SplitMix64 does. Objects'
+/// homes depend on this function, so it must never change.
 fn mix(mut value: u64) -> u64 {
     value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);

@@ -1,5 +1,5 @@
-//! Where this switch lately sent each object. It gives a new object a place before any digest
-//! shows it, and is all that is known of a cache that reports nothing.
+//! Where this switch lately sent each object. A placement locates a new object before any digest
+//! lists it, and is all that is known of a cache that reports nothing.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -13,7 +13,8 @@ const TIME: u32 = (1 << 22) - 1;
 const ANSWERED: u64 = 1 << 22;
 const FAILED: u64 = 1 << 23;
 
-/// Names a cache for as long as it keeps its contents. A new tag orphans the old placements.
+/// Identifies a cache for as long as it keeps its contents. A new tag invalidates its old
+/// placements.
 pub(super) type Tag = u16;
 
 /// 24 bits of the key, the tag, two flags, and 22 bits of the time in seconds. Zero is an empty slot.
@@ -41,7 +42,7 @@ impl Placement {
         (self.0 >> 24) as Tag
     }
 
-    /// In seconds.
+    /// The placement's age in seconds.
     pub fn age(self, second: u32) -> u32 {
         // Another thread may have read the clock just after this one did.
         let age = second.wrapping_add(1).wrapping_sub(self.0 as u32) & TIME;
@@ -53,7 +54,7 @@ impl Placement {
         self.0 & ANSWERED != 0
     }
 
-    /// Whether that request failed.
+    /// Whether the last request for the object that ended at the cache failed.
     pub fn has_failed(self) -> bool {
         self.0 & FAILED != 0
     }
@@ -83,13 +84,13 @@ impl Placements {
         prefetch_index(&self.0, position(key));
     }
 
-    /// One for each cache that the object was sent to.
+    /// Returns one placement for each cache that the object was sent to.
     pub fn recall(&self, key: Key) -> impl Iterator<Item = Placement> + Clone + use<> {
         let slots = self.bucket(key).each_ref().map(|slot| Placement(slot.load(Relaxed)));
         slots.into_iter().filter(move |slot| slot.is_of(key, slot.tag()))
     }
 
-    /// Takes the slot that this object and cache had, or else the oldest.
+    /// Reuses the slot of this object and cache, or else overwrites the oldest.
     pub fn record(&self, key: Key, tag: Tag, second: u32, event: Event) -> Placement {
         let slots = self.bucket(key).iter().map(|slot| (slot, Placement(slot.load(Relaxed))));
         // A hot object's failed copies must not push out the record of its one holder.

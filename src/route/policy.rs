@@ -14,19 +14,20 @@ use crate::url::Key;
 /// Costs closer than this share of a miss count as equal.
 const TIE_SHARE: f32 = 0.25;
 
-/// Each past trip to another site stands for so many that a near copy would save.
+/// Each past request to another site predicts this many that a near copy would save.
 const SAVED_PER_FAR_TRIP: f32 = 2.0;
 
-/// The paper leaves its threshold open.
+/// The paper does not give a value for its threshold.
 const THESIS_THRESHOLD: Millis = 20.0;
 
 /// Round trips closer than this differ only by noise.
 const SAME_DISTANCE: Millis = 1.0;
 
-/// Caches whose round trips differ by no more are at one site. A busy host adds a few milliseconds.
+/// Caches whose round trips differ by at most this are at one site. A busy host adds a few
+/// milliseconds.
 const SAME_SITE: Millis = 5.0;
 
-/// A way to choose. Its name in kebab case is what the config takes.
+/// A way to choose a cache. The config takes the variant's name in kebab case.
 #[derive(
     Clone,
     Copy,
@@ -57,15 +58,15 @@ pub enum Policy {
 pub(super) struct Offer<'a> {
     pub index: usize,
     pub member: &'a Member,
-    /// Read once, so that one decision sees one value.
+    /// The round trip is read once, so that one decision sees one value.
     pub rtt: Millis,
-    /// The two parts of its cost, once the policy has priced it.
+    /// `wait` and `fetch` are the two parts of the cost, which the policy fills in.
     pub wait: Millis,
     pub fetch: Millis,
     pub has_digest: bool,
-    /// What its digest says.
+    /// The object's rank in the cache's digest.
     pub listed: Option<Rank>,
-    /// Whether we lately sent it the object.
+    /// Whether this switch lately sent the object to the cache.
     pub placed: bool,
 }
 
@@ -78,7 +79,7 @@ impl Offer<'_> {
         self.wait + self.fetch
     }
 
-    /// Whether it is at a site beyond the one that is `rtt` away.
+    /// Whether the cache is at a farther site than one that is `rtt` away.
     pub fn is_beyond(&self, rtt: Millis) -> bool {
         is_beyond(self.rtt, rtt)
     }
@@ -86,9 +87,9 @@ impl Offer<'_> {
 
 /// What is known of a request, apart from the caches.
 #[derive(Clone, Copy)]
-pub(super) struct Demand<'a> {
+pub(super) struct RequestContext<'a> {
     pub key: Key,
-    /// Since the router's start.
+    /// The time since the router started.
     pub now: Duration,
     pub heat: f32,
     pub popularity: &'a Popularity,
@@ -99,44 +100,45 @@ pub(super) struct Demand<'a> {
 pub(super) type Offers<'a> = SmallVec<[Offer<'a>; 16]>;
 pub(super) type Chosen<'a> = Option<(Offer<'a>, Reason)>;
 
-/// Is shown each test, and the offers that are about to be put to it.
-pub(super) trait Watcher: FnMut(Criterion, &[Offer<'_>]) {}
-impl<F: FnMut(Criterion, &[Offer<'_>])> Watcher for F {}
+/// A callback that is given each test, and the offers that are about to take it.
+pub(super) trait Observer: FnMut(Criterion, &[Offer<'_>]) {}
+impl<F: FnMut(Criterion, &[Offer<'_>])> Observer for F {}
 
 impl Policy {
-    /// Narrows `offers` down on the way.
+    /// Removes the losers from `offers` as it goes.
     pub(super) fn choose<'a>(
         self,
-        demand: Demand<'_>,
+        context: RequestContext<'_>,
         offers: &mut Offers<'a>,
-        watch: &mut impl Watcher,
+        observe: &mut impl Observer,
     ) -> Chosen<'a> {
         let reason = match self {
-            Self::LbL5 => return soonest(demand, offers, watch),
-            Self::Thesis => return as_in_the_paper(demand, offers, watch),
+            Self::LbL5 => return choose_soonest(context, offers, observe),
+            Self::Thesis => return choose_by_thesis(context, offers, observe),
             Self::Hash => Reason::Home,
             Self::Local => {
-                watch(Criterion::Distance, offers);
+                observe(Criterion::Distance, offers);
                 keep_within(SAME_DISTANCE, offers, |offer| offer.rtt);
                 Reason::Nearest
             }
         };
-        watch(Criterion::Hash, offers);
-        Some((*home(demand.key, offers.iter())?, reason))
+        observe(Criterion::Hash, offers);
+        Some((*home(context.key, offers.iter())?, reason))
     }
 }
 
-fn soonest<'a>(
-    Demand { key, now, heat, popularity, miss }: Demand<'_>,
+fn choose_soonest<'a>(
+    RequestContext { key, now, heat, popularity, miss }: RequestContext<'_>,
     offers: &mut Offers<'a>,
-    watch: &mut impl Watcher,
+    observe: &mut impl Observer,
 ) -> Chosen<'a> {
     let nearest_holder = least_rtt(offers.iter().filter(|offer| offer.rank().is_some()));
     let is_held = nearest_holder.is_finite();
-    let newcomers_home = if is_held { None } else { home(key, offers.iter()).copied() };
+    let new_object_home = if is_held { None } else { home(key, offers.iter()).copied() };
     let price_of_a_copy = |&Offer { member, rtt, .. }: &Offer<'_>| {
-        // A cache's own miss cost counts only past twice the farm's: below that it is mostly
-        // the luck of which objects it fetched. A hot object repays a second copy sooner.
+        // A cache's own miss cost counts only beyond twice the farm's, because smaller differences
+        // are mostly the luck of which objects it fetched. A hot object repays a second copy
+        // sooner.
         let fetch = miss.max(member.miss.get() - miss) / heat;
         if !(is_held && is_beyond(nearest_holder, rtt)) {
             return fetch;
@@ -148,25 +150,26 @@ fn soonest<'a>(
         offer.wait = offer.member.wait(now, offer.rtt);
         offer.fetch = if offer.rank().is_some() { 0.0 } else { price_of_a_copy(offer) };
     }
-    watch(Criterion::Cost, offers);
+    observe(Criterion::Cost, offers);
     keep_within(TIE_SHARE * miss / heat, offers, Offer::cost);
-    // The margin is for noise, and distance is none. But where no digest will show other sites
-    // an object's only copy, they can find it only at its home.
+    // The margin above allows for noise, but distance is real, so the nearest site wins. The
+    // exception is a new object that no digest would list: other sites can find it only at its
+    // home.
     let nearest = least_rtt(offers.iter());
     if is_held || offers.iter().find(|offer| offer.rtt == nearest)?.has_digest {
-        watch(Criterion::Distance, offers);
+        observe(Criterion::Distance, offers);
         keep(offers, |offer| !offer.is_beyond(nearest));
     }
-    if let Some(home) = newcomers_home
+    if let Some(home) = new_object_home
         && (offers.len() == offered || offers.iter().any(|offer| offer.index == home.index))
     {
-        watch(Criterion::Hash, offers);
+        observe(Criterion::Hash, offers);
         return Some((home, Reason::Home));
     }
     let top_rank = offers.iter().map(Offer::rank).max()?;
-    watch(Criterion::Rank, offers);
+    observe(Criterion::Rank, offers);
     keep(offers, |offer| offer.rank() == top_rank);
-    watch(Criterion::Hash, offers);
+    observe(Criterion::Hash, offers);
     let chosen = home(key, offers.iter())?;
     let reason = match (chosen.listed, chosen.placed) {
         (Some(_), _) => Reason::Digest,
@@ -176,22 +179,22 @@ fn soonest<'a>(
     Some((*chosen, reason))
 }
 
-/// Knows only what reports said: nothing of its own requests since, and no homes.
-fn as_in_the_paper<'a>(
-    demand: Demand<'_>,
+/// The paper's policy uses only the caches' reports. It knows nothing of placements or homes.
+fn choose_by_thesis<'a>(
+    context: RequestContext<'_>,
     offers: &mut Offers<'a>,
-    watch: &mut impl Watcher,
+    observe: &mut impl Observer,
 ) -> Chosen<'a> {
     for offer in offers.iter_mut() {
         let member = offer.member;
         // One round trip to connect, and one for the request.
         offer.wait =
             2.0 * offer.rtt + member.hit.get() * (1.0 + member.polled.load(Relaxed) as f32);
-        offer.fetch = if offer.listed.is_some() { 0.0 } else { demand.miss };
+        offer.fetch = if offer.listed.is_some() { 0.0 } else { context.miss };
     }
-    watch(Criterion::Cost, offers);
+    observe(Criterion::Cost, offers);
     keep_within(THESIS_THRESHOLD, offers, Offer::cost);
-    watch(Criterion::Rank, offers);
+    observe(Criterion::Rank, offers);
     let chosen =
         offers.iter().min_by(|a, b| b.listed.cmp(&a.listed).then(a.cost().total_cmp(&b.cost())))?;
     Some((*chosen, if chosen.listed.is_some() { Reason::Digest } else { Reason::Cheaper }))
@@ -211,7 +214,7 @@ fn keep_within<'a>(
     keep(offers, |offer| measure(offer) <= least + margin);
 }
 
-/// As `retain`, but with no branch on the answer, which is as good as random.
+/// Works like `retain`, but does not branch on the predicate, which is too random to predict.
 pub(super) fn keep<'a>(offers: &mut Offers<'a>, wanted: impl Fn(&Offer<'a>) -> bool) {
     let all = offers.as_mut_slice();
     let mut kept = all.iter().take_while(|offer| wanted(offer)).count();
@@ -222,7 +225,7 @@ pub(super) fn keep<'a>(offers: &mut Offers<'a>, wanted: impl Fn(&Offer<'a>) -> b
     offers.truncate(kept);
 }
 
-/// Infinite if there are no offers.
+/// Returns infinity if there are no offers.
 pub(super) fn least_rtt<'o, 'a: 'o>(offers: impl Iterator<Item = &'o Offer<'a>>) -> Millis {
     least(offers.map(|offer| offer.rtt))
 }

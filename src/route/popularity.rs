@@ -1,36 +1,38 @@
-//! What an object's past requests say of its future ones, which a second copy would serve.
+//! Counts each object's past requests, to predict how many a second copy would serve.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::counts::{COUNTERS, Counts};
 use crate::url::Key;
 
-/// The fewest events between halvings, which a farm without digests gets.
+/// The fewest events between halvings. A farm without digests uses this period.
 const MIN_PERIOD: u32 = 1024;
 
-/// With more, the counts of unrelated objects that share a counter would add up.
+/// In a longer period, the counts of unrelated objects that share a counter would add up.
 const MAX_PERIOD: u32 = COUNTERS as u32;
 
 const OBJECTS_PER_REQUEST_IN_A_PERIOD: u32 = 2;
-const OBJECTS_PER_NEWCOMER_IN_A_PERIOD: u32 = 16;
+const OBJECTS_PER_NEW_OBJECT_IN_A_PERIOD: u32 = 16;
 const REQUESTS_PER_HEAT: f32 = 8.0;
 
 #[derive(Debug)]
 pub(super) struct Popularity {
-    /// These fade with all requests: a queue, which a hot object's copy avoids, is soon gone.
+    /// These counts decay with every request, because the queue that a hot object's copy avoids is
+    /// soon gone.
     requests: Counts,
-    /// These fade only as new objects push old ones out: distance lasts as long as a copy does.
+    /// These counts decay only as new objects evict old ones, because a near copy saves distance
+    /// for as long as it is stored.
     far_trips: Counts,
     farm_objects: AtomicU32,
 }
 
-/// What sets a request apart, for the counts.
+/// The facts about a request that the counts depend on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Trip {
-    /// It goes to another site than the nearest.
+    /// The request goes to a site other than the nearest.
     pub is_far: bool,
-    /// No cache has its object.
-    pub is_for_newcomer: bool,
+    /// No cache has the requested object.
+    pub is_new_object: bool,
 }
 
 impl Popularity {
@@ -46,7 +48,7 @@ impl Popularity {
         self.requests.prefetch(key);
     }
 
-    /// 1 for an object that is new, and more the more it is asked for.
+    /// Heat is 1 for a new object, and rises with its requests.
     pub fn heat(&self, key: Key) -> f32 {
         1.0 + f32::from(self.requests.of(key)) / REQUESTS_PER_HEAT
     }
@@ -65,8 +67,8 @@ impl Popularity {
             self.far_trips.add(key);
             self.far_trips.age(MAX_PERIOD);
         }
-        if trip.is_for_newcomer {
-            self.far_trips.age(period(OBJECTS_PER_NEWCOMER_IN_A_PERIOD));
+        if trip.is_new_object {
+            self.far_trips.age(period(OBJECTS_PER_NEW_OBJECT_IN_A_PERIOD));
         }
     }
 }

@@ -1,4 +1,4 @@
-/// Why a request went where it did. Its name in snake case is what metrics and messages show.
+/// Why a request went where it did. Metrics and messages show the variant's name in snake case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, enum_map::Enum, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 #[non_exhaustive]
@@ -33,7 +33,7 @@ pub enum Reason {
     UnverifiedHost,
     /// An intercepted request is a cache's own fetch for a request that this switch sent it.
     Loop,
-    /// The object was lately written, and no live cache is yet rid of its old copy.
+    /// The object was lately written, and no live cache has yet purged its old copy.
     Purging,
     /// An operator's rule says to bypass.
     Rule,

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::estimate::{Estimate, Millis, millis};
 use super::member::FIRST_MISS_COST;
 use super::placements::{Event, Placement, Placements};
-use super::policy::{Demand, Offer, Offers, Watcher, home, is_beyond, keep, least_rtt};
+use super::policy::{Observer, Offer, Offers, RequestContext, home, is_beyond, keep, least_rtt};
 use super::popularity::{Popularity, Trip};
 use super::{CacheSet, Candidate, Criterion, MAX_CACHES, Member, Policy, Reason};
 use crate::digest::find_holders;
@@ -15,7 +15,7 @@ use crate::url::Key;
 /// slow once, and so gets no requests to learn from, is tried again.
 const DRIFT: f32 = 0.02;
 
-/// For so many seconds after a cache has failed a request, no new copy of that object is made.
+/// For this many seconds after a cache has failed a request, no new copy of that object is made.
 const SECONDS_WITH_HOLDERS: u32 = 10;
 
 /// How a [`Router`] behaves.
@@ -58,11 +58,11 @@ pub struct Router {
 pub struct Choice {
     /// The cache's position in the farm.
     pub index: usize,
-    /// Why there.
+    /// Why that cache was chosen.
     pub reason: Reason,
     /// Whether the cache is thought to hold the object.
     pub expects_hit: bool,
-    /// Whether its digest has the object, if it has a digest.
+    /// Whether the cache's digest has the object, or `None` if the cache has no digest.
     pub listed: Option<bool>,
     pub(super) trip: Trip,
 }
@@ -80,7 +80,7 @@ impl Router {
         }
     }
 
-    /// A router that shares its members with this one, and all that either learns.
+    /// A router with new settings, which shares its members and everything learned with this one.
     pub fn with_settings(&self, settings: RouterSettings) -> Self {
         Self {
             settings,
@@ -92,7 +92,8 @@ impl Router {
         }
     }
 
-    /// Introduces a cache. Its share of the homes is in proportion to `weight`, which is positive.
+    /// Adds a cache. Its share of objects' homes is in proportion to `weight`, which must be
+    /// positive.
     pub fn add_member(&self, name: &str, weight: f64) -> Arc<Member> {
         Arc::new(Member::new(name, weight, self.next_tag.fetch_add(1, Relaxed)))
     }
@@ -102,7 +103,7 @@ impl Router {
         member.tag.store(self.next_tag.fetch_add(1, Relaxed), Relaxed);
     }
 
-    /// The best live cache outside `excluded`, if there is one. Asking changes nothing.
+    /// The best live cache outside `excluded`, if there is one. The router's state does not change.
     pub fn choose(
         &self,
         now: Instant,
@@ -110,58 +111,58 @@ impl Router {
         farm: &[Candidate],
         excluded: &CacheSet,
     ) -> Option<Choice> {
-        self.choose_watched(now, key, farm, excluded, &mut |_, _| {})
+        self.choose_observed(now, key, farm, excluded, &mut |_, _| {})
     }
 
-    pub(super) fn choose_watched(
+    pub(super) fn choose_observed(
         &self,
         now: Instant,
         key: Key,
         farm: &[Candidate],
         excluded: &CacheSet,
-        watch: &mut impl Watcher,
+        observe: &mut impl Observer,
     ) -> Option<Choice> {
-        // Both tables are too large to stay near the processor.
+        // Both tables are too large to stay in the processor's cache.
         self.popularity.prefetch(key);
         self.placements.prefetch(key);
         let now = self.uptime(now);
         let mut offers = Offers::new();
         let has_lately_failed = self.collect_offers(now, key, farm, &mut offers);
-        watch(Criterion::Availability, &offers);
+        observe(Criterion::Availability, &offers);
         keep(&mut offers, |offer| farm[offer.index].live && !excluded.contains(offer.index));
         if has_lately_failed && self.settings.policy == Policy::LbL5 {
-            self.keep_sound_holders(key, &mut offers, watch);
+            self.keep_healthy_holders(key, &mut offers, observe);
         }
         let has_room =
             |offer: &Offer<'_>| offer.member.has_room_for_a_miss() || offer.rank().is_some();
         if self.settings.policy == Policy::LbL5 && offers.iter().any(has_room) {
-            watch(Criterion::SlowStart, &offers);
+            observe(Criterion::SlowStart, &offers);
             keep(&mut offers, has_room);
         }
         let nearest = least_rtt(offers.iter());
-        let is_for_newcomer = offers.iter().all(|offer| offer.rank().is_none());
+        let is_new_object = offers.iter().all(|offer| offer.rank().is_none());
         let heat = self.popularity.heat(key);
-        let demand =
-            Demand { key, now, heat, popularity: &self.popularity, miss: self.miss_cost() };
-        let (offer, reason) = self.settings.policy.choose(demand, &mut offers, watch)?;
+        let context =
+            RequestContext { key, now, heat, popularity: &self.popularity, miss: self.miss_cost() };
+        let (offer, reason) = self.settings.policy.choose(context, &mut offers, observe)?;
         Some(Choice {
             index: offer.index,
             reason,
             expects_hit: offer.rank().is_some(),
             listed: offer.has_digest.then_some(offer.listed.is_some()),
-            trip: Trip { is_far: offer.is_beyond(nearest), is_for_newcomer },
+            trip: Trip { is_far: offer.is_beyond(nearest), is_new_object },
         })
     }
 
     /// The origin may be down, and then only a cache that has the object can answer.
     #[cold]
-    fn keep_sound_holders(&self, key: Key, offers: &mut Offers<'_>, watch: &mut impl Watcher) {
-        let is_sound = |offer: &Offer<'_>| {
+    fn keep_healthy_holders(&self, key: Key, offers: &mut Offers<'_>, observe: &mut impl Observer) {
+        let is_healthy = |offer: &Offer<'_>| {
             self.holds(key, offer) && !self.placement(key, offer).is_some_and(Placement::has_failed)
         };
-        if offers.iter().any(is_sound) {
-            watch(Criterion::Holding, offers);
-            keep(offers, is_sound);
+        if offers.iter().any(is_healthy) {
+            observe(Criterion::Holding, offers);
+            keep(offers, is_healthy);
         }
     }
 
@@ -182,9 +183,10 @@ impl Router {
         self.placements.recall(key).find(|placement| placement.tag() == tag)
     }
 
-    /// The caches that may hold a fresh copy, live or not: those with no digest, those whose digest
-    /// has it, those that we lately sent it to, and its home, where other switches may have.
-    /// Any other may still serve a stale one, so this is no guide to purging.
+    /// The caches, live or not, that may hold a fresh copy: those with no digest, those whose
+    /// digest has the object, those that this switch lately sent it to, and its home, where other
+    /// switches may have sent it. Any other cache may still serve a stale copy, so do not use this
+    /// for purging.
     pub fn possible_holders(&self, now: Instant, key: Key, farm: &[Candidate]) -> CacheSet {
         let mut offers = Offers::new();
         self.collect_offers(self.uptime(now), key, farm, &mut offers);
@@ -198,7 +200,7 @@ impl Router {
         self.place(now, key, member, Event::Answered);
     }
 
-    /// Notes that the cache has sent a whole response that is no error.
+    /// Notes that the cache has sent a complete response that is not an error.
     pub fn note_answer(&self, now: Instant, dispatch: &Dispatch) {
         if !dispatch.is_known_holder {
             self.place(now, dispatch.key, &dispatch.member, Event::Answered);
@@ -216,7 +218,8 @@ impl Router {
         self.placements.record(key, member.tag.load(Relaxed), second, event)
     }
 
-    /// Notes that a request is on its way to `member`. It counts there until the result is dropped.
+    /// Notes that a request is on its way to `member`. The request counts as in flight until the
+    /// [`Dispatch`] is dropped.
     pub fn dispatch(
         &self,
         now: Instant,
@@ -260,14 +263,14 @@ impl Router {
         }
     }
 
-    /// To be called once a second.
+    /// Updates the farm-wide estimates. Call this once a second.
     pub fn tick(&self, farm: &[Candidate]) {
         let digests = farm.iter().filter_map(|cache| cache.digest.as_ref());
         self.popularity.set_farm_objects(digests.map(|digest| u64::from(digest.objects())).sum());
 
         let mut hits: Vec<Millis> = farm.iter().map(|cache| cache.member.hit.get()).collect();
         hits.sort_by(f32::total_cmp);
-        // The lower median, or the slower of two caches would never drift back.
+        // This takes the lower median, or else the slower of two caches would never drift back.
         let Some(&median) = hits.get(hits.len().saturating_sub(1) / 2) else { return };
         for Candidate { member, .. } in farm {
             member.hit.approach(median, DRIFT);
@@ -275,7 +278,8 @@ impl Router {
         }
     }
 
-    /// One offer for each cache, in the farm's order. True if one has lately failed the object.
+    /// Adds one offer for each cache, in the farm's order. Returns true if any has lately failed
+    /// the object.
     fn collect_offers<'a>(
         &self,
         uptime: Duration,
@@ -358,15 +362,15 @@ impl Awaiting {
     }
 }
 
-/// A request at a cache.
+/// A request that is in flight at a cache.
 #[derive(Debug)]
 pub struct Dispatch {
     member: Arc<Member>,
     key: Key,
-    /// Its placement already says all that an answer would.
+    /// Set if the placement already records an answer, so that another need not be written.
     is_known_holder: bool,
     sent: Instant,
-    /// What was ahead of it.
+    /// How many requests were ahead of this one.
     queue: u32,
     awaiting: Option<Awaiting>,
 }

@@ -1,4 +1,4 @@
-//! A cache that has hung teaches nothing until its requests time out. Its silence shows at once.
+//! Detects a hung cache by its silence, which shows long before its requests time out.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::estimate::{Millis, millis};
 use crate::url::Key;
 
-/// One or two may be slow pages that were taken for hits.
+/// One or two unanswered objects may only be slow pages that were mistaken for hits.
 const OBJECTS_TO_COUNT: u32 = 3;
 
 /// Times are counted from the router's start.
@@ -14,7 +14,7 @@ const OBJECTS_TO_COUNT: u32 = 3;
 pub(super) struct Silence {
     /// A bit for each object that was expected to hit, since the cache last answered any request.
     unanswered: AtomicU64,
-    /// When the first of them was sent, in microseconds.
+    /// When the first unanswered request was sent, in microseconds.
     since: AtomicU64,
 }
 
@@ -31,7 +31,7 @@ impl Silence {
         self.unanswered.store(0, Relaxed);
     }
 
-    /// A request that was given up shows nothing, so only the `awaited` ones count.
+    /// An abandoned request proves nothing, so only the `awaited` ones count.
     pub fn length(&self, now: Duration, awaited: u32) -> Millis {
         if awaited < OBJECTS_TO_COUNT
             || self.unanswered.load(Relaxed).count_ones() < OBJECTS_TO_COUNT

@@ -7,13 +7,13 @@ use rstar::{Envelope, RTree, RTreeObject, SelectionFunction};
 use smallvec::SmallVec;
 
 use crate::Page;
-use crate::effort::Effort;
+use crate::budget::StepBudget;
 use crate::phrase::{Bounds, Phrase, Point};
 
-/// So few ranges are quicker to scan, and smaller, than a tree.
+/// Up to this many ranges, a list is smaller and quicker to search than a tree.
 const MAX_RANGES_IN_A_LIST: usize = 16;
 
-/// A place takes no more phrases than a search could get through, or a removal either.
+/// These limits keep any one place small enough for a search or a removal to get through.
 const MAX_IN_A_LIST: usize = 256;
 const MAX_STEPS_TO_A_PLACE: usize = 2048;
 
@@ -34,7 +34,7 @@ impl<T> Leaf<T> {
 }
 
 pub enum Bucket<T> {
-    /// Oldest first.
+    /// The oldest leaf comes first.
     List(SmallVec<[Leaf<T>; 1]>),
     Tree(Box<RTree<Region<T>>>),
 }
@@ -46,7 +46,7 @@ impl<T> Default for Bucket<T> {
 }
 
 impl<T> Bucket<T> {
-    /// False if its place is too crowded.
+    /// Returns false if the leaf's place is too crowded.
     pub fn insert(&mut self, leaf: Leaf<T>) -> bool {
         match (&mut *self, leaf.phrase().bounds.as_deref().copied()) {
             (Self::List(list), Some(_)) if list.len() == MAX_RANGES_IN_A_LIST => {
@@ -66,7 +66,7 @@ impl<T> Bucket<T> {
         match (self, &leaf.phrase().bounds) {
             (Self::List(list), _) => list.retain(|other| !other.is(leaf)),
             (Self::Tree(tree), Some(bounds)) => {
-                tree.remove_with_selection_function(Exactly(**bounds, leaf));
+                tree.remove_with_selection_function(SameLeaf(**bounds, leaf));
             }
             (Self::Tree(_), None) => {}
         }
@@ -79,32 +79,33 @@ impl<T> Bucket<T> {
         }
     }
 
-    /// Shows `visit` the leaves that may contain the point, or with no point all of them.
+    /// Calls `visit` for each leaf that may contain the point, or for every leaf if there is no
+    /// point.
     pub fn visit<'a>(
         &'a self,
         point: Option<Point>,
-        effort: &Effort,
+        budget: &StepBudget,
         mut visit: impl FnMut(&'a Leaf<T>) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         match (self, point) {
             (Self::List(list), _) => {
-                list.iter().rev().take_while(|_| effort.spend(1)).try_for_each(visit)
+                list.iter().rev().take_while(|_| budget.spend(1)).try_for_each(visit)
             }
             (Self::Tree(tree), None) => tree.iter().try_for_each(|region| visit(&region.leaf)),
             (Self::Tree(tree), Some(point)) => tree
-                .locate_with_selection_function(Around(Bounds::from_point(point), effort))
+                .locate_with_selection_function(Containing(Bounds::from_point(point), budget))
                 .try_for_each(|region| visit(&region.leaf)),
         }
     }
 }
 
 fn has_room_at<T>(tree: &RTree<Region<T>>, bounds: Bounds) -> bool {
-    let effort = Effort::new(MAX_STEPS_TO_A_PLACE);
-    tree.locate_with_selection_function(Around(bounds, &effort)).for_each(drop);
-    !effort.is_spent()
+    let budget = StepBudget::new(MAX_STEPS_TO_A_PLACE);
+    tree.locate_with_selection_function(Containing(bounds, &budget)).for_each(drop);
+    !budget.is_spent()
 }
 
-/// A leaf with its bounds at hand.
+/// A leaf with a copy of its bounds, for the R*-tree.
 pub struct Region<T> {
     bounds: Bounds,
     leaf: Leaf<T>,
@@ -124,10 +125,10 @@ impl<T> RTreeObject for Region<T> {
     }
 }
 
-/// Selects the regions that contain these bounds, for as long as the effort lasts.
-struct Around<'a>(Bounds, &'a Effort);
+/// Selects the regions that contain these bounds, until the budget is spent.
+struct Containing<'a>(Bounds, &'a StepBudget);
 
-impl<T> SelectionFunction<Region<T>> for Around<'_> {
+impl<T> SelectionFunction<Region<T>> for Containing<'_> {
     fn should_unpack_parent(&self, bounds: &Bounds) -> bool {
         self.1.spend(1) && bounds.contains_envelope(&self.0)
     }
@@ -137,9 +138,9 @@ impl<T> SelectionFunction<Region<T>> for Around<'_> {
     }
 }
 
-struct Exactly<'a, T>(Bounds, &'a Leaf<T>);
+struct SameLeaf<'a, T>(Bounds, &'a Leaf<T>);
 
-impl<T> SelectionFunction<Region<T>> for Exactly<'_, T> {
+impl<T> SelectionFunction<Region<T>> for SameLeaf<'_, T> {
     fn should_unpack_parent(&self, bounds: &Bounds) -> bool {
         bounds.contains_envelope(&self.0)
     }

@@ -1,5 +1,5 @@
-//! Finding the rules in a line of `Cache-Control`. The paper puts them in single quotes, which mean
-//! nothing to HTTP, so they must be cut out before the line is split at its commas.
+//! Finds the equivalence rules in a line of `Cache-Control`. The paper puts them in single quotes,
+//! which mean nothing to HTTP, so they must be cut out before the line is split at its commas.
 
 use std::borrow::Cow;
 
@@ -22,7 +22,7 @@ pub fn split_directives(mut line: &[u8]) -> impl Iterator<Item = Directive<'_>> 
     })
 }
 
-/// The first directive, and the line from the comma after it.
+/// Returns the first directive, and the rest of the line from the comma after it.
 fn first(line: &[u8]) -> (Directive<'_>, &[u8]) {
     let (plain, after_plain) = line.split_at(next_comma(line));
     let Some(kind) = kind_of(plain) else { return (Directive::Other(plain), after_plain) };
@@ -31,13 +31,14 @@ fn first(line: &[u8]) -> (Directive<'_>, &[u8]) {
     match plain.get(name_len + 1..).unwrap_or_default().trim_ascii() {
         [b'\'', ..] => match single_quoted(line[name_len + 1..].trim_ascii_start()) {
             Some((text, rest)) => (rule(Ok(text.into())), rest),
-            // What follows the first comma may be `private`, and must still be heard.
+            // Parsing resumes at the first comma, because a `private` may follow and must be
+            // obeyed.
             None => {
                 (rule(Err(Flaw::Quote)), &line[memchr::memchr(b',', line).unwrap_or(line.len())..])
             }
         },
         [b'"', text @ .., b'"'] => (rule(Ok(unescape(text).into())), after_plain),
-        // Left for HTTP's own reader to distrust.
+        // A stray quote is left for the ordinary `Cache-Control` parser to reject.
         text if text.contains(&b'"') => (Directive::Other(plain), after_plain),
         _ => {
             let (plain, rest) = line.split_at(unquoted_len(line));
@@ -46,7 +47,7 @@ fn first(line: &[u8]) -> (Directive<'_>, &[u8]) {
     }
 }
 
-/// `None` if the directive is no rule.
+/// Returns `None` if the directive is not an equivalence rule.
 pub(crate) fn kind_of(directive: &[u8]) -> Option<Kind> {
     match directive[..name_len(directive)].trim_ascii() {
         name if name.eq_ignore_ascii_case(b"equivalent_result") => Some(Kind::Equivalent),
@@ -59,7 +60,8 @@ fn name_len(directive: &[u8]) -> usize {
     memchr::memchr(b'=', directive).unwrap_or(directive.len())
 }
 
-/// The paper's grammar has no quotes. No directive begins as the second half of a range does.
+/// The length of an unquoted rule, as the paper's grammar writes it. A comma inside a range does
+/// not end the rule: no directive looks like the second half of a range.
 fn unquoted_len(line: &[u8]) -> usize {
     let is_in_range = |&comma: &usize| {
         let mut after = line[comma + 1..].iter();
@@ -75,7 +77,7 @@ fn single_quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {
     matches!(rest, [] | [b',', ..]).then_some((inside, rest))
 }
 
-/// The first that is outside double quotes, or else the end.
+/// The position of the first comma outside double quotes, or else the line's length.
 fn next_comma(line: &[u8]) -> usize {
     let mut quoted = false;
     let mut escaped = false;

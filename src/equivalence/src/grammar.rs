@@ -1,4 +1,4 @@
-//! A rule's text, read into alternatives that are each a list of tests.
+//! Parses an equivalence rule into alternatives, each of which is a list of tests.
 //!
 //! ```text
 //! condition = phrase { ("|" | "||") phrase }
@@ -26,25 +26,25 @@ impl Test {
     }
 }
 
-/// A request must pass every test of one of these.
+/// A request matches if it passes every test of any one alternative.
 pub type Alternatives = Vec<Vec<Test>>;
 
-/// What the rules of one response may still take. Multiplying parentheses out could take anything.
-pub struct Allowance {
+/// What the rules of one response may still use. Expanding parentheses is otherwise unbounded.
+pub struct ParseBudget {
     test_bytes: usize,
     expressions: usize,
-    /// What the expressions so far take in memory.
+    /// The memory that the compiled expressions take so far.
     pub automata_bytes: usize,
 }
 
-impl Default for Allowance {
+impl Default for ParseBudget {
     fn default() -> Self {
         Self { test_bytes: 2 << 20, expressions: 16, automata_bytes: 0 }
     }
 }
 
-pub fn parse(text: &[u8], allowance: &mut Allowance) -> Result<Alternatives, Flaw> {
-    let mut parser = Parser { rest: text, allowance };
+pub fn parse(text: &[u8], budget: &mut ParseBudget) -> Result<Alternatives, Flaw> {
+    let mut parser = Parser { rest: text, budget };
     let alternatives = parser.condition(0)?;
     match parser.rest.trim_ascii() {
         [] => Ok(alternatives),
@@ -55,7 +55,7 @@ pub fn parse(text: &[u8], allowance: &mut Allowance) -> Result<Alternatives, Fla
 
 struct Parser<'a> {
     rest: &'a [u8],
-    allowance: &'a mut Allowance,
+    budget: &'a mut ParseBudget,
 }
 
 impl Parser<'_> {
@@ -74,7 +74,7 @@ impl Parser<'_> {
             let pairs =
                 alternatives.iter().flat_map(|left| next.iter().map(move |right| (left, right)));
             alternatives = pairs
-                .map(|(left, right)| self.afford([&left[..], right].concat()))
+                .map(|(left, right)| self.charge([&left[..], right].concat()))
                 .collect::<Result<_, _>>()?;
         }
         Ok(alternatives)
@@ -92,7 +92,7 @@ impl Parser<'_> {
         self.rest = rest;
         loop {
             let test = Test { pattern: self.pattern(&argument)?, argument: argument.clone() };
-            alternatives.push(self.afford(vec![test])?);
+            alternatives.push(self.charge(vec![test])?);
             match self.rest.trim_ascii_start() {
                 [b'|', next @ ..] if is_another_pattern(next) => self.rest = next,
                 _ => return Ok(alternatives),
@@ -111,18 +111,18 @@ impl Parser<'_> {
             (text, self.rest) = self.rest.split_at(bare_len(self.rest));
             Pattern::bare(argument, text.trim_ascii())
         };
-        // One that fails to compile has cost as much.
+        // An expression that fails to compile costs as much as one that compiles.
         if !matches!(pattern, Ok(Pattern::Exact(_) | Pattern::Range(_) | Pattern::Network(_))) {
-            take(&mut self.allowance.expressions, 1)?;
+            take(&mut self.budget.expressions, 1)?;
         }
         if let Ok(Pattern::Expression(machine)) = &pattern {
-            self.allowance.automata_bytes += machine.get_nfa().memory_usage();
+            self.budget.automata_bytes += machine.get_nfa().memory_usage();
         }
         pattern
     }
 
-    fn afford(&mut self, tests: Vec<Test>) -> Result<Vec<Test>, Flaw> {
-        take(&mut self.allowance.test_bytes, tests.iter().map(Test::size).sum())?;
+    fn charge(&mut self, tests: Vec<Test>) -> Result<Vec<Test>, Flaw> {
+        take(&mut self.budget.test_bytes, tests.iter().map(Test::size).sum())?;
         (tests.len() <= MAX_TESTS_IN_A_PHRASE).then_some(tests).ok_or(Flaw::TooLarge)
     }
 
@@ -137,7 +137,7 @@ fn take(left: &mut usize, wanted: usize) -> Result<(), Flaw> {
     Ok(())
 }
 
-/// The name, and what follows its `=`.
+/// Returns the name, and the text after its `=`.
 fn split_name(text: &[u8]) -> Option<(&[u8], &[u8])> {
     let text = text.trim_ascii_start();
     let len = text.iter().take_while(|byte| !b"=!<>&|()\"' \t".contains(byte)).count();
@@ -146,7 +146,7 @@ fn split_name(text: &[u8]) -> Option<(&[u8], &[u8])> {
     (1..=MAX_NAME_LEN).contains(&len).then_some((name, rest))
 }
 
-/// In `colour=red|green` the bar is Perl's, and in `colour=red|size=9` the paper's.
+/// In `colour=red|green` the bar separates patterns, and in `colour=red|size=9` it separates tests.
 fn is_another_pattern(text: &[u8]) -> bool {
     let opening = text.iter().take_while(|byte| b"( \t".contains(byte)).count();
     !matches!(text.trim_ascii_start(), [] | [b'|' | b'&' | b')', ..])

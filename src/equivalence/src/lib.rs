@@ -6,8 +6,8 @@
 //! to route by. Nothing here does I/O or reads a clock.
 
 mod bucket;
+mod budget;
 mod control;
-mod effort;
 mod grammar;
 mod network;
 mod no_vary;
@@ -21,7 +21,7 @@ pub use network::{Network, Page, Search};
 pub use request::{Argument, Client, Request, cookie_values};
 pub use rules::{Audience, Flaw, Kind, Reading, Rules, path_key};
 
-/// A client that lists this in `Accept` takes a placeholder before the true page.
+/// A client that lists this type in `Accept` can be sent a placeholder before the real page.
 pub const REPLACING_TYPE: &str = "multipart/x-mixed-replace";
 
 /// Whether these members of `Accept` name [`REPLACING_TYPE`]. A wildcard does not.

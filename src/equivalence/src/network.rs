@@ -9,19 +9,19 @@ use foldhash::HashMap;
 use lbl5::url::Key;
 
 use crate::bucket::{Bucket, Leaf};
-use crate::effort::Effort;
+use crate::budget::StepBudget;
 use crate::phrase::Shape;
 use crate::{Argument, Kind, Request, Rules};
 
-/// On one path. A search tries every one.
+/// The most clusters on one path. A search tries every one of them.
 pub const MAX_CLUSTERS: usize = 64;
 
 const STEPS_IN_A_SEARCH: usize = 8192;
 
-/// For the caller's own look at a page that matches.
+/// The steps charged for the caller's own check of a matching page.
 const STEPS_FOR_A_VISIT: usize = 8;
 
-/// Rules, and what they lead to.
+/// A page's equivalence rules, and the value that a match returns.
 pub struct Page<T> {
     pub rules: Arc<Rules>,
     pub value: T,
@@ -31,20 +31,21 @@ pub struct Page<T> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Search {
     Finished,
-    /// It took too long. That is safe: a page that is not found is fetched.
+    /// The search ran out of steps. That is safe, because a page that is not found is fetched.
     CutShort,
 }
 
-/// It takes no more memory than the [`Rules::size`] of its pages.
+/// An index of many pages' rules. It takes no more memory than the [`Rules::size`] of its pages.
 pub struct Network<T> {
-    /// The oldest cluster first.
+    /// Each path's clusters, oldest first.
     paths: HashMap<Box<[u8]>, Vec<Cluster<T>>>,
     hasher: foldhash::quality::RandomState,
 }
 
 struct Cluster<T> {
     shape: Arc<Shape>,
-    /// By the hash of the exact values. Each leaf's own are compared as well.
+    /// Buckets are keyed by the hash of the exact values. A search also compares the values
+    /// themselves.
     buckets: HashMap<u64, Bucket<T>>,
 }
 
@@ -55,7 +56,7 @@ impl<T> Default for Network<T> {
 }
 
 impl<T> Network<T> {
-    /// False if some of the page's phrases found no room.
+    /// Returns false if some of the page's phrases did not fit.
     pub fn insert(&mut self, page: &Arc<Page<T>>) -> bool {
         let clusters =
             self.paths.entry(page.rules.path.clone()).or_insert_with(|| Vec::with_capacity(1));
@@ -96,32 +97,33 @@ impl<T> Network<T> {
         self.paths.is_empty()
     }
 
-    /// Shows `visit` the pages whose rules the request satisfies, until it breaks. Of pages with the
-    /// same exact rule, the newest comes first.
+    /// Calls `visit` for each page whose rules the request satisfies, until `visit` breaks. Among
+    /// pages with the same exact rule, the newest comes first.
     pub fn search<'a>(
         &'a self,
         kind: Kind,
         request: &Request<'_>,
         mut visit: impl FnMut(&'a T) -> ControlFlow<()>,
     ) -> Search {
-        let effort = Effort::new(STEPS_IN_A_SEARCH);
+        let budget = StepBudget::new(STEPS_IN_A_SEARCH);
         let _ =
             self.clusters(request).filter(|it| it.shape.kind() == kind).try_for_each(|cluster| {
-                self.visit_covering(cluster, request, &effort, |leaf| {
-                    let accepts = leaf.phrase().accepts(request, &effort) == Some(true);
-                    if accepts && effort.spend(STEPS_FOR_A_VISIT) {
+                self.visit_covering(cluster, request, &budget, |leaf| {
+                    let accepts = leaf.phrase().accepts(request, &budget) == Some(true);
+                    if accepts && budget.spend(STEPS_FOR_A_VISIT) {
                         visit(&leaf.page.value)?;
                     }
                     ControlFlow::Continue(())
                 })
             });
-        if effort.is_spent() { Search::CutShort } else { Search::Finished }
+        if budget.is_spent() { Search::CutShort } else { Search::Finished }
     }
 
-    /// Every page that could be sent for the request's URL, to any client. In doubt, one is included.
+    /// Every page that could be sent to any client for the request's URL. A doubtful page is
+    /// included.
     pub fn could_answer(&self, request: &Request<'_>) -> Vec<&T> {
-        let unbounded = Effort::new(usize::MAX);
-        let for_tests = Effort::new(STEPS_IN_A_SEARCH);
+        let unbounded = StepBudget::new(usize::MAX);
+        let for_tests = StepBudget::new(STEPS_IN_A_SEARCH);
         let mut found = Vec::new();
         for cluster in self.clusters(request) {
             let mut note = |leaf| {
@@ -140,13 +142,14 @@ impl<T> Network<T> {
         found
     }
 
-    /// Whether it is worth finding out the client's domain.
+    /// Whether any rule on the request's path tests the client's domain, which is costly to find
+    /// out.
     pub fn tests_domain(&self, request: &Request<'_>) -> bool {
         self.clusters(request)
             .any(|it| matches!(*it.shape, Shape::Arguments { tests_domain: true, .. }))
     }
 
-    /// The request's key under the path's newest `No-Vary-Search`, if it has one.
+    /// The request's cache key under the path's newest `No-Vary-Search`, if the path has one.
     pub fn no_vary_key(&self, request: &Request<'_>) -> Option<Key> {
         self.clusters(request).find_map(|cluster| match &*cluster.shape {
             Shape::Query(no_vary) => Some(no_vary.key(request)),
@@ -162,15 +165,15 @@ impl<T> Network<T> {
         &self,
         cluster: &'a Cluster<T>,
         request: &Request<'_>,
-        effort: &Effort,
+        budget: &StepBudget,
         mut visit: impl FnMut(&'a Leaf<T>) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         let steps = request.parameters.len() + cluster.shape.arguments().count();
-        if effort.spend(steps)
+        if budget.spend(steps)
             && let Some(probe) = cluster.shape.probe(request)
             && let Some(bucket) = cluster.buckets.get(&self.hasher.hash_one(&probe.values))
         {
-            bucket.visit(Some(probe.point), effort, |leaf| {
+            bucket.visit(Some(probe.point), budget, |leaf| {
                 if leaf.phrase().covers(&probe) { visit(leaf) } else { ControlFlow::Continue(()) }
             })?;
         }
@@ -182,7 +185,7 @@ fn leaves<T>(page: &Arc<Page<T>>) -> impl Iterator<Item = Leaf<T>> {
     (0..page.rules.phrases.len()).map(|index| Leaf { page: page.clone(), index })
 }
 
-/// A table must not keep the room of pages that no longer pay for it.
+/// Shrinks the table too, because removed pages no longer count toward the memory limit.
 fn remove_and_shrink<K: Eq + Hash, V>(table: &mut HashMap<K, V>, key: &K) {
     table.remove(key);
     if table.len() < table.capacity() / 4 {

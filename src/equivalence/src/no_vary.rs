@@ -12,7 +12,7 @@ type Names = Vec<Box<[u8]>>;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct NoVarySearch {
-    /// Sorted.
+    /// The names are sorted, for binary search.
     names: Names,
     /// Whether the names are of the parameters that matter, or of those that do not.
     names_matter: bool,
@@ -20,7 +20,7 @@ pub struct NoVarySearch {
 }
 
 impl NoVarySearch {
-    /// `None` if the field says that everything matters.
+    /// Returns `None` if the field says that the whole query matters.
     pub fn parse(field: &[u8]) -> Result<Option<Self>, Flaw> {
         if field.len() > MAX_FIELD_LEN {
             return Err(Flaw::TooLarge);
@@ -46,8 +46,8 @@ impl NoVarySearch {
         Some(Self { names, names_matter, order_matters })
     }
 
-    /// One spelling of what matters in the request's query.
-    pub fn essence(&self, request: &Request<'_>) -> Vec<u8> {
+    /// The canonical spelling of the parts of the request's query that matter.
+    pub fn canonical_query(&self, request: &Request<'_>) -> Vec<u8> {
         let matters = |(name, _): &&Pair<'_>| {
             self.names.binary_search_by(|it| (**it).cmp(name)).is_ok() == self.names_matter
         };
@@ -67,10 +67,13 @@ impl NoVarySearch {
         query
     }
 
-    /// The key that the request shares with all that are equivalent to it.
+    /// The cache key that the request shares with all equivalent requests.
     pub fn key(&self, request: &Request<'_>) -> Key {
-        Url::new(request.url.authority(), &[request.url.path(), &self.essence(request)].concat())
-            .key()
+        Url::new(
+            request.url.authority(),
+            &[request.url.path(), &self.canonical_query(request)].concat(),
+        )
+        .key()
     }
 
     pub fn size(&self) -> usize {

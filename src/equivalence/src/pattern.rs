@@ -1,5 +1,6 @@
-//! The right side of `argument=pattern`. The paper's grammar calls all but a range a regular
-//! expression, while its examples are exact values and a wildcard, so the kinds are told by sight.
+//! The right side of `argument=pattern`. The paper's grammar calls everything but a range a regular
+//! expression, while its examples are exact values and a wildcard, so the kind of a pattern is
+//! inferred from its text.
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -10,17 +11,17 @@ use percent_encoding::percent_decode;
 use regex_automata::nfa::thompson::{self, WhichCaptures, pikevm::PikeVM};
 use regex_automata::util::syntax;
 
-use crate::effort::Effort;
+use crate::budget::StepBudget;
 use crate::request::{form_decode, number};
 use crate::{Argument, Flaw};
 
-/// `.` and `+` are not among these. An encoded value has them, and must never match more than itself.
-const SIGNS_OF_AN_EXPRESSION: &[u8] = br"\^$*?()[]{}";
+/// `.` and `+` are left out, because encoded values contain them and must match only themselves.
+const REGEX_METACHARACTERS: &[u8] = br"\^$*?()[]{}";
 
 const MAX_EXPRESSION_LEN: usize = 1024;
 const MAX_AUTOMATON_BYTES: usize = 32 * 1024;
 
-/// An automaton advances so many states by one byte in a step of [`Effort`].
+/// One step of the [`StepBudget`] advances this many of an automaton's states by one byte.
 const STATES_PER_STEP: usize = 8;
 const STEPS_TO_START: usize = 8;
 
@@ -33,7 +34,7 @@ pub enum Pattern {
 }
 
 impl Pattern {
-    /// A pattern that stood in no quotes.
+    /// Parses an unquoted pattern.
     pub fn bare(argument: &Argument, text: &[u8]) -> Result<Self, Flaw> {
         if let [b'[', inside @ .., b']'] = text
             && !inside.contains(&b']')
@@ -46,7 +47,7 @@ impl Pattern {
         if is_wildcard(argument, text) {
             return Self::wildcard(argument, text);
         }
-        if text.iter().any(|byte| SIGNS_OF_AN_EXPRESSION.contains(byte)) {
+        if text.iter().any(|byte| REGEX_METACHARACTERS.contains(byte)) {
             return Self::expression(argument, text);
         }
         match argument {
@@ -66,7 +67,7 @@ impl Pattern {
         Self::expression(argument, literals.join("(?s:.*)").as_bytes())
     }
 
-    /// It must match the whole value. Its time is linear in the value, whatever it is.
+    /// Compiles an expression that must match the whole value. Matching always takes linear time.
     pub fn expression(argument: &Argument, source: &[u8]) -> Result<Self, Flaw> {
         let source = str::from_utf8(source).map_err(|_| Flaw::Expression)?;
         if source.len() > MAX_EXPRESSION_LEN {
@@ -74,7 +75,7 @@ impl Pattern {
         }
         let any_case = matches!(argument, Argument::Domain | Argument::Address);
         let syntax = syntax::Config::new().unicode(false).utf8(false).case_insensitive(any_case);
-        // Alone first, or `a)|(b` would break out of the anchors.
+        // The source is parsed alone first, or `a)|(b` would break out of the anchors.
         syntax::parse_with(source, &syntax).map_err(|_| Flaw::Expression)?;
         let automaton = thompson::Config::new()
             .utf8(false)
@@ -101,8 +102,8 @@ impl Pattern {
         }
     }
 
-    /// `None` if finding out would take more than is left of the `effort`.
-    pub fn matches(&self, value: &[u8], effort: &Effort) -> Option<bool> {
+    /// Returns `None` if matching would take more steps than the `budget` has left.
+    pub fn matches(&self, value: &[u8], budget: &StepBudget) -> Option<bool> {
         Some(match self {
             Self::Exact(exact) => **exact == *value,
             Self::Range(range) => number(value).is_some_and(|number| range.contains(&number)),
@@ -112,14 +113,14 @@ impl Pattern {
             }
             Self::Expression(machine) => {
                 let at_worst = machine.get_nfa().states().len() * (value.len() + 1);
-                effort.spend(STEPS_TO_START + at_worst / STATES_PER_STEP).then_some(())?;
+                budget.spend(STEPS_TO_START + at_worst / STATES_PER_STEP).then_some(())?;
                 machine.is_match(&mut machine.create_cache(), value)
             }
         })
     }
 }
 
-/// As the request's own value is.
+/// Decodes a pattern's text in the same way as the request's value.
 fn decode(argument: &Argument, text: &[u8]) -> Vec<u8> {
     match argument {
         Argument::Parameter(_) => form_decode(text).into(),
@@ -128,12 +129,12 @@ fn decode(argument: &Argument, text: &[u8]) -> Vec<u8> {
     }
 }
 
-/// As in `a=1&b=2`, `a=1,b=2` and `a==1`. Base64 has `=` only at its end.
+/// Detects mistakes such as `a=1&b=2`, `a=1,b=2` and `a==1`. A final `=` is allowed, for Base64.
 fn holds_another_test(value: &[u8]) -> bool {
     value.contains(&b'&') || value.iter().skip_while(|&&byte| byte != b'=').any(|&it| it != b'=')
 }
 
-/// No expression begins with `*`, and in a name or an address a dot is a dot.
+/// No expression begins with `*`, and in a domain or an address a dot is literal.
 fn is_wildcard(argument: &Argument, text: &[u8]) -> bool {
     let is_host_like =
         text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"*.-:".contains(byte));

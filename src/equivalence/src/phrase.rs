@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rstar::{AABB, Envelope};
 use smallvec::SmallVec;
 
-use crate::effort::Effort;
+use crate::budget::StepBudget;
 use crate::grammar::Test;
 use crate::no_vary::NoVarySearch;
 use crate::pattern::Pattern;
@@ -13,10 +13,10 @@ use crate::request::number;
 use crate::rules::allocated;
 use crate::{Argument, Kind, Request};
 
-/// Any more ranges are left to the last stage.
+/// The most ranges that the tree indexes. A phrase's other ranges are tested in the last stage.
 const DIMENSIONS: usize = 4;
 
-/// What the network's tables take for a phrase, at their emptiest.
+/// The memory that a phrase takes in the network's tables, when they are at their emptiest.
 const HASH_SLOT_BYTES: usize = 96;
 const TREE_SLOT_BYTES: usize = 320;
 
@@ -24,14 +24,14 @@ pub type Point = [f64; DIMENSIONS];
 pub type Bounds = AABB<Point>;
 type Values = SmallVec<[u8; 16]>;
 
-/// Which arguments a phrase tests in the first two stages. Those of one shape form a cluster.
+/// Which arguments a phrase tests in the first two stages. Phrases of one shape form a cluster.
 #[derive(Debug, PartialEq)]
 pub enum Shape {
     Arguments { kind: Kind, exact: Vec<Argument>, ranges: Vec<Argument>, tests_domain: bool },
     Query(NoVarySearch),
 }
 
-/// A request, as the phrases of one shape see it.
+/// A request's values for the arguments of one shape.
 pub struct Probe {
     pub values: Values,
     pub point: Point,
@@ -53,11 +53,11 @@ impl Shape {
         lists.into_iter().flatten()
     }
 
-    /// `None` if the request lacks an argument, or has no number for a range.
+    /// Returns `None` if the request lacks an argument, or has no number for a range.
     pub fn probe(&self, request: &Request<'_>) -> Option<Probe> {
         let mut probe = Probe { values: Values::new(), point: Point::default() };
         match self {
-            Self::Query(no_vary) => probe.values = no_vary.essence(request).into(),
+            Self::Query(no_vary) => probe.values = no_vary.canonical_query(request).into(),
             Self::Arguments { exact, ranges, .. } => {
                 for argument in exact {
                     push_value(&mut probe.values, &request.value(argument)?);
@@ -79,7 +79,7 @@ impl Shape {
 #[derive(Debug)]
 pub struct Phrase {
     pub shape: Arc<Shape>,
-    /// Those of the shape's exact arguments.
+    /// The values of the shape's exact arguments.
     pub values: Values,
     pub bounds: Option<Box<Bounds>>,
     rest: Box<[Test]>,
@@ -92,8 +92,8 @@ impl Phrase {
         let mut exact = Vec::new();
         let mut ranges = Vec::new();
         let mut rest = Vec::new();
-        // An unused dimension has some extent, or every area in the tree would be zero.
         let mut values = Values::new();
+        // An unused dimension needs some extent, or every area in the tree would be zero.
         let mut lower = [0.0; DIMENSIONS];
         let mut upper = [1.0; DIMENSIONS];
         for Test { argument, pattern } in tests {
@@ -115,26 +115,27 @@ impl Phrase {
     }
 
     pub fn of_query(no_vary: NoVarySearch, own: &Request<'_>) -> Self {
-        let values = no_vary.essence(own).into();
+        let values = no_vary.canonical_query(own).into();
         Self { shape: Shape::Query(no_vary).into(), values, bounds: None, rest: [].into() }
     }
 
-    /// The first two stages.
+    /// Whether the probe passes the first two stages.
     pub fn covers(&self, probe: &Probe) -> bool {
         self.values == probe.values
             && self.bounds.as_ref().is_none_or(|bounds| bounds.contains_point(&probe.point))
     }
 
-    /// The last stage. `None` if that is not known: the effort is spent, or there is no client to ask.
-    pub fn accepts(&self, request: &Request<'_>, effort: &Effort) -> Option<bool> {
+    /// Runs the last stage. Returns `None` if the budget is spent, or if a test needs a client and
+    /// the request has none.
+    pub fn accepts(&self, request: &Request<'_>, budget: &StepBudget) -> Option<bool> {
         let mut verdict = Some(true);
         for Test { argument, pattern } in &self.rest {
-            effort.spend(1).then_some(())?;
+            budget.spend(1).then_some(())?;
             if argument.is_about_client() && request.client.is_none() {
                 verdict = None;
             } else if !request
                 .value(argument)
-                .map_or(Some(false), |it| pattern.matches(&it, effort))?
+                .map_or(Some(false), |it| pattern.matches(&it, budget))?
             {
                 return Some(false);
             }
@@ -151,7 +152,7 @@ impl Phrase {
     }
 }
 
-/// With its length, so that no two lists of values run together alike.
+/// Writes the length first, so that different lists of values never give the same bytes.
 fn push_value(values: &mut Values, value: &[u8]) {
     values.extend_from_slice(&(value.len() as u32).to_le_bytes());
     values.extend_from_slice(value);

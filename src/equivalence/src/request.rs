@@ -7,12 +7,12 @@ use lbl5::url::Url;
 use percent_encoding::percent_decode;
 use smallvec::SmallVec;
 
-/// A request past any of these satisfies no rule.
+/// A request that exceeds any of these limits satisfies no rule.
 const MAX_QUERY_LEN: usize = 8192;
 const MAX_PARAMETERS: usize = 64;
 const MAX_COOKIES: usize = 256;
 
-/// From here on, a float cannot tell every whole number from the next.
+/// Above this number, a float cannot tell every whole number from the next.
 const MAX_NUMBER: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +25,7 @@ pub enum Argument {
 
 impl Argument {
     pub(crate) fn named(name: &[u8]) -> Self {
-        // The paper writes these with one underscore, and with two.
+        // The paper writes the reserved names both with one underscore and with two.
         let reserved = name.strip_prefix(b"__").or(name.strip_prefix(b"_")).unwrap_or_default();
         match name.split_at_checked("cookie:".len()) {
             Some((prefix, cookie)) if prefix.eq_ignore_ascii_case(b"cookie:") => {
@@ -37,7 +37,7 @@ impl Argument {
         }
     }
 
-    /// Whether two requests for one URL can differ in it.
+    /// Whether two requests for one URL can differ in this argument.
     pub(crate) fn is_about_client(&self) -> bool {
         !matches!(self, Self::Parameter(_))
     }
@@ -52,9 +52,9 @@ impl Argument {
 
 pub struct Client<'a> {
     cookies: Vec<(&'a [u8], &'a [u8])>,
-    /// With none, no test of the address matches.
+    /// If the address is unknown, no test of it matches.
     address: Option<IpAddr>,
-    /// In lower case, with no dot at the end.
+    /// The domain is in lower case, with no final dot.
     pub domain: Option<&'a str>,
 }
 
@@ -69,17 +69,18 @@ pub(crate) type Pair<'a> = (Cow<'a, [u8]>, Cow<'a, [u8]>);
 
 pub struct Request<'a> {
     pub url: Url<'a>,
-    /// The canonical URL without its query. No rule reaches beyond it.
+    /// The canonical URL without its query. A rule applies only within one path.
     pub(crate) path: Vec<u8>,
     pub(crate) parameters: SmallVec<[Pair<'a>; 6]>,
     pub client: Option<Client<'a>>,
 }
 
 impl<'a> Request<'a> {
-    /// `None` if it has too much in it to be matched in bounded time.
+    /// Returns `None` if the request is too large to be matched in bounded time.
     pub fn new(url: Url<'a>, client: Option<Client<'a>>) -> Option<Self> {
         let query = Some(url.query().unwrap_or_default()).filter(|it| it.len() <= MAX_QUERY_LEN)?;
-        let pairs = query.split(|&byte| byte == b'&').filter(|pair| !pair.is_empty()).map(halves);
+        let pairs =
+            query.split(|&byte| byte == b'&').filter(|pair| !pair.is_empty()).map(split_pair);
         let decoded = pairs.map(|(name, value)| (form_decode(name), form_decode(value)));
         let parameters: SmallVec<_> = decoded.take(MAX_PARAMETERS + 1).collect();
         let fits = parameters.len() <= MAX_PARAMETERS
@@ -106,7 +107,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    /// A server-side image map is asked `?x,y`, with no names.
+    /// A click on a server-side image map has the query `?x,y`, with no names.
     fn click(&self, name: &[u8]) -> Option<&[u8]> {
         let query = self.url.query().filter(|_| matches!(name, b"x" | b"y"))?;
         let (x, y) = str::from_utf8(query).ok()?.split_once(',')?;
@@ -115,7 +116,7 @@ impl<'a> Request<'a> {
     }
 }
 
-/// What the lines of `Cookie` give for one name, as it was sent.
+/// The values of the cookie `name` in these lines of `Cookie`, undecoded.
 pub fn cookie_values<'a>(
     lines: impl Iterator<Item = &'a [u8]>,
     name: &[u8],
@@ -126,11 +127,11 @@ pub fn cookie_values<'a>(
 fn cookies<'a>(
     lines: impl Iterator<Item = &'a [u8]>,
 ) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
-    let pairs = lines.flat_map(|line| line.split(|&byte| byte == b';')).map(halves);
+    let pairs = lines.flat_map(|line| line.split(|&byte| byte == b';')).map(split_pair);
     pairs.map(|(name, value)| (name.trim_ascii(), value.trim_ascii()))
 }
 
-fn halves(pair: &[u8]) -> (&[u8], &[u8]) {
+fn split_pair(pair: &[u8]) -> (&[u8], &[u8]) {
     let mut parts = pair.splitn(2, |&byte| byte == b'=');
     (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
 }
@@ -145,7 +146,7 @@ pub(crate) fn path_of(url: Url<'_>) -> Vec<u8> {
     path
 }
 
-/// To bytes and not to text, so that values which are not UTF-8 stay apart.
+/// Decodes to bytes and not to text, so that values which are not UTF-8 stay distinct.
 pub(crate) fn form_decode(text: &[u8]) -> Cow<'_, [u8]> {
     if !text.contains(&b'+') {
         return percent_decode(text).into();

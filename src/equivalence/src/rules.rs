@@ -6,7 +6,7 @@ use std::sync::Arc;
 use lbl5::url::{Key, Url};
 
 use crate::control::kind_of;
-use crate::grammar::{self, Allowance};
+use crate::grammar::{self, ParseBudget};
 use crate::network::MAX_CLUSTERS;
 use crate::no_vary::NoVarySearch;
 use crate::phrase::{Phrase, Shape};
@@ -16,10 +16,11 @@ use crate::{Argument, Directive, Request, split_directives};
 const MAX_DIRECTIVES: usize = 64;
 const MAX_PHRASES: usize = 4096;
 
-/// These go into a tree, which takes ten times as long.
+/// Phrases with ranges go into a tree, which takes ten times as long.
 const MAX_PHRASES_WITH_RANGES: usize = 256;
 
-/// What the network takes for a path or a cluster, in case this page is its only one.
+/// The memory that the network takes for a path or a cluster, charged in case no other page shares
+/// it.
 const TABLE_BYTES: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -55,9 +56,9 @@ pub enum Flaw {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Audience {
-    /// As the rules say.
+    /// The rules apply only to the clients that they name.
     Stated,
-    /// Tests of cookies, address and domain are left out. That is close enough to route by.
+    /// Tests of cookies, address and domain are left out, which is close enough for routing.
     Anyone,
 }
 
@@ -65,13 +66,14 @@ pub enum Audience {
 pub struct Rules {
     pub(crate) path: Box<[u8]>,
     pub(crate) phrases: Box<[Phrase]>,
-    /// The cookies, address and domain that are tested. The page is not for all who ask for its URL.
+    /// The cookies, address and domain that are tested. If there are any, the page is not for every
+    /// client that requests its URL.
     pub about_client: Box<[Argument]>,
-    /// What the page is listed and routed by: its URL's key, after `No-Vary-Search`.
+    /// The cache key that the page is listed and routed by: its URL's, after `No-Vary-Search`.
     pub key: Key,
     /// See [`path_key`].
     pub path_key: Key,
-    /// The memory that they take, their places in a network included.
+    /// The memory that the rules take, including their entries in a network.
     pub size: usize,
 }
 
@@ -79,7 +81,7 @@ pub struct Rules {
 pub struct Reading {
     pub rules: Option<Rules>,
     pub flaws: Vec<Flaw>,
-    /// A rule was ignored, and it may have been all that kept the page from other clients.
+    /// Set if an ignored rule may have been the only thing that kept the page from other clients.
     pub may_be_personal: bool,
 }
 
@@ -91,7 +93,7 @@ impl Rules {
         no_vary: impl Iterator<Item = &'a [u8]>,
         audience: Audience,
     ) -> Reading {
-        let mut draft = Draft::default();
+        let mut builder = RulesBuilder::default();
         let mut flaws = Vec::new();
         let control: Vec<&[u8]> = control.collect();
         let texts = control.iter().copied().flat_map(split_directives).filter_map(|it| match it {
@@ -100,36 +102,38 @@ impl Rules {
         });
         for (index, (kind, text)) in texts.take(MAX_DIRECTIVES + 1).enumerate() {
             let text = if index < MAX_DIRECTIVES { text } else { Err(Flaw::TooLarge) };
-            flaws.extend(text.and_then(|text| draft.add_rule(kind, &text, audience)).err());
+            flaws.extend(text.and_then(|text| builder.add_rule(kind, &text, audience)).err());
         }
         let may_be_personal = !flaws.is_empty() && control.into_iter().any(mentions_client);
         let no_vary = no_vary.collect::<Vec<_>>().join(&b", "[..]);
-        // It would offer the page to every client.
-        if !no_vary.is_empty() && draft.about_client.is_empty() {
-            flaws.extend(draft.add_no_vary(&no_vary, url).err());
+        // `No-Vary-Search` is skipped for a personal page, because it would offer the page to every
+        // client.
+        if !no_vary.is_empty() && builder.about_client.is_empty() {
+            flaws.extend(builder.add_no_vary(&no_vary, url).err());
         }
-        Reading { rules: draft.finish(url), flaws, may_be_personal }
+        Reading { rules: builder.finish(url), flaws, may_be_personal }
     }
 }
 
-/// A cache lists this in its digest while it has rules for the URL's path, so that a switch knows
-/// to send it purges. No request that a cache is sent has a `#`.
+/// A cache lists this key in its digest while it has rules for the URL's path, so that a switch
+/// knows to send it purges. The key cannot collide with a page's, because no request to a cache has
+/// a `#`.
 pub fn path_key(url: Url<'_>) -> Key {
     Url::new(url.authority(), &[url.path(), b"#rules"].concat()).key()
 }
 
 #[derive(Default)]
-struct Draft {
-    allowance: Allowance,
+struct RulesBuilder {
+    budget: ParseBudget,
     phrases: Vec<Phrase>,
     shapes: Vec<Arc<Shape>>,
     about_client: BTreeSet<Argument>,
     key: Option<Key>,
 }
 
-impl Draft {
+impl RulesBuilder {
     fn add_rule(&mut self, kind: Kind, text: &[u8], audience: Audience) -> Result<(), Flaw> {
-        let mut alternatives = grammar::parse(text, &mut self.allowance)?;
+        let mut alternatives = grammar::parse(text, &mut self.budget)?;
         if audience == Audience::Anyone {
             for tests in &mut alternatives {
                 tests.retain(|test| !test.argument.is_about_client());
@@ -149,7 +153,7 @@ impl Draft {
         Ok(())
     }
 
-    /// All or none.
+    /// Adds all of the phrases, or none of them.
     fn add(&mut self, mut phrases: Vec<Phrase>) -> Result<(), Flaw> {
         let all = || self.phrases.iter().chain(&phrases);
         if all().count() > MAX_PHRASES
@@ -176,7 +180,7 @@ impl Draft {
         let size = size_of::<Rules>()
             + TABLE_BYTES
             + 2 * allocated(path.len())
-            + self.allowance.automata_bytes
+            + self.budget.automata_bytes
             + self.about_client.iter().map(|argument| allocated(argument.size())).sum::<usize>()
             + self.shapes.iter().map(|shape| TABLE_BYTES + shape.size()).sum::<usize>()
             + self.phrases.iter().map(Phrase::size).sum::<usize>();
@@ -198,7 +202,7 @@ fn mentions_client(line: &[u8]) -> bool {
         .any(|word| memchr::memmem::find(&line, word.as_bytes()).is_some())
 }
 
-/// With what the allocator adds.
+/// The size of an allocation, including the allocator's overhead.
 pub(crate) fn allocated(bytes: usize) -> usize {
     bytes + 32
 }

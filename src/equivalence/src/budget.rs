@@ -2,14 +2,14 @@ use std::cell::Cell;
 
 /// The work that one search may still do. A step is about what it takes to look at one tree node.
 /// Counting steps and not time keeps the outcome the same on any machine.
-pub struct Effort(Cell<Option<usize>>);
+pub struct StepBudget(Cell<Option<usize>>);
 
-impl Effort {
+impl StepBudget {
     pub fn new(steps: usize) -> Self {
         Self(Cell::new(Some(steps)))
     }
 
-    /// False if there are not so many left, and from then on.
+    /// Returns false if too few steps are left, and on every later call.
     pub fn spend(&self, steps: usize) -> bool {
         self.0.update(|left| left?.checked_sub(steps));
         !self.is_spent()

@@ -1,16 +1,16 @@
-//! One key in a whole farm's digests.
+//! Looks up one cache key in all the digests of a farm.
 //!
-//! Each probe of a large digest waits for main memory. A look-up that stops at its first clear bit
-//! makes those waits follow one another, so the digests are sifted in rounds with no such branch,
-//! and the processor overlaps all the probes of a round.
+//! Each probe of a large digest waits for main memory. Stopping at the first clear bit would
+//! serialize those waits, so the digests are filtered in branch-free rounds, and the processor
+//! overlaps all the probes of a round.
 
 use std::ops::Range;
 
 use super::{Digest, Rank};
 use crate::url::Key;
 
-/// A digest is half full, so a quarter of those without the key pass the first round, and one in
-/// thirty-two the second.
+/// The probes of each round. A digest is half full, so a quarter of the digests without the key
+/// pass the first round, and one in thirty-two pass the second.
 const ROUNDS: [Range<u8>; 2] = [0..2, 2..5];
 
 /// Calls `found` with the position and rank for each of the `caches` whose digest has the key.
@@ -22,14 +22,14 @@ pub(crate) fn find_holders<T>(
 ) {
     const GROUP: usize = u64::BITS as usize;
     for (number, group) in caches.chunks(GROUP).enumerate() {
-        let mut suspects = u64::MAX >> (GROUP - group.len());
+        let mut candidates = u64::MAX >> (GROUP - group.len());
         for probes in ROUNDS {
-            suspects = positions(suspects).fold(0, |passed, at| {
+            candidates = positions(candidates).fold(0, |passed, at| {
                 let passes = digest_of(&group[at]).is_some_and(|it| it.passes(key, probes.clone()));
                 passed | u64::from(passes) << at
             });
         }
-        for at in positions(suspects) {
+        for at in positions(candidates) {
             if let Some(rank) = digest_of(&group[at]).and_then(|digest| digest.lookup(key)) {
                 found(number * GROUP + at, rank);
             }
@@ -46,7 +46,7 @@ fn positions(mut bits: u64) -> impl Iterator<Item = usize> {
 }
 
 impl Digest {
-    /// False if one of these probes shows the key to be absent.
+    /// Returns false if one of these probes shows that the key is absent.
     #[inline(always)]
     fn passes(&self, key: Key, probes: Range<u8>) -> bool {
         let lightest = self.weights.first().copied().unwrap_or_default();
