@@ -1,15 +1,15 @@
-//! The way in for `tests/fuzz/targets/esi.rs`. It is no part of the program.
+//! The entry point for `tests/fuzz/targets/esi.rs`. It is not part of the program.
 
-use l5_origin_client::Name;
+use l5_origin_client::CacheKey;
 use lbl5::url::Url;
 
-use crate::assembly::esi::parser::{Parser, Token};
-use crate::assembly::esi::reference::resolve;
+use crate::compose::esi::parser::{Parser, Token};
+use crate::compose::esi::reference::resolve;
 
-/// The template with the URL of each include in its place, when it arrives in these pieces.
-/// `None` if it is flawed.
+/// Parses a template that arrives in these pieces, and resolves the URL of each include. Returns
+/// `None` if the template is invalid.
 pub fn expand<'a>(base: Url<'_>, pieces: impl Iterator<Item = &'a [u8]>) -> Option<Expansion> {
-    let base = Name::from(base);
+    let base = CacheKey::from(base);
     let mut parser = Parser::default();
     let mut page = Expansion::default();
     for piece in pieces.map(Some).chain([None]) {
@@ -19,9 +19,9 @@ pub fn expand<'a>(base: Url<'_>, pieces: impl Iterator<Item = &'a [u8]>) -> Opti
                 Token::Text(text) => page.text.extend(text),
                 Token::Include(include) => {
                     let sources = [include.src].into_iter().chain(include.alt);
-                    let names = sources.filter_map(|source| resolve(&base, &source));
-                    let url = |name: Name| [name.site(), name.target()].concat();
-                    page.includes.extend(names.map(|name| (page.text.len(), url(name))));
+                    let keys = sources.filter_map(|source| resolve(&base, &source));
+                    let url = |key: CacheKey| [key.site(), key.target()].concat();
+                    page.includes.extend(keys.map(|key| (page.text.len(), url(key))));
                 }
             }
         }
@@ -32,6 +32,6 @@ pub fn expand<'a>(base: Url<'_>, pieces: impl Iterator<Item = &'a [u8]>) -> Opti
 #[derive(Debug, Default, PartialEq)]
 pub struct Expansion {
     pub text: Vec<u8>,
-    /// Each one's place in the text, and its URL.
+    /// Each include's offset in the text, and its URL.
     pub includes: Vec<(usize, Vec<u8>)>,
 }

@@ -1,13 +1,14 @@
+//! The command line. The doc comments on the fields are the text of `--help`.
+
+use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::ensure;
 use l5_http::parse_size;
 use l5_origin_client::OriginOptions;
 use l5_reporter::ReportOptions;
 use lbl5::access::Network;
 use lbl5::endpoint::Endpoint;
-
-use crate::assembly::AssemblyOptions;
-use crate::link::LinkOptions;
 
 const MAX_NAME_LEN: usize = 64;
 const INCLUDE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -58,7 +59,7 @@ pub struct Options {
     pub report: ReportOptions,
 
     #[command(flatten)]
-    pub link: LinkOptions,
+    pub gateway: GatewayOptions,
 
     #[command(flatten)]
     pub assembly: AssemblyOptions,
@@ -72,6 +73,57 @@ impl Options {
     pub(crate) fn max_object(&self) -> usize {
         self.max_object.unwrap_or(self.memory / 4).min(self.memory)
     }
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Slow link")]
+pub struct GatewayOptions {
+    /// --origin is an l5 gateway: have it send only what is not here already
+    #[arg(long, conflicts_with = "forward")]
+    pub via_gateway: bool,
+
+    /// The key that the gateway has in --key-file
+    #[arg(long, value_name = "FILE", requires = "via_gateway")]
+    pub gateway_key_file: Option<PathBuf>,
+
+    /// The memory for blocks, beside --memory
+    #[arg(long, value_name = "SIZE", default_value = "128MiB", value_parser = parse_size, requires = "via_gateway")]
+    pub block_memory: usize,
+
+    /// The memory for the gateway's --pages, beside --memory
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = parse_size, requires = "via_gateway")]
+    pub page_memory: usize,
+
+    /// The most of --page-memory that pushed pages may take [default: three quarters]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "via_gateway")]
+    pub eager_memory: Option<usize>,
+}
+
+impl GatewayOptions {
+    pub(crate) fn eager_memory(&self) -> anyhow::Result<usize> {
+        let memory = self.eager_memory.unwrap_or(self.page_memory / 4 * 3);
+        ensure!(
+            memory <= self.page_memory,
+            "--eager-memory is a part of --page-memory; raise that"
+        );
+        Ok(memory)
+    }
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Assembly")]
+pub struct AssemblyOptions {
+    /// The memory for applications' fragments, beside --memory
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = parse_size)]
+    pub fragment_memory: usize,
+
+    /// How long one ESI include may take [default: 10s, or --origin-timeout if that is less]
+    #[arg(long, value_name = "TIME", value_parser = l5_http::parse_time)]
+    pub include_timeout: Option<Duration>,
+
+    /// Offer origins neither fragments nor ESI, and pass ESI on as it is
+    #[arg(long, conflicts_with = "fragment_memory")]
+    pub no_assembly: bool,
 }
 
 fn parse_name(text: &str) -> Result<String, String> {

@@ -1,4 +1,4 @@
-//! What the cache did with a request, as `Cache-Status` tells it (RFC 9211).
+//! What the cache did with a request, as `Cache-Status` reports it (RFC 9211).
 
 use std::fmt::Write;
 
@@ -10,29 +10,29 @@ const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 /// Why a request went to the origin.
 #[derive(Clone, Copy, Debug, PartialEq, strum::IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
-pub enum Forwarded {
-    /// It has credentials, or something else that keeps it from the store.
+pub enum ForwardReason {
+    /// The request has credentials, or something else that keeps it from the store.
     Bypass,
     Method,
     UriMiss,
     VaryMiss,
-    /// The client would not take the fresh response that was stored.
+    /// The client's directives refused the fresh stored response.
     Request,
     Stale,
 }
 
-/// How a rule had a part in the response.
+/// How an equivalence rule contributed to the response.
 #[derive(Clone, Copy, Debug, PartialEq, enum_map::Enum, strum::IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
-pub enum Detail {
+pub enum RuleUse {
     Equivalent,
     Placeholder,
 }
 
-/// How a page that is not from the store came to be.
+/// How a page that is not from the store was produced.
 #[derive(Clone, Copy, Debug, strum::IntoStaticStr)]
 #[strum(serialize_all = "kebab-case")]
-pub enum Making {
+pub enum Provenance {
     Eager,
     Lazy,
     Assembled,
@@ -40,36 +40,38 @@ pub enum Making {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CacheStatus {
-    /// `None` for a hit.
-    pub forwarded: Option<Forwarded>,
+    /// This is `None` for a hit.
+    pub forwarded: Option<ForwardReason>,
     pub origin_status: Option<StatusCode>,
     pub ttl: Option<i64>,
     pub stored: bool,
     pub collapsed: bool,
-    /// Given for a page that has rules. By it a switch knows that the cache follows them.
+    /// The key is given for a page with equivalence rules, and tells a switch that this cache
+    /// follows them.
     pub key: Option<Key>,
-    pub detail: Option<Detail>,
-    pub making: Option<Making>,
+    pub detail: Option<RuleUse>,
+    pub provenance: Option<Provenance>,
 }
 
 impl CacheStatus {
-    pub fn forwarded(reason: Forwarded) -> Self {
+    pub fn forwarded(reason: ForwardReason) -> Self {
         Self { forwarded: Some(reason), ..Self::default() }
     }
 }
 
-/// The cache's name, as a structured field has it.
-pub struct Signature(String);
+/// Writes this cache's entry in `Cache-Status`. It holds the cache's name as a structured field
+/// item.
+pub struct StatusWriter(String);
 
-impl Signature {
-    /// `name` has no quote, backslash or control character.
+impl StatusWriter {
+    /// `name` must have no quote, backslash or control character.
     pub fn new(name: &str) -> Self {
         let is_token = name.starts_with(|first: char| first.is_ascii_alphabetic());
         Self(if is_token { name.to_owned() } else { format!("\"{name}\"") })
     }
 
     /// Adds this cache's entry after those of any cache nearer the origin.
-    pub fn sign(&self, headers: &mut HeaderMap, status: CacheStatus) {
+    pub fn append(&self, headers: &mut HeaderMap, status: CacheStatus) {
         let mut value = String::with_capacity(self.0.len() + 64);
         value += &self.0;
         let _ = match status.forwarded {
@@ -81,9 +83,9 @@ impl Signature {
         value += if status.stored { "; stored" } else { "" };
         value += if status.collapsed { "; collapsed" } else { "" };
         let _ = status.key.map(|key| write!(value, "; key=\"{key:?}\""));
-        let detail = status.detail.map(<&str>::from).or(status.making.map(<&str>::from));
+        let detail = status.detail.map(<&str>::from).or(status.provenance.map(<&str>::from));
         let _ = detail.map(|detail| write!(value, "; detail={detail}"));
-        // The field goes last, where a switch looks for the mark of the nearest cache.
+        // The field goes last, because a switch looks there for the nearest cache's entry.
         let earlier: Vec<_> = headers.get_all(CACHE_STATUS).iter().cloned().collect();
         headers.remove(CACHE_STATUS);
         for value in earlier.into_iter().chain(value.try_into().ok()) {

@@ -7,15 +7,16 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use l5_gateway_protocol::{LinkError, Patch, Value};
+use l5_gateway_protocol::{Patch, ProtocolError, Value};
 use l5_http::Shelf;
 use parking_lot::Mutex;
 
-/// The paper's N and a·N: how many classes are tried for a page, and how many by their size.
-const TRIES: usize = 6;
-const POPULAR_TRIES: usize = 4;
+/// The paper's N and a·N: how many classes are tried for a page, and how many of those are the most
+/// popular.
+const MAX_CANDIDATES: usize = 6;
+const POPULAR_CANDIDATES: usize = 4;
 
-/// A page matches a base that makes it this many times smaller than compression alone does.
+/// A page matches a base if the delta is this many times smaller than the compressed page.
 const MATCH_GAIN: usize = 2;
 
 /// The paper's 1/p and K: one page in so many is a candidate for the base, and so many are kept.
@@ -24,7 +25,7 @@ const SAMPLES: usize = 4;
 
 const MAX_HINTS: usize = 16;
 
-/// Charged for even the smallest class, since a search passes over them all.
+/// Even the smallest class is charged this much, since a search scans all classes.
 const CLASS_OVERHEAD: usize = 16 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -32,12 +33,12 @@ pub struct ClassId(u64);
 
 /// Hashes of the paper's server-part and hint-part. They only guide a search.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct SiteAndHint {
     site: u64,
     hint: u64,
 }
 
-impl Place {
+impl SiteAndHint {
     pub fn new(site: &[u8], hint: &[u8]) -> Self {
         let [site, hint] = [site, hint].map(|text| {
             let mut hasher = DefaultHasher::new();
@@ -54,7 +55,7 @@ struct Class {
     members: u64,
     base: Value,
     based_at: Instant,
-    /// The best first.
+    /// The best candidate for the base is first.
     samples: Vec<Value>,
 }
 
@@ -71,29 +72,29 @@ impl Classes {
         Self { classes, rebase_after, next_id: 0.into(), rebases: 0.into() }
     }
 
-    /// The page's class, that class's base, and the delta from it. A page that no longer matches
-    /// the class it was `known` to be in is grouped anew.
+    /// Returns the page's class, that class's base, and the delta from the base. A page that no
+    /// longer matches its `known` class is classified again.
     pub fn group(
         &self,
         now: Instant,
         known: Option<ClassId>,
-        place: Place,
+        site_and_hint: SiteAndHint,
         page: &Value,
-    ) -> Result<(ClassId, Value, Patch), LinkError> {
+    ) -> Result<(ClassId, Value, Patch), ProtocolError> {
         let alone = Patch::new(None, page)?.size();
-        let others = std::iter::once_with(|| self.candidates(place)).flatten();
+        let others = std::iter::once_with(|| self.candidates(site_and_hint)).flatten();
         for id in known.into_iter().chain(others.filter(|id| Some(*id) != known)) {
             let Some(base) = self.base(now, id) else { continue };
             let patch = Patch::new(Some(&base), page)?;
             if patch.size() * MATCH_GAIN <= alone {
                 if let Some(class) = self.classes.lock().get(&id).filter(|_| Some(id) != known) {
-                    class.join(place);
+                    class.join(site_and_hint);
                 }
                 return Ok((id, base, patch));
             }
         }
         let id = ClassId(self.next_id.fetch_add(1, Relaxed));
-        let class = Class::new(now, place, page);
+        let class = Class::new(now, site_and_hint, page);
         let size = class.size();
         self.classes.lock().put(id, class, size);
         Ok((id, page.clone(), Patch::new(Some(page), page)?))
@@ -134,7 +135,7 @@ impl Classes {
     fn base(&self, now: Instant, id: ClassId) -> Option<Value> {
         let mut classes = self.classes.lock();
         let class = classes.peek(&id)?;
-        // Of two samples, neither is nearer to the other.
+        // Ranking needs three samples, since neither of two is more central.
         if let [best, _, _, ..] = class.samples.as_slice()
             && best.digest() != class.base.digest()
             && now >= class.based_at + self.rebase_after
@@ -146,30 +147,32 @@ impl Classes {
         Some(class.base.clone())
     }
 
-    /// Of the site's classes, those with the hint if any has it: the largest, and some by chance.
-    fn candidates(&self, place: Place) -> Vec<ClassId> {
+    /// Picks the site's most popular classes and some random ones, from those with the hint if any
+    /// has it.
+    fn candidates(&self, site_and_hint: SiteAndHint) -> Vec<ClassId> {
         let classes = self.classes.lock();
-        let mut found: Vec<_> = classes.iter().filter(|(_, it)| it.site == place.site).collect();
-        if found.iter().any(|(_, class)| class.hints.contains(&place.hint)) {
-            found.retain(|(_, class)| class.hints.contains(&place.hint));
+        let mut found: Vec<_> =
+            classes.iter().filter(|(_, it)| it.site == site_and_hint.site).collect();
+        if found.iter().any(|(_, class)| class.hints.contains(&site_and_hint.hint)) {
+            found.retain(|(_, class)| class.hints.contains(&site_and_hint.hint));
         }
         found.sort_by_key(|(_, class)| Reverse(class.members));
-        found.get_mut(POPULAR_TRIES..).into_iter().for_each(fastrand::shuffle);
-        found.into_iter().take(TRIES).map(|(id, _)| *id).collect()
+        found.get_mut(POPULAR_CANDIDATES..).into_iter().for_each(fastrand::shuffle);
+        found.into_iter().take(MAX_CANDIDATES).map(|(id, _)| *id).collect()
     }
 }
 
 impl Class {
-    fn new(now: Instant, Place { site, hint }: Place, first: &Value) -> Self {
+    fn new(now: Instant, SiteAndHint { site, hint }: SiteAndHint, first: &Value) -> Self {
         let base = first.clone();
         let samples = vec![first.clone()];
         Self { site, hints: vec![hint], members: 1, base, based_at: now, samples }
     }
 
-    fn join(&mut self, place: Place) {
+    fn join(&mut self, site_and_hint: SiteAndHint) {
         self.members += 1;
-        if !self.hints.contains(&place.hint) && self.hints.len() < MAX_HINTS {
-            self.hints.push(place.hint);
+        if !self.hints.contains(&site_and_hint.hint) && self.hints.len() < MAX_HINTS {
+            self.hints.push(site_and_hint.hint);
         }
     }
 
@@ -199,8 +202,8 @@ mod tests {
     fn similar_pages_of_one_site_share_a_class_and_the_hint_narrows_the_search() {
         let classes = Classes::new(1 << 20, MINUTE);
         let group = |site: &str, hint: &str, parts: &[u64]| {
-            let place = Place::new(site.as_bytes(), hint.as_bytes());
-            classes.group(Instant::now(), None, place, &page(parts)).unwrap().0
+            let site_and_hint = SiteAndHint::new(site.as_bytes(), hint.as_bytes());
+            classes.group(Instant::now(), None, site_and_hint, &page(parts)).unwrap().0
         };
         let laptops = group("a", "laptops", &[1, 2, 3, 100]);
         let desktops = group("a", "desktops", &[4, 5, 6, 101]);
@@ -216,7 +219,7 @@ mod tests {
         let classes = Classes::new(1 << 20, MINUTE);
         let start = Instant::now();
         let group = |now, known, parts: &[u64]| {
-            classes.group(now, known, Place::new(b"a", b""), &page(parts)).unwrap()
+            classes.group(now, known, SiteAndHint::new(b"a", b""), &page(parts)).unwrap()
         };
         let (id, first, _) = group(start, None, &[1, 2, 3, 4, 100]);
         let central = page(&[1, 2, 3, 4, 5, 6]);

@@ -1,4 +1,5 @@
-//! A request's first steps: who asks, for what, and whether the answer is plain or in frames.
+//! A request's first steps: who is asking, for what, and whether the response is plain or in
+//! frames.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -11,126 +12,142 @@ use http::{Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::{Body as _, Incoming};
 use l5_gateway_protocol::{
-    Ask, CONTROL_URL, FIELD, Frame, FrameWriter, LinkError, MAX_WANTED, NAMED, PageAsk, Receipt,
-    Want,
+    CONTROL_URL, FIELD, Frame, FrameWriter, GatewayRequest, MAX_REQUESTED_BLOCKS, NAMED, PageMode,
+    ProtocolError, RequestKind, RequestTag,
 };
 use l5_origin_client::{
-    Cause, Intake, Name, OriginError, Refusal, Relayed, may_purge, text_response, was_a_write,
+    Admission, CacheKey, OriginError, ProxyErrorType, Refusal, RelayedBody, may_have_written,
+    may_purge, text_response,
 };
 
-use crate::children::Child;
-use crate::metrics::Sent;
-use crate::notice::Notice;
+use crate::cache_models::CacheModel;
+use crate::metrics::Encoding;
 use crate::pages::Fetched;
-use crate::{Shared, blocks, pages, pushes};
+use crate::purge::PurgePattern;
+use crate::{GatewayState, blocks, pages, pushes};
 
 const NAME: &str = "l5 gateway";
-const NO_MEMORY: Refusal =
-    Refusal(StatusCode::SERVICE_UNAVAILABLE, Cause::ProxyInternalError, "It is out of memory.");
+const NO_MEMORY: Refusal = Refusal(
+    StatusCode::SERVICE_UNAVAILABLE,
+    ProxyErrorType::ProxyInternalError,
+    "It is out of memory.",
+);
 
-type Outcome = Result<Response<Relayed>, Refusal>;
+type Outcome = Result<Response<RelayedBody>, Refusal>;
 
-/// A cache that has asked in this protocol.
-struct Asker {
-    child: Child,
-    receipt: Receipt,
+/// A cache that has made a request in the gateway protocol.
+struct Requester {
+    cache: CacheModel,
+    request_tag: RequestTag,
 }
 
 pub async fn handle(
-    shared: Arc<Shared>,
+    state: Arc<GatewayState>,
     request: Request<Incoming>,
     peer: IpAddr,
-) -> Response<Relayed> {
-    if let Some(response) = shared.origin.answer_check(request.method(), request.uri()) {
-        return own(response);
+) -> Response<RelayedBody> {
+    if let Some(response) = state.origin.answer_health_check(request.method(), request.uri()) {
+        return local_response(response);
     }
-    answer(&shared, request, peer).await.unwrap_or_else(|refusal| own(refusal.response(NAME)))
+    answer(&state, request, peer)
+        .await
+        .unwrap_or_else(|refusal| local_response(refusal.response(NAME)))
 }
 
-async fn answer(shared: &Arc<Shared>, request: Request<Incoming>, peer: IpAddr) -> Outcome {
+async fn answer(state: &Arc<GatewayState>, request: Request<Incoming>, peer: IpAddr) -> Outcome {
     let (mut head, body) = request.into_parts();
     if head.method == "PURGE" {
-        return take_notice(shared, &head, peer);
+        return purge(state, &head, peer);
     }
-    let name = match shared.origin.take_in(&mut head, peer)? {
-        Intake::PassOn(name) => name,
-        Intake::Answer(response) => return Ok(own(response)),
+    let key = match state.origin.admit(&mut head, peer)? {
+        Admission::Forward(key) => key,
+        Admission::Answer(response) => return Ok(local_response(response)),
     };
     let body = (!body.is_end_stream()).then_some(body);
     let field = head.headers.remove(FIELD);
-    let ask = field.map(|field| Ask::read(&field, &shared.secret, &head.method, &name.url));
-    let (Ask { child, capacity, cast_out, want }, receipt) = match ask {
-        Some(Ok(ask)) => ask,
-        None => return relay(shared, &name, head, body, None).await,
+    let parsed =
+        field.map(|field| GatewayRequest::read(&field, &state.signing_key, &head.method, &key.url));
+    let (GatewayRequest { cache, capacity, evicted, kind }, request_tag) = match parsed {
+        Some(Ok(parsed)) => parsed,
+        None => return relay(state, &key, head, body, None).await,
         Some(Err(error)) => {
-            shared.metrics.refused.inc();
-            if shared.refusal_warnings.allows() {
+            state.metrics.refused.inc();
+            if state.refusal_warnings.allows() {
                 tracing::warn!("the cache at {peer} gets plain HTTP: {error}");
             }
-            let mut response = match *name.url == *CONTROL_URL {
+            let mut response = match *key.url == *CONTROL_URL {
                 true => text(StatusCode::FORBIDDEN, "The cache has another key or version."),
-                false => relay(shared, &name, head, body, None).await?,
+                false => relay(state, &key, head, body, None).await?,
             };
             response.headers_mut().insert(FIELD, l5_gateway_protocol::REFUSED);
             return Ok(response);
         }
     };
-    let asker = Asker { child: shared.children.hear(child, capacity, &cast_out), receipt };
-    // Only the origin's responses count toward --max-requests: those in flight depend on the rest.
-    match want {
-        Want::Response(page) => relay(shared, &name, head, body, Some((asker, page))).await,
-        Want::Blocks(wanted) => {
-            let frames = shared.children.resend(wanted.iter().take(MAX_WANTED));
-            shared.metrics.resent.inc_by(frames.len() as u64 - 1);
-            in_frames(shared, &asker, Ok(frames))
+    let requester =
+        Requester { cache: state.caches.update(cache, capacity, &evicted), request_tag };
+    // Only relayed requests count toward --max-requests, because they need the others to finish.
+    match kind {
+        RequestKind::Response(page) => {
+            relay(state, &key, head, body, Some((requester, page))).await
         }
-        Want::Subscription { session, id, held } => {
-            pushes::subscribe(shared, name, (session, id), held)?;
-            in_frames(shared, &asker, Ok(vec![]))
+        RequestKind::Blocks(wanted) => {
+            let frames = state.caches.resend(wanted.iter().take(MAX_REQUESTED_BLOCKS));
+            state.metrics.resent.inc_by(frames.len() as u64 - 1);
+            in_frames(state, &requester, Ok(frames))
         }
-        Want::News(poll) => {
-            let news = pushes::await_news(shared, poll).await?;
-            in_frames(shared, &asker, news.seal(&shared.secret, receipt).map(|frame| vec![frame]))
+        RequestKind::Subscription { session, id, held } => {
+            pushes::subscribe(state, key, (session, id), held)?;
+            in_frames(state, &requester, Ok(vec![]))
+        }
+        RequestKind::Poll(poll) => {
+            let batch = pushes::await_pushes(state, poll).await?;
+            in_frames(
+                state,
+                &requester,
+                batch.seal(&state.signing_key, request_tag).map(|frame| vec![frame]),
+            )
         }
     }
 }
 
-/// The origin's response, in the fewest bytes that the client understands.
+/// Relays the origin's response, in the smallest encoding that the client understands.
 async fn relay(
-    shared: &Arc<Shared>,
-    name: &Name,
+    state: &Arc<GatewayState>,
+    key: &CacheKey,
     Parts { method, mut headers, .. }: Parts,
     body: Option<Incoming>,
-    asker: Option<(Asker, PageAsk)>,
+    requester: Option<(Requester, PageMode)>,
 ) -> Outcome {
-    let slot = shared.requests.clone().try_acquire_owned().map_err(|_| Refusal::OVERLOADED)?;
+    let permit = state.requests.clone().try_acquire_owned().map_err(|_| Refusal::OVERLOADED)?;
     let may_be_page = method == Method::GET
         && body.is_none()
-        && name.as_url().is_some_and(|url| shared.options.names(url));
-    let response = match &asker {
-        Some((asker, PageAsk::IfNamed { held })) if may_be_page => {
-            match pages::fetch(shared, name, headers).await.map_err(OriginError::refusal)? {
+        && key.as_url().is_some_and(|url| state.options.is_page_path(url));
+    let response = match &requester {
+        Some((requester, PageMode::IfNamed { held })) if may_be_page => {
+            match pages::fetch(state, key, headers).await.map_err(OriginError::refusal)? {
                 Fetched::Other(mut response) => {
                     response.headers_mut().insert(FIELD, NAMED);
                     response
                 }
                 Fetched::Page(page) => {
-                    shared.subscriptions.lock().compare(name, page.edition());
-                    let frame = pages::encode(shared, name, page, *held, &asker.child).await;
+                    state.subscriptions.lock().note_fetched(key, page.fingerprint());
+                    let frame = pages::encode(state, key, page, *held, &requester.cache).await;
                     let frames = frame.map(|frame| vec![frame]);
-                    return Ok(in_frames(shared, asker, frames)?.map(|body| body.holding(slot)));
+                    return Ok(
+                        in_frames(state, requester, frames)?.map(|body| body.with_permit(permit))
+                    );
                 }
             }
         }
         _ => {
-            if asker.is_some() && shared.options.uncompressed {
+            if requester.is_some() && state.options.uncompressed {
                 pages::ask_uncompressed(&mut headers);
             }
-            let sent = shared.origin.send(method.clone(), name, headers, body).await;
-            if was_a_write(&method, &sent) {
+            let sent = state.origin.send(method.clone(), key, headers, body).await;
+            if may_have_written(&method, &sent) {
                 note_write(
-                    shared,
-                    name.changed_by_write(sent.as_ref().ok().map(Response::headers)),
+                    state,
+                    key.invalidated_by_write(sent.as_ref().ok().map(Response::headers)),
                 );
             }
             let mut response = sent.map_err(OriginError::refusal)?;
@@ -138,55 +155,68 @@ async fn relay(
             response
         }
     };
-    let response = match asker.filter(|_| response.body().size_hint().exact() != Some(0)) {
-        Some((asker, _)) => {
-            shared.metrics.responses[Sent::Blocks].inc();
-            marked(shared, &asker, blocks::stream(shared.clone(), asker.child.clone(), response))
+    let response = match requester.filter(|_| response.body().size_hint().exact() != Some(0)) {
+        Some((requester, _)) => {
+            state.metrics.responses[Encoding::Blocks].inc();
+            framed_response(
+                state,
+                &requester,
+                blocks::stream(state.clone(), requester.cache.clone(), response),
+            )
         }
         None => {
-            shared.metrics.responses[Sent::Plain].inc();
+            state.metrics.responses[Encoding::Plain].inc();
             response
         }
     };
-    Ok(response.map(|body| body.holding(slot)))
+    Ok(response.map(|body| body.with_permit(permit)))
 }
 
-fn note_write(shared: &Shared, changed: impl Iterator<Item = Name>) {
-    for name in changed {
-        shared.pages.notices.record(Instant::now(), &Notice::new(name.target()));
-        shared.subscriptions.lock().doubt(&name);
+fn note_write(state: &GatewayState, changed: impl Iterator<Item = CacheKey>) {
+    for key in changed {
+        state.pages.purges.record(Instant::now(), &PurgePattern::new(key.target()));
+        state.subscriptions.lock().invalidate(&key);
     }
 }
 
-/// The application says that a page has changed.
-fn take_notice(shared: &Shared, head: &Parts, peer: IpAddr) -> Outcome {
-    if !may_purge(peer, &head.headers, &shared.options.purge_from, peer == shared.own_address) {
+/// Handles a PURGE, by which the application says that a page has changed.
+fn purge(state: &GatewayState, head: &Parts, peer: IpAddr) -> Outcome {
+    if !may_purge(peer, &head.headers, &state.options.purge_from, peer == state.own_address) {
         return Err(Refusal::PURGE_DENIED);
     }
-    shared.metrics.notices.inc();
-    let notice = Notice::new(head.uri.path_and_query().map_or("/", |it| it.as_str()).as_bytes());
-    shared.pages.notices.record(Instant::now(), &notice);
-    let count = shared.subscriptions.lock().doubt_all(&notice);
+    state.metrics.purges.inc();
+    let pattern =
+        PurgePattern::new(head.uri.path_and_query().map_or("/", |it| it.as_str()).as_bytes());
+    state.pages.purges.record(Instant::now(), &pattern);
+    let count = state.subscriptions.lock().invalidate_matching(&pattern);
     Ok(text(StatusCode::OK, &format!("Pushed pages that will be fetched again: {count}.")))
 }
 
-fn in_frames(shared: &Shared, asker: &Asker, frames: Result<Vec<Frame>, LinkError>) -> Outcome {
+fn in_frames(
+    state: &GatewayState,
+    requester: &Requester,
+    frames: Result<Vec<Frame>, ProtocolError>,
+) -> Outcome {
     let bytes = frames.and_then(|it| FrameWriter::new()?.write(&it)).map_err(|_| NO_MEMORY)?;
-    shared.metrics.savings.encoded.inc_by(bytes.len() as u64);
-    Ok(marked(shared, asker, Relayed::local(Full::new(bytes))))
+    state.metrics.savings.encoded.inc_by(bytes.len() as u64);
+    Ok(framed_response(state, requester, RelayedBody::local(Full::new(bytes))))
 }
 
-fn marked(shared: &Shared, asker: &Asker, frames: Relayed) -> Response<Relayed> {
+fn framed_response(
+    state: &GatewayState,
+    requester: &Requester,
+    frames: RelayedBody,
+) -> Response<RelayedBody> {
     let mut response = Response::new(frames);
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response.headers_mut().insert(FIELD, asker.receipt.mark(&shared.secret));
+    response.headers_mut().insert(FIELD, requester.request_tag.mark(&state.signing_key));
     response
 }
 
-fn text(status: StatusCode, text: &str) -> Response<Relayed> {
-    own(text_response(status, NAME, text))
+fn text(status: StatusCode, text: &str) -> Response<RelayedBody> {
+    local_response(text_response(status, NAME, text))
 }
 
-fn own(response: Response<Bytes>) -> Response<Relayed> {
-    response.map(|body| Relayed::local(Full::new(body)))
+fn local_response(response: Response<Bytes>) -> Response<RelayedBody> {
+    response.map(|body| RelayedBody::local(Full::new(body)))
 }

@@ -1,17 +1,17 @@
 //! `l5 gateway`: the far end of a slow link. docs/optional-features/slow-link.md is its manual.
 //!
-//! A request passes [`handler`]. Its response leaves through [`blocks`], or through [`pages`] if
-//! its path is named. [`watch`] follows the pages that caches subscribe to, and [`pushes`] tells
-//! them. All state is soft: losing any of it costs bytes, and never changes one.
+//! A request enters at [`handler`]. Its response leaves through [`blocks`], or through [`pages`] if
+//! its path is in `--pages`. [`watch`] checks the pages that caches subscribe to, and [`pushes`]
+//! sends the changes. All state is soft: losing it costs bandwidth, but never changes a response.
 
 mod blocks;
-mod children;
+mod cache_models;
 mod classes;
 mod handler;
 mod metrics;
-mod notice;
 mod options;
 mod pages;
+mod purge;
 mod pushes;
 mod subscriptions;
 mod watch;
@@ -22,39 +22,39 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::ensure;
-use l5_gateway_protocol::Secret;
+use l5_gateway_protocol::SigningKey;
 use l5_host::log::Throttle;
-use l5_origin_client::Origin;
+use l5_origin_client::OriginClient;
 pub use options::Options;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use crate::children::Children;
+use crate::cache_models::CacheModels;
 use crate::classes::Classes;
 use crate::metrics::Metrics;
-use crate::pages::Pages;
+use crate::pages::PageStore;
 use crate::subscriptions::Subscriptions;
 
-/// How many of its own fetches the gateway has at the origin at once.
+/// Limits the gateway's own concurrent fetches of subscribed pages.
 const MAX_CHECKS: usize = 32;
 
 /// A gateway whose ports are bound.
 pub struct Gateway {
-    shared: Arc<Shared>,
+    state: Arc<GatewayState>,
     listener: TcpListener,
     metrics_listener: Option<TcpListener>,
 }
 
-/// What all requests share.
-struct Shared {
+/// The state that all requests and background tasks share.
+struct GatewayState {
     options: Options,
-    /// An application on this host calls from the address that it calls.
+    /// An application on this host connects from the listening address, so that address may purge.
     own_address: IpAddr,
-    secret: Secret,
-    origin: Origin,
-    children: Children,
-    pages: Pages,
+    signing_key: SigningKey,
+    origin: OriginClient,
+    caches: CacheModels,
+    pages: PageStore,
     classes: Classes,
     subscriptions: Mutex<Subscriptions>,
     metrics: Metrics,
@@ -75,12 +75,12 @@ impl Gateway {
         let listener = l5_http::listen("--listen", &options.listen).await?;
         let metrics_listener = l5_http::metrics::listen(options.metrics.as_ref()).await?;
         let eighth = options.memory / 8;
-        let shared = Arc::new(Shared {
+        let state = Arc::new(GatewayState {
             own_address: listener.local_addr()?.ip(),
-            secret: Secret::new(key.as_ref()),
-            origin: Origin::new(&options.source, "l5-gateway"),
-            children: Children::new(2 * eighth, 2 * eighth),
-            pages: Pages::new(eighth, eighth),
+            signing_key: SigningKey::new(key.as_ref()),
+            origin: OriginClient::new(&options.source, "l5-gateway"),
+            caches: CacheModels::new(2 * eighth, 2 * eighth),
+            pages: PageStore::new(eighth, eighth),
             classes: Classes::new(eighth, options.rebase_after),
             subscriptions: Mutex::new(Subscriptions::new(eighth)),
             metrics: Metrics::new()?,
@@ -89,15 +89,15 @@ impl Gateway {
             checks: Semaphore::new(MAX_CHECKS),
             options,
         });
-        Ok(Self { shared, listener, metrics_listener })
+        Ok(Self { state, listener, metrics_listener })
     }
 
     /// Serves until `stop`, and then lets the requests in flight finish.
     pub async fn run(self, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
-        let Self { shared, listener, metrics_listener } = self;
+        let Self { state, listener, metrics_listener } = self;
         tracing::info!("listening on {}", listener.local_addr()?);
-        let for_requests = shared.clone();
-        let for_metrics = shared.clone();
+        let for_requests = state.clone();
+        let for_metrics = state.clone();
         let handler = move |request, peer: SocketAddr| {
             handler::handle(for_requests.clone(), request, peer.ip())
         };
@@ -105,21 +105,21 @@ impl Gateway {
         tokio::select! {
             never = l5_http::serve(listener, l5_http::connection_limit(), handler) => match never {},
             never = l5_http::metrics::serve(metrics_listener, metrics) => match never {},
-            never = shared.end_silent_sessions() => match never {},
+            never = state.expire_idle_sessions() => match never {},
             () = stop => {}
         }
-        shared.subscriptions.lock().close();
-        l5_http::drain(|| shared.in_flight() == 0).await;
+        state.subscriptions.lock().close();
+        l5_http::drain(|| state.in_flight() == 0).await;
         Ok(())
     }
 }
 
-impl Shared {
+impl GatewayState {
     fn in_flight(&self) -> usize {
         self.options.max_requests as usize - self.requests.available_permits()
     }
 
-    async fn end_silent_sessions(&self) -> Infallible {
+    async fn expire_idle_sessions(&self) -> Infallible {
         loop {
             let start = Instant::now();
             tokio::time::sleep(2 * self.options.lease).await;

@@ -1,12 +1,14 @@
+//! The gateway's Prometheus metrics.
+
 use enum_map::{Enum, EnumMap};
 use l5_http::metrics::{Registry, Savings, catch_up};
 use prometheus::{IntCounter, IntGauge};
 
-use crate::Shared;
+use crate::GatewayState;
 
 #[derive(Clone, Copy, Enum, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum Sent {
+pub enum Encoding {
     Plain,
     Blocks,
     Delta,
@@ -15,12 +17,12 @@ pub enum Sent {
 
 pub struct Metrics {
     pub savings: Savings,
-    pub responses: EnumMap<Sent, IntCounter>,
+    pub responses: EnumMap<Encoding, IntCounter>,
     pub refused: IntCounter,
     pub resent: IntCounter,
     pub pushes: IntCounter,
     pub checks: IntCounter,
-    pub notices: IntCounter,
+    pub purges: IntCounter,
     rebases: IntCounter,
     caches: IntGauge,
     classes: IntGauge,
@@ -46,7 +48,7 @@ impl Metrics {
             resent: counter("resent_blocks", "Blocks that a cache lacked, and asked for.")?,
             pushes: counter("pushes", "Pages pushed.")?,
             checks: counter("checks", "The gateway's own fetches of subscribed pages.")?,
-            notices: counter("notices", "PURGE requests taken.")?,
+            purges: counter("notices", "PURGE requests taken.")?,
             rebases: counter("rebases", "Changes of a class's base.")?,
             caches: gauge("caches", "Caches whose blocks are remembered.")?,
             classes: gauge("classes", "Classes of similar pages.")?,
@@ -58,18 +60,18 @@ impl Metrics {
     }
 }
 
-pub fn render(shared: &Shared) -> String {
-    let Shared { metrics, children, pages, classes, .. } = shared;
+pub fn render(state: &GatewayState) -> String {
+    let GatewayState { metrics, caches, pages, classes, .. } = state;
     let (watched, for_watches) = {
-        let subscriptions = shared.subscriptions.lock();
+        let subscriptions = state.subscriptions.lock();
         (subscriptions.pages(), subscriptions.bytes())
     };
     metrics.savings.update();
     catch_up(&metrics.rebases, classes.rebases());
-    metrics.caches.set(children.count() as i64);
+    metrics.caches.set(caches.count() as i64);
     metrics.classes.set(classes.count() as i64);
     metrics.watched.set(watched as i64);
-    metrics.bytes.set((children.bytes() + pages.bytes() + classes.bytes() + for_watches) as i64);
-    metrics.in_flight.set(shared.in_flight() as i64);
+    metrics.bytes.set((caches.bytes() + pages.bytes() + classes.bytes() + for_watches) as i64);
+    metrics.in_flight.set(state.in_flight() as i64);
     metrics.registry.text()
 }

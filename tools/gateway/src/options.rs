@@ -1,3 +1,5 @@
+//! The command line. The doc comments on the fields are the text of `--help`.
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -67,11 +69,11 @@ pub struct Options {
 }
 
 impl Options {
-    pub(crate) fn names(&self, url: Url<'_>) -> bool {
+    pub(crate) fn is_page_path(&self, url: Url<'_>) -> bool {
         self.pages.iter().any(|pattern| pattern.matches_path(url))
     }
 
-    /// From the first `--hint` that matches: its first group, if it has one.
+    /// Returns the first group of the first `--hint` that matches, or the whole match if it has no group.
     pub(crate) fn hint<'a>(&self, target: &'a [u8]) -> &'a [u8] {
         let given = self.hint.iter().find_map(|hint| hint.captures(target));
         match given.and_then(|groups| groups.get(1).or(groups.get(0))) {

@@ -1,4 +1,4 @@
-//! Pages on the named paths: fetching one, and sending it as a delta.
+//! Fetches the pages on the `--pages` paths, and encodes them as deltas.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,24 +8,24 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, Response, StatusCode};
 use http_body_util::Full;
 use l5_gateway_protocol::{
-    Digest, Fields, Frame, LinkError, MAX_PAGE, Page, Patch, Value, is_for_everyone,
+    Digest, Fields, Frame, MAX_PAGE, Page, Patch, ProtocolError, Value, is_shareable,
 };
 use l5_http::Shelf;
 use l5_http::fields::{date, list, same_entity, update_stored};
-use l5_origin_client::{Name, OriginError, Relayed};
+use l5_origin_client::{CacheKey, OriginError, RelayedBody};
 use parking_lot::Mutex;
 
-use crate::Shared;
-use crate::children::Child;
-use crate::classes::{ClassId, Place};
-use crate::metrics::Sent;
-use crate::notice::Notices;
+use crate::GatewayState;
+use crate::cache_models::CacheModel;
+use crate::classes::{ClassId, SiteAndHint};
+use crate::metrics::Encoding;
+use crate::purge::PurgeTimes;
 
-/// A body that takes longer is a stream, and is sent on as one.
-const MAX_WAIT_FOR_BODY: Duration = Duration::from_secs(1);
+/// A body that takes longer is treated as a stream, and is sent as blocks.
+const BODY_TIMEOUT: Duration = Duration::from_secs(1);
 const EVENT_STREAM: &[u8] = b"text/event-stream";
 
-/// With one of these, the origin's answer is about the client's own copy.
+/// With one of these fields, the origin's response concerns the client's own copy.
 const CONDITIONS: [HeaderName; 5] = [
     header::IF_MATCH,
     header::IF_MODIFIED_SINCE,
@@ -34,15 +34,15 @@ const CONDITIONS: [HeaderName; 5] = [
     header::RANGE,
 ];
 
-pub struct Pages {
-    pub notices: Notices,
-    latest: Mutex<Shelf<Name, Latest>>,
+pub struct PageStore {
+    pub purges: PurgeTimes,
+    latest: Mutex<Shelf<CacheKey, LatestVersion>>,
     /// The bodies that caches may hold.
     versions: Mutex<Shelf<Digest, Value>>,
 }
 
 #[derive(Clone)]
-struct Latest {
+struct LatestVersion {
     page: Arc<Page>,
     requested: Instant,
     class: Option<ClassId>,
@@ -50,14 +50,14 @@ struct Latest {
 
 pub enum Fetched {
     Page(Arc<Page>),
-    Other(Response<Relayed>),
+    Other(Response<RelayedBody>),
 }
 
-impl Pages {
+impl PageStore {
     pub fn new(for_latest: usize, for_versions: usize) -> Self {
         let latest = Shelf::new(for_latest);
         let versions = Shelf::new(for_versions);
-        Self { notices: Notices::new(), latest: latest.into(), versions: versions.into() }
+        Self { purges: PurgeTimes::new(), latest: latest.into(), versions: versions.into() }
     }
 
     pub fn version(&self, digest: Digest) -> Option<Value> {
@@ -69,14 +69,14 @@ impl Pages {
         for_latest + self.versions.lock().bytes()
     }
 
-    fn keep(&self, name: &Name, page: &Arc<Page>, requested: Instant) {
+    fn keep(&self, key: &CacheKey, page: &Arc<Page>, requested: Instant) {
         self.versions.lock().put(page.body.digest(), page.body.clone(), page.body.size());
         let mut latest = self.latest.lock();
-        let class = latest.peek(name).and_then(|old| old.class);
+        let class = latest.peek(key).and_then(|old| old.class);
         latest.put(
-            name.clone(),
-            Latest { page: page.clone(), requested, class },
-            page.size() + name.url.len(),
+            key.clone(),
+            LatestVersion { page: page.clone(), requested, class },
+            page.size() + key.url.len(),
         );
     }
 }
@@ -85,49 +85,49 @@ pub fn ask_uncompressed(request: &mut HeaderMap) {
     request.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
 }
 
-/// Spares the origin the making of a page that has not changed, if it has validators.
+/// Fetches a page, conditionally if it has validators, so that the origin need not render it again.
 pub async fn fetch(
-    shared: &Shared,
-    name: &Name,
+    state: &GatewayState,
+    key: &CacheKey,
     mut request: HeaderMap,
 ) -> Result<Fetched, OriginError> {
     ask_uncompressed(&mut request);
-    let latest = shared.pages.latest.lock().get(name).cloned();
+    let latest = state.pages.latest.lock().get(key).cloned();
     let now = Instant::now();
-    if let Some(Latest { page: old, requested, .. }) = latest
-        && old.suits(&request)
+    if let Some(LatestVersion { page: old, requested, .. }) = latest
+        && old.is_shareable_with(&request)
         && !is_reload(&request)
         && !CONDITIONS.iter().any(|condition| request.contains_key(condition))
-        && !shared.pages.notices.has_any_since(requested, name.target())
+        && !state.pages.purges.has_any_since(requested, key.target())
         && let Some((condition, validator)) = condition(&old.headers)
     {
         let mut conditional = request.clone();
         conditional.insert(condition, validator);
-        let mut response = shared.origin.send(Method::GET, name, conditional, None).await?;
+        let mut response = state.origin.send(Method::GET, key, conditional, None).await?;
         if response.status() != StatusCode::NOT_MODIFIED {
-            return Ok(read(shared, name, (&request, now), response).await);
+            return Ok(read(state, key, (&request, now), response).await);
         }
         if same_entity(response.headers(), &old.headers) {
             let mut headers = old.headers.clone();
             update_stored(&mut headers, response.headers());
-            *response.body_mut() = Relayed::local(Full::new(old.body.bytes().clone()));
+            *response.body_mut() = RelayedBody::local(Full::new(old.body.bytes().clone()));
             *response.status_mut() = StatusCode::OK;
             *response.headers_mut() = headers;
-            return Ok(read(shared, name, (&request, now), response).await);
+            return Ok(read(state, key, (&request, now), response).await);
         }
     }
-    fetch_anew(shared, name, request).await
+    fetch_unconditionally(state, key, request).await
 }
 
-pub async fn fetch_anew(
-    shared: &Shared,
-    name: &Name,
+pub async fn fetch_unconditionally(
+    state: &GatewayState,
+    key: &CacheKey,
     mut request: HeaderMap,
 ) -> Result<Fetched, OriginError> {
     ask_uncompressed(&mut request);
     let now = Instant::now();
-    let response = shared.origin.send(Method::GET, name, request.clone(), None).await?;
-    Ok(read(shared, name, (&request, now), response).await)
+    let response = state.origin.send(Method::GET, key, request.clone(), None).await?;
+    Ok(read(state, key, (&request, now), response).await)
 }
 
 fn is_reload(request: &HeaderMap) -> bool {
@@ -136,8 +136,8 @@ fn is_reload(request: &HeaderMap) -> bool {
     directives.any(|directive| directive.eq_ignore_ascii_case(b"no-cache"))
 }
 
-/// Only a strong validator vouches for every byte. A date is one if no change could have followed
-/// in the same second (RFC 9110, section 8.8.2.2).
+/// Only a strong validator vouches for every byte. A date is strong if no change could have
+/// followed in the same second (RFC 9110, section 8.8.2.2).
 fn condition(page: &HeaderMap) -> Option<(HeaderName, HeaderValue)> {
     if let Some(tag) = page.get(header::ETAG) {
         return tag.as_bytes().starts_with(b"\"").then(|| (header::IF_NONE_MATCH, tag.clone()));
@@ -148,73 +148,73 @@ fn condition(page: &HeaderMap) -> Option<(HeaderName, HeaderValue)> {
 }
 
 async fn read(
-    shared: &Shared,
-    name: &Name,
+    state: &GatewayState,
+    key: &CacheKey,
     (request, requested): (&HeaderMap, Instant),
-    mut response: Response<Relayed>,
+    mut response: Response<RelayedBody>,
 ) -> Fetched {
     response.headers_mut().remove(l5_gateway_protocol::FIELD);
     if response.status() == StatusCode::OK
-        && is_for_everyone(request, response.headers())
+        && is_shareable(request, response.headers())
         && !list(response.headers(), &header::CONTENT_TYPE).any(|it| it.starts_with(EVENT_STREAM))
-        && let Some(body) = response.body_mut().peek_whole(MAX_PAGE, MAX_WAIT_FOR_BODY).await
+        && let Some(body) = response.body_mut().peek_whole(MAX_PAGE, BODY_TIMEOUT).await
         && let Ok(page) = Page::new(Fields::new(response.headers()), Value::new(&body))
     {
         let page = Arc::new(page);
-        shared.pages.keep(name, &page, requested);
+        state.pages.keep(key, &page, requested);
         return Fetched::Page(page);
     }
     Fetched::Other(response)
 }
 
-/// The frame that gives the page to a cache which has the version `held`.
+/// Builds the frame that gives the page to a cache which has the version `held`.
 pub async fn encode(
-    shared: &Arc<Shared>,
-    name: &Name,
+    state: &Arc<GatewayState>,
+    key: &CacheKey,
     page: Arc<Page>,
     held: Option<Digest>,
-    child: &Child,
-) -> Result<Frame, LinkError> {
+    cache: &CacheModel,
+) -> Result<Frame, ProtocolError> {
     let fields = Fields::new(&page.headers);
-    shared.metrics.savings.content.inc_by(page.body.size() as u64);
+    state.metrics.savings.content.inc_by(page.body.size() as u64);
     if held == Some(page.body.digest()) {
-        shared.metrics.responses[Sent::Unchanged].inc();
+        state.metrics.responses[Encoding::Unchanged].inc();
         return Ok(Frame::Page(fields, None, Patch::new(Some(&page.body), &page.body)?));
     }
-    shared.metrics.responses[Sent::Delta].inc();
-    let shared = shared.clone();
-    let name = name.clone();
-    let child = child.clone();
-    let work = tokio::task::spawn_blocking(move || delta(&shared, &name, &page.body, held, &child));
-    let (new_base, patch) = work.await.map_err(|_| LinkError::CutShort)??;
+    state.metrics.responses[Encoding::Delta].inc();
+    let state = state.clone();
+    let key = key.clone();
+    let cache = cache.clone();
+    let work = tokio::task::spawn_blocking(move || delta(&state, &key, &page.body, held, &cache));
+    let (new_base, patch) = work.await.map_err(|_| ProtocolError::CutShort)??;
     Ok(Frame::Page(fields, new_base, patch))
 }
 
-/// From the class's base, unless the cache's own old version is the better start. With it
-/// goes the base, if the cache needs that.
+/// Makes a delta from the class's base, or from the cache's old version if that is better. The base
+/// is returned too if the cache lacks it.
 fn delta(
-    shared: &Arc<Shared>,
-    name: &Name,
+    state: &Arc<GatewayState>,
+    key: &CacheKey,
     body: &Value,
     held: Option<Digest>,
-    child: &Child,
-) -> Result<(Option<Bytes>, Patch), LinkError> {
-    let Shared { pages, classes, children, options, .. } = &**shared;
-    let known = pages.latest.lock().peek(name).and_then(|latest| latest.class);
-    let place = Place::new(name.site(), options.hint(name.target()));
-    let (class, base, from_base) = classes.group(Instant::now(), known, place, body)?;
-    pages.latest.lock().peek(name).into_iter().for_each(|latest| latest.class = Some(class));
+    cache: &CacheModel,
+) -> Result<(Option<Bytes>, Patch), ProtocolError> {
+    let GatewayState { pages, classes, caches, options, .. } = &**state;
+    let known = pages.latest.lock().peek(key).and_then(|latest| latest.class);
+    let site_and_hint = SiteAndHint::new(key.site(), options.hint(key.target()));
+    let (class, base, from_base) = classes.group(Instant::now(), known, site_and_hint, body)?;
+    pages.latest.lock().peek(key).into_iter().for_each(|latest| latest.class = Some(class));
     if classes.takes_sample() {
-        let shared = shared.clone();
+        let state = state.clone();
         let body = body.clone();
-        tokio::task::spawn_blocking(move || shared.classes.sample(class, body));
+        tokio::task::spawn_blocking(move || state.classes.sample(class, body));
     }
     let held = held.and_then(|digest| pages.version(digest));
-    if held.is_some() || !child.could_hold(&base) {
+    if held.is_some() || !cache.could_hold(&base) {
         let from_held = Patch::new(held.as_ref(), body)?;
-        if from_held.size() <= from_base.size() || !child.holds(&base) {
+        if from_held.size() <= from_base.size() || !cache.holds(&base) {
             return Ok((None, from_held));
         }
     }
-    Ok(((!children.may_name(child, &base)).then(|| base.bytes().clone()), from_base))
+    Ok(((!caches.may_send_digest(cache, &base)).then(|| base.bytes().clone()), from_base))
 }

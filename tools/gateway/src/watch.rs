@@ -1,5 +1,5 @@
-//! The task that follows one subscribed page. It asks the origin as nobody in particular, so what
-//! is pushed was never made for a client.
+//! The task that checks one subscribed page. It fetches anonymously, so a pushed page is never
+//! personal.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,52 +7,52 @@ use std::time::Duration;
 use http::HeaderMap;
 use http::header::{ACCEPT, HeaderValue, USER_AGENT};
 use l5_gateway_protocol::Page;
-use l5_origin_client::Name;
+use l5_origin_client::CacheKey;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use crate::Shared;
+use crate::GatewayState;
 use crate::pages::{self, Fetched};
 
-/// However often a page is said to change, the origin gets this rest between two fetches of it.
-const MIN_REST: Duration = Duration::from_millis(20);
+/// However often a page is purged, two fetches of it are at least this far apart.
+const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
-pub async fn run(shared: Arc<Shared>, name: Name, wake: Arc<Notify>) {
-    let Shared { options, subscriptions, .. } = &*shared;
+pub async fn run(state: Arc<GatewayState>, key: CacheKey, wake: Arc<Notify>) {
+    let GatewayState { options, subscriptions, .. } = &*state;
     loop {
-        let is_in_doubt = {
+        let is_invalidated = {
             let mut subscriptions = subscriptions.lock();
-            match subscriptions.begin_check(&name) {
-                Some(is_in_doubt) => is_in_doubt,
-                None => return subscriptions.end_watch(&name),
+            match subscriptions.begin_check(&key) {
+                Some(is_invalidated) => is_invalidated,
+                None => return subscriptions.end_watch(&key),
             }
         };
-        // A page that cannot be checked goes back to being asked for.
-        let page = timeout(options.lease, check(&shared, &name, is_in_doubt)).await.ok().flatten();
+        // If the check fails, the subscriptions end and the caches go back to validating the page.
+        let page = timeout(options.lease, check(&state, &key, is_invalidated)).await.ok().flatten();
         {
             let mut subscriptions = subscriptions.lock();
-            if page.is_none_or(|page| subscriptions.end_check(&name, page).is_err()) {
-                return subscriptions.end_watch(&name);
+            if page.is_none_or(|page| subscriptions.end_check(&key, page).is_err()) {
+                return subscriptions.end_watch(&key);
             }
         }
-        sleep(MIN_REST).await;
+        sleep(MIN_CHECK_INTERVAL).await;
         match options.poll {
             Duration::ZERO => wake.notified().await,
-            poll => _ = timeout(poll.saturating_sub(MIN_REST), wake.notified()).await,
+            poll => _ = timeout(poll.saturating_sub(MIN_CHECK_INTERVAL), wake.notified()).await,
         }
     }
 }
 
-async fn check(shared: &Shared, name: &Name, is_in_doubt: bool) -> Option<Arc<Page>> {
-    let _turn = shared.checks.acquire().await;
-    shared.metrics.checks.inc();
+async fn check(state: &GatewayState, key: &CacheKey, is_invalidated: bool) -> Option<Arc<Page>> {
+    let _permit = state.checks.acquire().await;
+    state.metrics.checks.inc();
     let fields = [(USER_AGENT, "l5-gateway"), (ACCEPT, "*/*")];
     let request: HeaderMap =
         fields.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value))).collect();
-    // What cast the doubt may be a change that its validator does not show.
-    let fetched = match is_in_doubt {
-        true => pages::fetch_anew(shared, name, request).await,
-        false => pages::fetch(shared, name, request).await,
+    // The change that invalidated the page may not show in its validator.
+    let fetched = match is_invalidated {
+        true => pages::fetch_unconditionally(state, key, request).await,
+        false => pages::fetch(state, key, request).await,
     };
     if let Ok(Fetched::Page(page)) = fetched { Some(page) } else { None }
 }

@@ -1,4 +1,4 @@
-//! The fragments, and what the monitors have yet to hear about those that are not here.
+//! The stored fragments, and the missing ones that their monitors have yet to be told about.
 
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
@@ -8,67 +8,68 @@ use l5_fragment_protocol::{HolderId, Key, MAX_LACKS, MonitorId};
 use l5_http::Shelf;
 use lru::LruCache;
 
-const MAX_SITES_WITH_LACKS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const MAX_SITES_WITH_MISSING: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
-/// A request may reach any of a site's servers, and the one that is meant may be gone.
-const MAX_TELLINGS: u8 = 16;
+/// A report is repeated because a request may reach any of a site's servers. The repeats are
+/// bounded because the right server may be gone.
+const MAX_REPORTS: u8 = 16;
 
-/// One application server of one site. No other can set or get its fragments.
+/// One application server of one site. No other server can set or get its fragments.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Scope {
     pub holder: HolderId,
     pub monitor: MonitorId,
 }
 
-struct Lack {
+struct MissingFragment {
     monitor: MonitorId,
     key: Key,
-    tellings: u8,
+    reports: u8,
 }
 
-pub struct Fragments {
-    /// By slot, with the generation.
+pub struct FragmentStore {
+    /// Maps each slot to its generation and text.
     held: Shelf<(Scope, u32), (u64, Bytes)>,
-    lacks: LruCache<HolderId, VecDeque<Lack>>,
+    lacks: LruCache<HolderId, VecDeque<MissingFragment>>,
 }
 
-impl Fragments {
+impl FragmentStore {
     pub fn new(memory: usize) -> Self {
-        Self { held: Shelf::new(memory), lacks: LruCache::new(MAX_SITES_WITH_LACKS) }
+        Self { held: Shelf::new(memory), lacks: LruCache::new(MAX_SITES_WITH_MISSING) }
     }
 
-    /// A miss is noted for the monitor.
+    /// Records a miss, to be reported to the monitor.
     pub fn get(&mut self, scope: Scope, key: Key) -> Option<Bytes> {
         let held = self.held.get(&(scope, key.slot)).filter(|held| held.0 == key.generation);
         let text = held.map(|(_, text)| text.clone());
         if text.is_none() {
-            self.note_lack(scope, key);
+            self.note_missing(scope, key);
         }
         text
     }
 
-    /// One that was slow to arrive does not take the place of its slot's next.
+    /// A fragment that arrives late does not replace a newer generation in its slot.
     pub fn set(&mut self, scope: Scope, Key { slot, generation }: Key, text: &Bytes) {
         if self.held.peek(&(scope, slot)).is_some_and(|held| held.0 > generation) {
             return;
         }
-        self.note_heard(scope, &[(scope.monitor, Key { slot, generation })]);
+        self.note_reported(scope, &[(scope.monitor, Key { slot, generation })]);
         let evicted = self.held.put((scope, slot), (generation, text.clone()), text.len());
         for ((scope, slot), (generation, _)) in evicted {
-            self.note_lack(scope, Key { slot, generation });
+            self.note_missing(scope, Key { slot, generation });
         }
     }
 
-    /// What to say in the next request to a site.
-    pub fn lacks_to_tell(&mut self, holder: HolderId) -> Vec<(MonitorId, Key)> {
+    /// Returns the missing fragments to report in the next request to a site.
+    pub fn missing_to_report(&mut self, holder: HolderId) -> Vec<(MonitorId, Key)> {
         let Some(lacks) = self.lacks.get_mut(&holder) else { return Vec::new() };
-        lacks.retain(|lack| lack.tellings < MAX_TELLINGS);
-        lacks.iter_mut().for_each(|lack| lack.tellings += 1);
+        lacks.retain(|lack| lack.reports < MAX_REPORTS);
+        lacks.iter_mut().for_each(|lack| lack.reports += 1);
         lacks.iter().map(|lack| (lack.monitor, lack.key)).collect()
     }
 
-    /// This monitor has answered a request that told it these.
-    pub fn note_heard(&mut self, Scope { holder, monitor }: Scope, told: &[(MonitorId, Key)]) {
+    /// Forgets the reports that this monitor has received.
+    pub fn note_reported(&mut self, Scope { holder, monitor }: Scope, told: &[(MonitorId, Key)]) {
         if let Some(lacks) = self.lacks.peek_mut(&holder) {
             lacks.retain(|lack| lack.monitor != monitor || !told.contains(&(monitor, lack.key)));
         }
@@ -78,11 +79,11 @@ impl Fragments {
         self.held.bytes()
     }
 
-    fn note_lack(&mut self, scope: Scope, key: Key) {
-        self.note_heard(scope, &[(scope.monitor, key)]);
+    fn note_missing(&mut self, scope: Scope, key: Key) {
+        self.note_reported(scope, &[(scope.monitor, key)]);
         let lacks = self.lacks.get_or_insert_mut(scope.holder, VecDeque::new);
         lacks.truncate(MAX_LACKS - 1);
-        lacks.push_front(Lack { monitor: scope.monitor, key, tellings: 0 });
+        lacks.push_front(MissingFragment { monitor: scope.monitor, key, reports: 0 });
     }
 }
 
@@ -96,7 +97,7 @@ mod tests {
 
     #[test]
     fn a_key_gives_its_own_text_or_none() {
-        let mut fragments = Fragments::new(10_000);
+        let mut fragments = FragmentStore::new(10_000);
         let [old, new] = [0, 1].map(|generation| Key { slot: 7, generation });
         fragments.set(scope(1, 1), new, &"new".into());
         fragments.set(scope(1, 1), old, &"old".into());
@@ -108,15 +109,15 @@ mod tests {
 
     #[test]
     fn an_eviction_is_told_until_its_own_monitor_has_heard_or_seems_gone() {
-        let mut fragments = Fragments::new(1500);
+        let mut fragments = FragmentStore::new(1500);
         let site = scope(1, 1).holder;
         for server in [1, 2, 3] {
             fragments.set(scope(1, server), Key { slot: 0, generation: 0 }, &vec![0; 1000].into());
         }
-        let told = fragments.lacks_to_tell(site);
+        let told = fragments.missing_to_report(site);
         assert_eq!(told.len(), 2);
-        fragments.note_heard(scope(1, 1), &told);
-        assert_eq!(fragments.lacks_to_tell(site), told[..1]);
-        assert!((0..MAX_TELLINGS).any(|_| fragments.lacks_to_tell(site).is_empty()));
+        fragments.note_reported(scope(1, 1), &told);
+        assert_eq!(fragments.missing_to_report(site), told[..1]);
+        assert!((0..MAX_REPORTS).any(|_| fragments.missing_to_report(site).is_empty()));
     }
 }

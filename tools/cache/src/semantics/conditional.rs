@@ -1,4 +1,4 @@
-//! A client's conditions, held against a stored response (RFC 9111, section 4.3.2).
+//! Evaluates a client's conditions against a stored response (RFC 9111, section 4.3.2).
 
 use http::header::{DATE, ETAG, HeaderMap, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use l5_http::fields::opaque;
@@ -19,7 +19,7 @@ pub fn is_not_modified(request: &HeaderMap, stored: &HeaderMap) -> bool {
     })
 }
 
-/// A tag may hold commas, and knows no escapes.
+/// Splits a list of entity tags. A tag may contain commas, and has no escapes.
 fn tags(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut quoted = false;
     let is_separator = move |&byte: &u8| {

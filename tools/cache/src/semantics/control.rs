@@ -1,3 +1,5 @@
+//! The `Cache-Control` field (RFC 9111, section 5.2).
+
 use std::time::Duration;
 
 use http::header::{CACHE_CONTROL, HeaderMap, PRAGMA};
@@ -6,14 +8,14 @@ use lbl5::http::directives;
 
 use super::{is_token, lines, list, number};
 
-/// RFC 9111, section 1.2.2.
+/// Longer times are capped at this value (RFC 9111, section 1.2.2).
 const MAX_SECONDS: u64 = 1 << 31;
 
-/// The directives of a request or a response. `private` and `no-cache` with field names count as
-/// they do without, which is the stricter reading.
+/// The directives of a request or a response. Field names after `private` and `no-cache` are
+/// ignored, which is the stricter reading.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CacheControl {
-    /// Something is unreadable, and may have been meant to forbid storing.
+    /// A directive is unreadable, and may have been meant to forbid storing.
     pub malformed: bool,
     pub no_store: bool,
     pub no_cache: bool,
@@ -48,7 +50,7 @@ impl CacheControl {
             let is_stray = |byte: &u8| b"\";".contains(byte);
             let argument_is_clear = argument.is_none_or(|argument| !argument.iter().any(is_stray));
             control.malformed |= !is_token(name) || !argument_is_clear;
-            // The first of repeated times counts, and one that is no number allows nothing.
+            // The first of repeated directives wins, and an invalid number counts as zero.
             let set = |time: &mut Option<Duration>| {
                 time.get_or_insert(argument.and_then(seconds).unwrap_or_default());
             };
@@ -74,7 +76,7 @@ impl CacheControl {
         control
     }
 
-    /// Whether the client will take nothing that the origin has not just vouched for.
+    /// Whether the client accepts only a response that the origin has just validated.
     pub fn forces_validation(&self) -> bool {
         self.no_cache || self.max_age == Some(Duration::ZERO)
     }

@@ -11,19 +11,20 @@ use l5_http::surrogate;
 use super::control::seconds;
 use super::{CacheControl, date, is_token, list};
 
-/// These may be stored without an explicit lifetime (RFC 9110, section 15.1).
+/// These statuses may be stored without an explicit lifetime (RFC 9110, section 15.1).
 const STORABLE_BY_DEFAULT: [u16; 11] = [200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501];
 
-/// These need one. Any other status may speak of one request only, and is never stored.
-const STORABLE_IF_TOLD: [u16; 8] = [302, 303, 307, 451, 500, 502, 503, 504];
+/// These statuses need an explicit lifetime. Any other may concern one request only, and is never
+/// stored.
+const STORABLE_IF_EXPLICIT: [u16; 8] = [302, 303, 307, 451, 500, 502, 503, 504];
 
-/// A guessed lifetime is a tenth of the time since the last change, and at most a day.
-const GUESS_DIVISOR: u32 = 10;
-const MAX_GUESS: Duration = Duration::from_secs(24 * 3600);
+/// A heuristic lifetime is a tenth of the time since the last change, and at most a day.
+const HEURISTIC_DIVISOR: u32 = 10;
+const MAX_HEURISTIC_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
-/// When a response was asked for and when it came.
+/// When a response was requested and when it arrived.
 #[derive(Clone, Copy)]
-pub struct Arrival {
+pub struct ResponseTiming {
     pub requested: Instant,
     pub received: Instant,
     pub wall_clock: SystemTime,
@@ -33,7 +34,7 @@ pub struct Arrival {
 pub enum Usability {
     /// Fresh, or stale by no more than the client accepts.
     Usable,
-    /// Stale, and usable while it is renewed.
+    /// Stale, but within `stale-while-revalidate`.
     UsableWhileRenewed,
     /// Fresh, but not enough for this client.
     RefusedByClient,
@@ -49,25 +50,25 @@ impl Usability {
 #[derive(Clone, Debug)]
 pub struct Freshness {
     pub requested: Instant,
-    /// When its age was zero.
+    /// When the response's age was zero.
     born: Instant,
     lifetime: Duration,
-    while_renewed: Duration,
+    while_revalidating: Duration,
     if_error: Duration,
-    /// The origin forbids all use once it is stale.
+    /// The origin forbids any use of the response once it is stale.
     never_stale: bool,
-    /// `s-maxage` forbids any such use that the origin has not itself allowed.
+    /// The response has `s-maxage`, which forbids stale use unless the origin itself allows it.
     shared_lifetime: bool,
     has_validator: bool,
 }
 
 impl Freshness {
-    /// `None` if the response must not be stored, or could never be used again.
+    /// Returns `None` if the response must not be stored, or could never be reused.
     pub fn assess(
         request: &HeaderMap,
         status: StatusCode,
         response: &HeaderMap,
-        arrival: Arrival,
+        timing: ResponseTiming,
         default_ttl: Duration,
     ) -> Option<Self> {
         let control = CacheControl::of_response(response);
@@ -79,11 +80,11 @@ impl Freshness {
             || is_kept_from_cdns(response)
             || response.contains_key(SET_COOKIE)
             || list(response, &VARY).any(|name| name == b"*" || !is_token(name))
-            || !(by_default || STORABLE_IF_TOLD.contains(&status.as_u16()))
+            || !(by_default || STORABLE_IF_EXPLICIT.contains(&status.as_u16()))
         {
             return None;
         }
-        let sent = date(response, DATE).unwrap_or(arrival.wall_clock);
+        let sent = date(response, DATE).unwrap_or(timing.wall_clock);
         let since = |later: SystemTime, earlier| later.duration_since(earlier).unwrap_or_default();
         let until_expiry =
             || date(response, EXPIRES).map_or(Duration::ZERO, |expiry| since(expiry, sent));
@@ -95,35 +96,37 @@ impl Freshness {
             (Some(stated), _) => stated,
             // A page for a client with cookies may be personal though it does not say so.
             _ if !control.public && (!by_default || request.contains_key(COOKIE)) => return None,
-            (None, Some(modified)) => MAX_GUESS.min(since(sent, modified) / GUESS_DIVISOR),
+            (None, Some(modified)) => {
+                MAX_HEURISTIC_LIFETIME.min(since(sent, modified) / HEURISTIC_DIVISOR)
+            }
             (None, None) => default_ttl,
         };
         let lifetime = surrogate_lifetimes(response).fold(lifetime, Duration::min);
 
-        // Date has whole seconds, so the fraction is not age.
-        let apparent_age = Duration::from_secs(since(arrival.wall_clock, sent).as_secs());
+        // `Date` has whole seconds, so a fraction of a second is not counted as age.
+        let apparent_age = Duration::from_secs(since(timing.wall_clock, sent).as_secs());
         let stated_age = list(response, &AGE).next().and_then(seconds).unwrap_or_default();
-        let age = apparent_age.max(stated_age + (arrival.received - arrival.requested));
+        let age = apparent_age.max(stated_age + (timing.received - timing.requested));
         let never_stale = control.must_revalidate || control.no_cache;
         let grace = |time: Option<Duration>| time.filter(|_| !never_stale).unwrap_or_default();
         let freshness = Self {
-            requested: arrival.requested,
-            born: arrival.received.checked_sub(age)?,
+            requested: timing.requested,
+            born: timing.received.checked_sub(age)?,
             lifetime: if control.no_cache { Duration::ZERO } else { lifetime },
-            while_renewed: grace(control.stale_while_revalidate),
+            while_revalidating: grace(control.stale_while_revalidate),
             if_error: grace(control.stale_if_error),
             never_stale,
             shared_lifetime: control.s_maxage.is_some(),
             has_validator: response.contains_key(ETAG) || response.contains_key(LAST_MODIFIED),
         };
-        freshness.is_worth_keeping(arrival.requested).then_some(freshness)
+        freshness.is_worth_keeping(timing.requested).then_some(freshness)
     }
 
     pub fn age(&self, now: Instant) -> Duration {
         now.saturating_duration_since(self.born)
     }
 
-    /// The seconds of freshness left, which are negative once it is stale.
+    /// The seconds of freshness left, which are negative once the response is stale.
     pub fn ttl(&self, now: Instant) -> i64 {
         self.lifetime.as_secs() as i64 - self.age(now).as_secs() as i64
     }
@@ -140,8 +143,8 @@ impl Freshness {
         self.never_stale || self.shared_lifetime
     }
 
-    /// Origins write `max-age=0` or a past `Expires` on personal pages too. Anybody can ask for a
-    /// stale copy, so nobody gets one that was never fresh.
+    /// Origins put `max-age=0` or a past `Expires` on personal pages too. Any client can ask for a
+    /// stale response, so a response that was never fresh is not served stale on request.
     fn client_may_have_stale(&self) -> bool {
         !self.must_revalidate() && !self.is_always_stale()
     }
@@ -151,7 +154,7 @@ impl Freshness {
     }
 
     pub fn may_serve_unvalidated(&self, now: Instant) -> bool {
-        self.age(now) < self.lifetime + self.while_renewed.max(self.if_error)
+        self.age(now) < self.lifetime + self.while_revalidating.max(self.if_error)
     }
 
     pub fn usability(&self, now: Instant, request: &CacheControl) -> Usability {
@@ -164,7 +167,7 @@ impl Freshness {
         match (acceptable, self.is_fresh(now)) {
             (true, true) => Usability::Usable,
             (false, true) => Usability::RefusedByClient,
-            (true, false) if age < self.lifetime + self.while_renewed => {
+            (true, false) if age < self.lifetime + self.while_revalidating => {
                 Usability::UsableWhileRenewed
             }
             (true, false) if age < self.lifetime + tolerated => Usability::Usable,
@@ -186,7 +189,8 @@ fn is_kept_from_cdns(response: &HeaderMap) -> bool {
     directives.any(|it| it.eq_ignore_ascii_case(b"private") || it.eq_ignore_ascii_case(b"no-store"))
 }
 
-/// These only ever shorten a lifetime: a longer one may be meant for a CDN that the origin purges.
+/// `Surrogate-Control` only shortens a lifetime, since a longer one may be meant for a CDN that the
+/// origin purges.
 fn surrogate_lifetimes(response: &HeaderMap) -> impl Iterator<Item = Duration> {
     let values = surrogate::directive(response, "max-age", surrogate::OUR_NAME);
     values.filter_map(|value| seconds(value.split(|&byte| byte == b'+').next()?))

@@ -10,17 +10,21 @@ mod vary;
 pub use composite::make_composite;
 pub use conditional::is_not_modified;
 pub use control::CacheControl;
-pub use freshness::{Arrival, Freshness, Usability};
+pub use freshness::{Freshness, ResponseTiming, Usability};
 use http::HeaderName;
 use l5_http::fields::{date, lines, list};
 pub use range::{Part, wanted_part};
-pub use vary::{Asker, Selector};
+pub use vary::{Requester, VariantSelector};
+
+/// In a response's extensions, this marker forbids storing whatever the fields say.
+#[derive(Clone)]
+pub struct Unstorable;
 
 fn is_token(text: &[u8]) -> bool {
     HeaderName::from_bytes(text).is_ok()
 }
 
-/// Digits alone. A number too large to hold is read as the largest that can be held.
+/// Parses a string of digits, and saturates on overflow.
 fn number(digits: &[u8]) -> Option<u64> {
     let push = |value: u64, &digit| {
         Some(value.saturating_mul(10).saturating_add(char::from(digit).to_digit(10)?.into()))

@@ -14,8 +14,8 @@ pub enum Part {
     Unsatisfiable,
 }
 
-/// Which part of a stored 200 of `len` bytes to send. A server may always send the whole, and
-/// this one does for a request that it cannot read or that has several ranges.
+/// Chooses the part of a stored 200 of `len` bytes to send. A server may always send the whole, and
+/// this cache does so for a malformed range or for several ranges.
 pub fn wanted_part(request: &HeaderMap, stored: &HeaderMap, len: u64) -> Part {
     let range = request.get(RANGE).filter(|_| len > 0 && is_same_version(request, stored));
     match range.and_then(|range| one_range(range.to_str().ok()?, len)) {
@@ -39,7 +39,7 @@ fn one_range(text: &str, len: u64) -> Option<Range<u64>> {
     }
 }
 
-/// Parts are joined by the client, so `If-Range` must match a strong validator.
+/// The client joins the parts, so `If-Range` must match a strong validator.
 fn is_same_version(request: &HeaderMap, stored: &HeaderMap) -> bool {
     let Some(theirs) = request.get(IF_RANGE) else { return true };
     if theirs.as_bytes().starts_with(b"\"") {

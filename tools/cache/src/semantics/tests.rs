@@ -15,12 +15,12 @@ fn headers(text: &str) -> HeaderMap {
     })
 }
 
-/// The response arrives at noon, the moment that it is asked for.
+/// Assesses a response that is requested and received at noon.
 fn assess(now: Instant, request: &str, status: u16, response: &str) -> Option<Freshness> {
     let wall_clock = httpdate::parse_http_date(NOON).unwrap();
-    let arrival = Arrival { requested: now, received: now, wall_clock };
+    let timing = ResponseTiming { requested: now, received: now, wall_clock };
     let status = StatusCode::from_u16(status).unwrap();
-    Freshness::assess(&headers(request), status, &headers(response), arrival, Duration::ZERO)
+    Freshness::assess(&headers(request), status, &headers(response), timing, Duration::ZERO)
 }
 
 #[test]
@@ -148,9 +148,9 @@ fn ranges_are_read_as_the_rfc_says() {
 #[test]
 fn a_variant_matches_only_the_same_values() {
     let address = Some([192, 0, 2, 1].into());
-    let asker = Asker { headers: &headers("Accept-Encoding: gzip, br"), address };
-    let selector = Selector::new(asker, &headers("Vary: accept-encoding, X-A"), &[]);
-    let matches = |fields| selector.matches(Asker { headers: &headers(fields), address });
+    let requester = Requester { headers: &headers("Accept-Encoding: gzip, br"), address };
+    let selector = VariantSelector::new(requester, &headers("Vary: accept-encoding, X-A"), &[]);
+    let matches = |fields| selector.matches(Requester { headers: &headers(fields), address });
     assert!(matches("Accept-Encoding: GZIP\nAccept-Encoding: br\nX-B: 1"));
     assert!(!matches("Accept-Encoding: gzip"));
     assert!(!matches("Accept-Encoding: gzip, br\nX-A: "));

@@ -1,7 +1,7 @@
 //! A body that any number of clients can read while it is still arriving.
 //!
-//! It fills at the origin's pace, and each reader goes at its own. If it outgrows its room, the
-//! rest is handed to the readers that it already has, and is not kept.
+//! The body fills at the origin's pace, and each reader goes at its own. If the body outgrows the
+//! store, the rest is streamed to the current readers and is not kept.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -17,26 +17,26 @@ use l5_http::pipe::CutShort;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use super::Charge;
+use super::MemoryCharge;
 
-/// What a segment costs beside its bytes.
+/// The memory that a segment takes beside its bytes.
 pub const SEGMENT_OVERHEAD: usize = 96;
 
-/// The way to one reader, for the part of a body that is not kept.
-pub struct Overflow {
+/// Sends one reader the part of a body that is not kept.
+pub struct OverflowSender {
     segments: mpsc::Sender<Option<Bytes>>,
-    /// Counts the reader's steps, so that a slow one is told from a stalled one.
+    /// Counts the reader's progress, to tell a slow reader from a stalled one.
     steps: Arc<AtomicU64>,
 }
 
-impl Overflow {
-    /// `None` is the proper end. False if the reader has gone, or stood still for `patience`.
-    pub async fn send(&self, segment: Option<Bytes>, patience: Option<Duration>) -> bool {
+impl OverflowSender {
+    /// Sends a segment, or `None` for the end. Returns false if the reader has gone or has stalled.
+    pub async fn send(&self, segment: Option<Bytes>, stall_timeout: Option<Duration>) -> bool {
         let mut sent = pin!(self.segments.send(segment));
-        let Some(patience) = patience else { return sent.await.is_ok() };
+        let Some(stall_timeout) = stall_timeout else { return sent.await.is_ok() };
         loop {
             let before = self.steps.load(Relaxed);
-            match tokio::time::timeout(patience, &mut sent).await {
+            match tokio::time::timeout(stall_timeout, &mut sent).await {
                 Ok(outcome) => return outcome.is_ok(),
                 Err(_) if self.steps.load(Relaxed) == before => return false,
                 Err(_) => {}
@@ -49,7 +49,7 @@ impl Overflow {
 enum Stage {
     Filling,
     Complete,
-    /// Failed, or too large to keep.
+    /// The body failed, or is too large to keep.
     Abandoned,
 }
 
@@ -57,15 +57,16 @@ pub struct Content(Mutex<State>);
 
 struct State {
     stage: Stage,
-    /// Each with its offset in the body.
+    /// Each segment comes with its offset in the body.
     segments: Vec<(u64, Bytes)>,
     filled: u64,
     /// The length that the origin declared.
     declared: Option<u64>,
-    /// Readers that began before the end, and how to wake those that have caught up.
-    followers: HashMap<u64, (Overflow, Option<Waker>)>,
+    /// The readers that began before the body was complete, with wakers for those that have caught
+    /// up.
+    followers: HashMap<u64, (OverflowSender, Option<Waker>)>,
     next_follower: u64,
-    charge: Charge,
+    charge: MemoryCharge,
 }
 
 impl State {
@@ -79,7 +80,7 @@ impl State {
 }
 
 impl Content {
-    pub fn new(declared: Option<u64>, charge: Charge) -> Arc<Self> {
+    pub fn new(declared: Option<u64>, charge: MemoryCharge) -> Arc<Self> {
         Arc::new(Self(Mutex::new(State {
             stage: Stage::Filling,
             segments: Vec::new(),
@@ -99,8 +100,8 @@ impl Content {
         self.0.lock().stage == Stage::Abandoned
     }
 
-    pub fn append(&self, data: &[u8], charge: Charge) {
-        // A copy, because the origin's bytes would keep its whole read buffer alive.
+    pub fn append(&self, data: &[u8], charge: MemoryCharge) {
+        // The data is copied, because a slice would keep the connection's whole read buffer alive.
         let segment = Bytes::copy_from_slice(data);
         let state = &mut *self.0.lock();
         state.charge.absorb(charge);
@@ -121,16 +122,16 @@ impl Content {
         state.followers = HashMap::new();
     }
 
-    /// Ends the filling, and gives the ways to reach its readers. To drop one cuts that reader off.
-    pub fn abandon(&self) -> Vec<Overflow> {
+    /// Stops filling, and returns a sender for each reader. Dropping a sender cuts its reader off.
+    pub fn abandon(&self) -> Vec<OverflowSender> {
         let mut state = self.0.lock();
         state.wake_followers();
         state.stage = Stage::Abandoned;
         state.followers.drain().map(|(_, (overflow, _))| overflow).collect()
     }
 
-    /// A reader from the start, unless the body can no longer be had whole.
-    pub fn reader(self: &Arc<Self>) -> Option<Reader> {
+    /// Returns a reader from the start, or `None` if the body was abandoned.
+    pub fn reader(self: &Arc<Self>) -> Option<ContentReader> {
         let state = &mut *self.0.lock();
         let following = match state.stage {
             Stage::Abandoned => return None,
@@ -141,7 +142,7 @@ impl Content {
                 state.next_follower += 1;
                 state.followers.insert(
                     state.next_follower,
-                    (Overflow { segments, steps: steps.clone() }, None),
+                    (OverflowSender { segments, steps: steps.clone() }, None),
                 );
                 Some(Following {
                     id: state.next_follower,
@@ -151,11 +152,11 @@ impl Content {
                 })
             }
         };
-        Some(Reader { content: self.clone(), position: 0, end: state.len(), following })
+        Some(ContentReader { content: self.clone(), position: 0, end: state.len(), following })
     }
 }
 
-pub struct Reader {
+pub struct ContentReader {
     content: Arc<Content>,
     position: u64,
     end: Option<u64>,
@@ -169,7 +170,7 @@ struct Following {
     steps: Arc<AtomicU64>,
 }
 
-impl Reader {
+impl ContentReader {
     /// The bytes left to read, if that is known.
     pub fn remaining(&self) -> Option<u64> {
         self.end.map(|end| end - self.position)
@@ -225,7 +226,7 @@ impl Reader {
     }
 }
 
-impl Drop for Reader {
+impl Drop for ContentReader {
     fn drop(&mut self) {
         if let Some(following) = &self.following {
             self.content.0.lock().followers.remove(&following.id);
@@ -237,13 +238,13 @@ impl Drop for Reader {
 mod tests {
     use std::future::poll_fn;
 
-    use super::super::Budget;
     use super::*;
+    use crate::store::budget::MemoryBudget;
 
     #[tokio::test(start_paused = true)]
     async fn a_slow_reader_is_waited_for_and_a_stalled_one_is_not() {
         let second = Duration::from_secs(1);
-        let charge = || Budget::new(0).try_charge(0).unwrap();
+        let charge = || MemoryBudget::new(0).try_charge(0).unwrap();
         for (pause, waited_for) in [(second, true), (100 * second, false)] {
             let content = Content::new(None, charge());
             let mut reader = content.reader().unwrap();

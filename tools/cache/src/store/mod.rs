@@ -1,10 +1,10 @@
-//! The objects, least recently used out first, within one memory budget.
+//! The stored responses, within one memory budget. The least recently used are evicted first.
 
 mod budget;
-mod claims;
 mod content;
-mod flights;
 mod object;
+mod pending;
+mod rule_index;
 
 use std::collections::HashMap;
 use std::ops::BitOr;
@@ -13,45 +13,41 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use budget::Budget;
-pub use budget::Charge;
-pub use claims::{Claimant, Claims};
-pub use content::{Content, Overflow, Reader, SEGMENT_OVERHEAD};
-pub use flights::{Failure, Flights, Role, Ticket, Wait};
+use budget::MemoryBudget;
+pub use budget::MemoryCharge;
+pub use content::{Content, ContentReader, OverflowSender, SEGMENT_OVERHEAD};
 use http::{HeaderMap, StatusCode};
 use l5_equivalence::Rules;
-use l5_origin_client::Name;
+use l5_origin_client::CacheKey;
 use lbl5::digest::Holding;
 use lbl5::url::Key;
 use lru::LruCache;
-pub use object::{Entry, Found};
+pub use object::{Entry, LookupResult};
 use object::{Object, Variant};
 use parking_lot::Mutex;
+pub use pending::{FetchFailure, FetchGuard, FetchRole, FetchWaiter, PendingFetches};
+pub use rule_index::{IndexedPage, RuleIndex};
 
-use crate::semantics::{Asker, Freshness, Selector};
+use crate::semantics::{Freshness, Requester, VariantSelector};
 
 const SHARDS: usize = 32;
 
-/// What the tables and the allocator take beside the bytes themselves.
+/// The memory that the tables and the allocator take beside the bytes themselves.
 const OBJECT_OVERHEAD: usize = 256;
 const ENTRY_OVERHEAD: usize = 640;
 const FIELD_OVERHEAD: usize = 192;
 
-/// So long after a response that could not be stored, requests do not wait for each other.
-const PASS_TIME: Duration = Duration::from_secs(30);
+/// For this long after an unstorable response, requests for its URL are not collapsed.
+const PASS_TTL: Duration = Duration::from_secs(30);
 
 /// Request counts halve this often, so that rank follows what is popular now.
 const HALF_LIFE: Duration = Duration::from_secs(600);
 
-/// In a response's extensions, it keeps the response from the store whatever its fields say.
-#[derive(Clone)]
-pub struct Unstorable;
-
 pub struct Store {
     shards: [Mutex<LruCache<Key, Object>>; SHARDS],
-    budget: Arc<Budget>,
-    pub flights: Flights,
-    pub claims: Arc<Claims>,
+    budget: Arc<MemoryBudget>,
+    pub pending: PendingFetches,
+    pub rule_index: Arc<RuleIndex>,
     evictions: AtomicU64,
     last_halving: Mutex<Instant>,
 }
@@ -60,39 +56,37 @@ impl Store {
     pub fn new(memory: usize) -> Self {
         Self {
             shards: std::array::from_fn(|_| Mutex::new(LruCache::unbounded())),
-            budget: Budget::new(memory),
-            flights: Flights::default(),
-            claims: Claims::new(),
+            budget: MemoryBudget::new(memory),
+            pending: PendingFetches::default(),
+            rule_index: RuleIndex::new(),
             evictions: AtomicU64::new(0),
             last_halving: Mutex::new(Instant::now()),
         }
     }
 
     /// Looks a request up, and counts it toward the object's rank.
-    pub fn find(&self, now: Instant, name: &Name, asker: Asker<'_>) -> Found {
-        let mut shard = self.shard(name.key).lock();
-        let Some(object) = shard.get_mut(&name.key).filter(|object| object.url == name.url) else {
-            return Found::default();
+    pub fn find(&self, now: Instant, key: &CacheKey, requester: Requester<'_>) -> LookupResult {
+        let mut shard = self.shard(key.hash).lock();
+        let Some(object) = shard.get_mut(&key.hash).filter(|object| object.url == key.url) else {
+            return LookupResult::default();
         };
         object.requests = object.requests.saturating_add(1);
         object.last_used = now;
-        object.find(now, asker)
+        object.find(now, requester)
     }
 
-    /// Looks a request up again.
-    pub fn peek(&self, now: Instant, name: &Name, asker: Asker<'_>) -> Found {
-        self.with_object(name, |object| object.find(now, asker)).unwrap_or_default()
+    /// Looks a request up without counting it.
+    pub fn peek(&self, now: Instant, key: &CacheKey, requester: Requester<'_>) -> LookupResult {
+        self.with_object(key, |object| object.find(now, requester)).unwrap_or_default()
     }
 
-    pub fn is_fresh_at(&self, time: Instant, name: &Name) -> bool {
-        self.with_object(name, |object| {
-            object.entries().any(|entry| entry.freshness.is_fresh(time))
-        })
-        .unwrap_or(false)
+    pub fn is_fresh_at(&self, time: Instant, key: &CacheKey) -> bool {
+        self.with_object(key, |object| object.entries().any(|entry| entry.freshness.is_fresh(time)))
+            .unwrap_or(false)
     }
 
     /// Takes `bytes` from the budget, and evicts as much as that needs.
-    pub fn charge(&self, bytes: usize) -> Option<Charge> {
+    pub fn charge(&self, bytes: usize) -> Option<MemoryCharge> {
         loop {
             let charge = self.budget.try_charge(bytes);
             if charge.is_some() || bytes > self.budget.limit || !self.evict_oldest() {
@@ -101,13 +95,13 @@ impl Store {
         }
     }
 
-    /// An entry that is paid for, and not yet stored.
+    /// Builds an entry and charges for it, but does not store it.
     pub fn entry(
         &self,
         status: StatusCode,
         headers: &HeaderMap,
         freshness: Freshness,
-        selector: Selector,
+        selector: VariantSelector,
         rules: Option<Rules>,
         content: Arc<Content>,
     ) -> Option<Arc<Entry>> {
@@ -116,7 +110,8 @@ impl Store {
         let for_rules = rules.as_ref().map_or(0, |rules| rules.size + selector.size());
         let _charge =
             self.charge(ENTRY_OVERHEAD + selector.size() + for_rules + fields.sum::<usize>())?;
-        // Copies, because the origin's values would keep its whole read buffer alive.
+        // The values are copied, because slices would keep the connection's whole read buffer
+        // alive.
         let mut copies = HeaderMap::with_capacity(headers.len());
         // Trailers are not stored, so none may be announced.
         for (name, value) in headers.iter().filter(|(name, _)| *name != http::header::TRAILER) {
@@ -134,60 +129,62 @@ impl Store {
         }))
     }
 
-    /// Stores the entry in place of those that `asker` selects. False if the URL was purged
-    /// meanwhile, or a later fetch has already stored its answer.
+    /// Stores the entry in place of those that the request selects. Returns false if the URL was
+    /// purged meanwhile, or a later fetch has already stored its response.
     pub fn insert(
         &self,
-        ticket: &Ticket,
-        name: &Name,
-        asker: Asker<'_>,
+        guard: &FetchGuard,
+        key: &CacheKey,
+        requester: Requester<'_>,
         entry: Arc<Entry>,
     ) -> bool {
         let insert = |object: &mut Object| {
-            object.make_way_for(&entry, asker).then(|| {
-                let claim = self.claims.stake(name, &entry);
-                object.variants.insert(0, Variant { entry, claim });
+            object.remove_replaced(&entry, requester).then(|| {
+                let registration = self.rule_index.register(key, &entry);
+                object.variants.insert(0, Variant { entry, registration });
             })
         };
-        self.upsert(ticket, name, insert).flatten().is_some()
+        self.upsert(guard, key, insert).flatten().is_some()
     }
 
-    /// Removes what stood in for this body while it was arriving.
-    pub fn retire_replaced(&self, name: &Name, content: &Arc<Content>) {
-        self.with_object(name, |object| object.retire_replaced(content));
+    /// Removes the older entries that were kept as fallbacks while `content` arrived.
+    pub fn retire_replaced(&self, key: &CacheKey, content: &Arc<Content>) {
+        self.with_object(key, |object| object.retire_replaced(content));
     }
 
-    /// Notes that the response to `asker` could not be stored. A stale one makes way for it.
-    pub fn mark_pass(&self, ticket: &Ticket, name: &Name, asker: Asker<'_>) {
+    /// Records that the response was unstorable, and removes the stale entry that it supersedes.
+    pub fn mark_pass(&self, guard: &FetchGuard, key: &CacheKey, requester: Requester<'_>) {
         let now = Instant::now();
-        self.upsert(ticket, name, |object| {
-            object.retain(|old| old.freshness.is_fresh(now) || !old.selector.matches(asker));
-            object.pass_until = Some(now + PASS_TIME);
+        self.upsert(guard, key, |object| {
+            object.retain(|old| old.freshness.is_fresh(now) || !old.selector.matches(requester));
+            object.pass_until = Some(now + PASS_TTL);
         });
     }
 
     /// Removes the entries with this body.
-    pub fn discard(&self, name: &Name, content: &Arc<Content>) {
-        self.with_object(name, |object| object.retain(|it| !Arc::ptr_eq(&it.content, content)));
+    pub fn discard(&self, key: &CacheKey, content: &Arc<Content>) {
+        self.with_object(key, |object| object.retain(|it| !Arc::ptr_eq(&it.content, content)));
     }
 
-    /// Notes that a body proved too large only as it arrived.
-    pub fn mark_too_large(&self, name: &Name) {
-        self.with_object(name, |object| object.pass_until = Some(Instant::now() + PASS_TIME));
+    /// Records that a body turned out too large while it arrived.
+    pub fn mark_too_large(&self, key: &CacheKey) {
+        self.with_object(key, |object| object.pass_until = Some(Instant::now() + PASS_TTL));
     }
 
-    /// Removes every variant, and every page that a rule would send for the URL. False if none was there.
-    pub fn purge(&self, name: &Name) -> bool {
-        let claimants = name.as_url().map(|url| self.claims.note_purge(url)).unwrap_or_default();
-        let remove = |name: &Name| {
-            let mut shard = self.shard(name.key).lock();
-            self.flights.void(name.key);
-            shard.pop(&name.key).is_some_and(|object| !object.variants.is_empty())
+    /// Removes every variant, and every page whose equivalence rules cover the URL. Returns false
+    /// if nothing was stored.
+    pub fn purge(&self, key: &CacheKey) -> bool {
+        let covering = key.as_url().map(|url| self.rule_index.note_purge(url)).unwrap_or_default();
+        let remove = |key: &CacheKey| {
+            let mut shard = self.shard(key.hash).lock();
+            self.pending.invalidate(key.hash);
+            shard.pop(&key.hash).is_some_and(|object| !object.variants.is_empty())
         };
-        claimants.iter().chain([name]).map(remove).fold(false, BitOr::bitor)
+        covering.iter().chain([key]).map(remove).fold(false, BitOr::bitor)
     }
 
-    /// The objects that could spare the origin a fetch, and the keys that their rules go by.
+    /// Lists the objects that could spare the origin a fetch, and the keys of their equivalence
+    /// rules.
     pub fn holdings(&self, now: Instant) -> Vec<Holding> {
         let mut holdings = Vec::with_capacity(self.objects());
         let mut by_rules: HashMap<Key, u32> = HashMap::new();
@@ -245,19 +242,19 @@ impl Store {
 
     fn upsert<T>(
         &self,
-        ticket: &Ticket,
-        name: &Name,
+        guard: &FetchGuard,
+        key: &CacheKey,
         change: impl FnOnce(&mut Object) -> T,
     ) -> Option<T> {
         // Charging may evict, which takes the shards' locks.
-        let _charge = self.charge(OBJECT_OVERHEAD + name.url.len())?;
-        let mut shard = self.shard(name.key).lock();
-        if !ticket.is_valid() {
+        let _charge = self.charge(OBJECT_OVERHEAD + key.url.len())?;
+        let mut shard = self.shard(key.hash).lock();
+        if !guard.is_valid() {
             return None;
         }
         let last_used = Instant::now();
         let new = || Object {
-            url: name.url.clone(),
+            url: key.url.clone(),
             variants: vec![],
             pass_until: None,
             requests: 1,
@@ -265,17 +262,17 @@ impl Store {
             _charge,
         };
         let mut object =
-            shard.pop(&name.key).filter(|object| object.url == name.url).unwrap_or_else(new);
+            shard.pop(&key.hash).filter(|object| object.url == key.url).unwrap_or_else(new);
         let outcome = change(&mut object);
-        shard.put(name.key, object);
+        shard.put(key.hash, object);
         Some(outcome)
     }
 
-    fn with_object<T>(&self, name: &Name, visit: impl FnOnce(&mut Object) -> T) -> Option<T> {
-        self.shard(name.key)
+    fn with_object<T>(&self, key: &CacheKey, visit: impl FnOnce(&mut Object) -> T) -> Option<T> {
+        self.shard(key.hash)
             .lock()
-            .peek_mut(&name.key)
-            .filter(|object| object.url == name.url)
+            .peek_mut(&key.hash)
+            .filter(|object| object.url == key.url)
             .map(visit)
     }
 

@@ -1,13 +1,13 @@
 use std::time::Duration;
 
-use l5_gateway_protocol::{ChildId, Fields, Value};
+use l5_gateway_protocol::{CacheId, Fields, Value};
 use lbl5::url::Url;
 
 use super::*;
 
-const SESSION: SessionId = SessionId { child: ChildId([1; 8]), serial: 1 };
+const SESSION: SessionId = SessionId { cache: CacheId([1; 8]), serial: 1 };
 
-fn name(target: &str) -> Name {
+fn name(target: &str) -> CacheKey {
     Url::parse(format!("http://site.test{target}").as_bytes()).unwrap().into()
 }
 
@@ -29,11 +29,11 @@ fn check(all: &mut Subscriptions, target: &str, text: &str) {
     all.end_check(&name(target), page(text)).unwrap();
 }
 
-/// The first letter of each page, `?` for doubt and `.` for an end.
+/// Returns the first letter of each pushed page, `?` for an invalidation and `.` for an end.
 fn told(all: &mut Subscriptions) -> String {
     let letter = |(_, update)| match update {
         Update::Current { page, .. } => char::from(page.body.bytes()[0]),
-        Update::InDoubt => '?',
+        Update::Invalidated => '?',
         Update::Ended => '.',
     };
     all.take_updates(SESSION).unwrap().into_iter().map(letter).collect()
@@ -47,7 +47,7 @@ fn a_subscriber_is_told_only_how_its_page_now_stands() {
     assert_eq!(told(&mut all), "b");
     check(&mut all, "/", "b");
     assert_eq!(told(&mut all), "");
-    all.compare(&name("/"), page("c").edition());
+    all.note_fetched(&name("/"), page("c").fingerprint());
     assert_eq!(told(&mut all), "?");
     all.end_watch(&name("/"));
     assert_eq!((told(&mut all), all.bytes()), (".".into(), 0));
@@ -56,8 +56,10 @@ fn a_subscriber_is_told_only_how_its_page_now_stands() {
 #[test]
 fn a_fetch_that_a_change_may_have_overtaken_is_not_pushed() {
     let mut all = subscribed(&["/"]);
-    let overtake: [fn(&mut Subscriptions); 2] =
-        [|all| all.doubt(&name("/")), |all| all.compare(&name("/"), page("new").edition())];
+    let overtake: [fn(&mut Subscriptions); 2] = [
+        |all| all.invalidate(&name("/")),
+        |all| all.note_fetched(&name("/"), page("new").fingerprint()),
+    ];
     for overtake in overtake {
         all.begin_check(&name("/"));
         overtake(&mut all);
@@ -82,7 +84,7 @@ fn a_poll_that_is_repeated_or_out_of_turn_is_not_answered() {
     let mut all = subscribed(&["/"]);
     let now = Instant::now();
     let mut is_answered = |session, number| {
-        let poll = Poll { session, number, unsubscribe: vec![], patience: Duration::ZERO };
+        let poll = Poll { session, number, unsubscribe: vec![], timeout: Duration::ZERO };
         all.begin_poll(now, &poll).is_some()
     };
     assert_eq!([0, 0, 2, 1].map(|number| is_answered(SESSION, number)), [true, false, false, true]);

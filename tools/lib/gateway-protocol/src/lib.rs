@@ -1,34 +1,34 @@
-//! What `l5 cache --via-gateway` and `l5 gateway` say to each other, with no I/O and no clock.
+//! The protocol between `l5 cache --via-gateway` and `l5 gateway`, with no I/O and no clock.
 //! docs/internals/gateway-protocol.md describes it.
 //!
-//! The cache adds an [`Ask`] to an ordinary request, and the gateway may answer in [`Frame`]s.
-//! Whatever a frame does not spell out it names by [`Digest`], so neither end has to be right
+//! The cache adds a [`GatewayRequest`] to an HTTP request, and the gateway may answer in
+//! [`Frame`]s. A frame refers to omitted bytes by their [`Digest`], so neither end has to be right
 //! about what the other holds.
 
-mod ask;
-mod cutter;
+mod chunker;
 mod frame;
-mod news;
 mod page;
 mod patch;
-mod secret;
+mod push;
+mod request;
+mod signing;
 mod value;
 
-pub use ask::{
-    Ask, CONTROL_URL, ChildId, FIELD, MAX_CAST_OUT, MAX_WANTED, NAMED, PageAsk, Poll, REFUSED,
-    Receipt, Want,
-};
-pub use cutter::{Cutter, MAX_BLOCK};
+pub use chunker::{Chunker, MAX_BLOCK};
 pub use frame::{Fields, Frame, FrameReader, FrameWriter, Head};
-pub use news::{Change, MAX_SUBSCRIPTIONS, News, SessionId, SubscriptionId};
-pub use page::{MAX_PAGE, Page, is_for_everyone};
+pub use page::{MAX_PAGE, Page, is_shareable};
 pub use patch::Patch;
-pub use secret::Secret;
+pub use push::{MAX_SUBSCRIPTIONS, PageChange, PushBatch, SessionId, SubscriptionId};
+pub use request::{
+    CONTROL_URL, CacheId, FIELD, GatewayRequest, MAX_EVICTED, MAX_REQUESTED_BLOCKS, NAMED,
+    PageMode, Poll, REFUSED, RequestKind, RequestTag,
+};
+pub use signing::SigningKey;
 pub use value::{Digest, ShortDigest, Value};
 
-/// Why something from the other end is of no use.
+/// Why a message from the other end is unusable.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-pub enum LinkError {
+pub enum ProtocolError {
     #[error("it speaks another version of the protocol")]
     Version,
     #[error("it is not signed with this end's key")]
@@ -49,13 +49,13 @@ pub enum LinkError {
     Compression,
 }
 
-impl From<postcard::Error> for LinkError {
+impl From<postcard::Error> for ProtocolError {
     fn from(_: postcard::Error) -> Self {
         Self::Malformed
     }
 }
 
-impl From<l5_http::pipe::CutShort> for LinkError {
+impl From<l5_http::pipe::CutShort> for ProtocolError {
     fn from(_: l5_http::pipe::CutShort) -> Self {
         Self::CutShort
     }

@@ -1,32 +1,32 @@
-//! Deltas: a page compressed by zstd, with its base as the text that came before.
+//! Deltas: a page compressed by zstd, with its base as the prefix.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use zstd::zstd_safe::{self, CCtx, CParameter, DCtx};
 
-use crate::{Digest, LinkError, MAX_PAGE, Value};
+use crate::{Digest, MAX_PAGE, ProtocolError, Value};
 
 const LEVEL: i32 = 6;
 
-/// The whole base stays in reach of the whole page.
+/// The window keeps the whole base in reach of the whole page.
 const WINDOW_LOG: u32 = (2 * MAX_PAGE).ilog2();
 
-/// The usual tables forget the start of a base that is longer than this.
+/// zstd's usual tables forget the start of a base that is longer than this.
 const LONG_BASE: usize = 64 * 1024;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Patch {
     pub base: Option<Digest>,
-    /// Empty if the result is the base.
+    /// The delta is empty if the result equals the base.
     delta: Bytes,
     result: Digest,
 }
 
 impl Patch {
-    pub fn new(base: Option<&Value>, result: &Value) -> Result<Self, LinkError> {
+    pub fn new(base: Option<&Value>, result: &Value) -> Result<Self, ProtocolError> {
         let delta = match base {
             Some(base) if base.digest() == result.digest() => Vec::new(),
-            _ => compress(prefix(base), result.bytes()).ok_or(LinkError::Compression)?,
+            _ => compress(prefix(base), result.bytes()).ok_or(ProtocolError::Compression)?,
         };
         Ok(Self { base: base.map(Value::digest), delta: delta.into(), result: result.digest() })
     }
@@ -35,12 +35,12 @@ impl Patch {
         self.delta.len()
     }
 
-    pub fn apply(&self, base: Option<&Value>) -> Result<Value, LinkError> {
+    pub fn apply(&self, base: Option<&Value>) -> Result<Value, ProtocolError> {
         let result = match base {
             Some(base) if self.delta.is_empty() => Some(base.clone()),
             _ => decompress(prefix(base), &self.delta).map(|bytes| Value::new(&bytes)),
         };
-        result.filter(|result| result.digest() == self.result).ok_or(LinkError::Mismatch)
+        result.filter(|result| result.digest() == self.result).ok_or(ProtocolError::Mismatch)
     }
 }
 

@@ -8,7 +8,7 @@ use lbl5::icp::SharedKey;
 
 use super::*;
 
-const SESSION: SessionId = SessionId { child: ChildId([1; 8]), serial: 1 };
+const SESSION: SessionId = SessionId { cache: CacheId([1; 8]), serial: 1 };
 const URL: &[u8] = b"http://site.test/news";
 
 fn noise(seed: u64, len: usize) -> Vec<u8> {
@@ -17,13 +17,13 @@ fn noise(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
-fn secret(text: &str) -> Secret {
-    Secret::new(Some(&SharedKey::from_file_contents(text.repeat(16).as_bytes()).unwrap()))
+fn secret(text: &str) -> SigningKey {
+    SigningKey::new(Some(&SharedKey::from_file_contents(text.repeat(16).as_bytes()).unwrap()))
 }
 
-fn ask(want: Want) -> Ask {
-    let cast_out = vec![Value::new(b"old").digest().short()];
-    Ask { child: ChildId(*b"child id"), capacity: 1 << 20, cast_out, want }
+fn ask(kind: RequestKind) -> GatewayRequest {
+    let evicted = vec![Value::new(b"old").digest().short()];
+    GatewayRequest { cache: CacheId(*b"child id"), capacity: 1 << 20, evicted, kind }
 }
 
 fn headers(text: &'static str) -> HeaderMap {
@@ -32,9 +32,9 @@ fn headers(text: &'static str) -> HeaderMap {
 }
 
 fn blocks(body: &[u8]) -> Vec<Value> {
-    let mut cutter = Cutter::default();
-    cutter.push(body);
-    std::iter::from_fn(|| cutter.next_block(true)).map(|(block, _)| block).collect()
+    let mut chunker = Chunker::default();
+    chunker.push(body);
+    std::iter::from_fn(|| chunker.next_block(true)).map(|(block, _)| block).collect()
 }
 
 #[test]
@@ -53,19 +53,19 @@ fn the_cuts_do_not_depend_on_how_bytes_arrive_and_each_byte_is_sent_once() {
     for seed in 0..40 {
         let mut random = Rng::with_seed(seed);
         let body = [noise(seed, random.usize(..40_000)), vec![0; random.usize(..20_000)]].concat();
-        let mut cutter = Cutter::default();
+        let mut chunker = Chunker::default();
         let mut cut = Vec::new();
         let mut sent = Vec::<u8>::new();
         let mut rest = body.as_slice();
         let most = [2, 50, 5000][seed as usize % 3];
         while !rest.is_empty() {
-            cutter.push(rest.split_off(..random.usize(1..=most.min(rest.len()))).unwrap());
-            while let Some((block, ahead)) = cutter.next_block(rest.is_empty()) {
+            chunker.push(rest.split_off(..random.usize(1..=most.min(rest.len()))).unwrap());
+            while let Some((block, ahead)) = chunker.next_block(rest.is_empty()) {
                 sent.extend(&block.bytes()[ahead..]);
                 cut.push(block);
             }
             if random.bool() {
-                sent.extend(cutter.take_unsent());
+                sent.extend(chunker.take_unsent());
             }
         }
         assert!(cut == blocks(&body) && sent == body, "seed {seed}");
@@ -77,7 +77,7 @@ fn frames_can_be_read_as_soon_as_they_are_written() {
     let mut writer = FrameWriter::new().unwrap();
     let mut reader = FrameReader::new().unwrap();
     let head = Head { status: 200, fields: Fields::new(&headers("a: 1\na: 2")), len: Some(9) };
-    let large = Frame::News(vec![7; MAX_PAGE].into());
+    let large = Frame::Pushes(vec![7; MAX_PAGE].into());
     for frame in [Frame::Head(head), Frame::Block(noise(1, 3000).into()), large] {
         let mut read = Vec::new();
         for &byte in &writer.write(std::slice::from_ref(&frame)).unwrap() {
@@ -90,11 +90,11 @@ fn frames_can_be_read_as_soon_as_they_are_written() {
 
 #[test]
 fn a_frame_that_is_too_large_or_no_frame_is_an_error() {
-    let bomb = FrameWriter::new().unwrap().write(&[Frame::News(vec![0; 3 * MAX_PAGE].into())]);
+    let bomb = FrameWriter::new().unwrap().write(&[Frame::Pushes(vec![0; 3 * MAX_PAGE].into())]);
     for bytes in [bomb.unwrap(), Bytes::from_static(b"<html>a captive portal</html>")] {
         let mut reader = FrameReader::new().unwrap();
         reader.push(&bytes);
-        assert_eq!(reader.next_frame(), Err(LinkError::Malformed));
+        assert_eq!(reader.next_frame(), Err(ProtocolError::Malformed));
     }
 }
 
@@ -109,56 +109,68 @@ fn a_patch_is_small_and_gives_its_page_or_nothing() {
         assert!(patch.size() < 64 + len / 1000, "{} for {len}", patch.size());
         assert!(patch.apply(Some(&base)).unwrap() == page);
         if len > 0 {
-            assert_eq!(patch.apply(Some(&Value::new(&noise(2, len)))), Err(LinkError::Mismatch));
-            assert_eq!(patch.apply(None), Err(LinkError::Mismatch));
+            assert_eq!(
+                patch.apply(Some(&Value::new(&noise(2, len)))),
+                Err(ProtocolError::Mismatch)
+            );
+            assert_eq!(patch.apply(None), Err(ProtocolError::Mismatch));
         }
         let same = Patch::new(Some(&page), &page).unwrap();
-        assert_eq!((same.size(), same.apply(Some(&base))), (0, Err(LinkError::Mismatch)));
+        assert_eq!((same.size(), same.apply(Some(&base))), (0, Err(ProtocolError::Mismatch)));
         assert!(Patch::new(None, &base).unwrap().apply(None).unwrap() == base);
     }
 }
 
 #[test]
 fn an_ask_holds_only_for_its_key_method_and_url() {
-    let ask = ask(Want::Response(PageAsk::Never));
-    let (field, receipt) = ask.write(&secret("a"), &Method::GET, URL).unwrap();
-    assert_eq!(Ask::read(&field, &secret("a"), &Method::GET, URL), Ok((ask, receipt)));
+    let ask = ask(RequestKind::Response(PageMode::Never));
+    let (field, request_tag) = ask.write(&secret("a"), &Method::GET, URL).unwrap();
+    assert_eq!(
+        GatewayRequest::read(&field, &secret("a"), &Method::GET, URL),
+        Ok((ask, request_tag))
+    );
     for (secret, method, url) in [
         (secret("b"), Method::GET, URL),
-        (Secret::new(None), Method::GET, URL),
+        (SigningKey::new(None), Method::GET, URL),
         (secret("a"), Method::POST, URL),
         (secret("a"), Method::GET, b"http://site.test/"),
     ] {
-        assert_eq!(Ask::read(&field, &secret, &method, url), Err(LinkError::Signature));
+        assert_eq!(
+            GatewayRequest::read(&field, &secret, &method, url),
+            Err(ProtocolError::Signature)
+        );
     }
     let later = HeaderValue::from_static("2 abc");
-    assert_eq!(Ask::read(&later, &secret("a"), &Method::GET, URL), Err(LinkError::Version));
+    assert_eq!(
+        GatewayRequest::read(&later, &secret("a"), &Method::GET, URL),
+        Err(ProtocolError::Version)
+    );
 }
 
 #[test]
 fn news_is_believed_only_unchanged_and_for_the_poll_that_it_answers() {
     let poll = |number| {
         let session = SESSION;
-        let patience = Duration::from_secs(60);
-        let want = Want::News(Poll { session, number, unsubscribe: vec![], patience });
-        ask(want).write(&secret("a"), &Method::GET, URL).unwrap().1
+        let timeout = Duration::from_secs(60);
+        let kind = RequestKind::Poll(Poll { session, number, unsubscribe: vec![], timeout });
+        ask(kind).write(&secret("a"), &Method::GET, URL).unwrap().1
     };
-    let changes = vec![(SubscriptionId(1), Change::InDoubt)];
-    let news = News { lease: Duration::from_secs(30), changes };
-    let frame = news.seal(&secret("a"), poll(0)).unwrap();
-    assert_eq!(News::open(&frame, &secret("a"), poll(0)), Ok(news));
-    assert_eq!(News::open(&frame, &secret("a"), poll(1)), Err(LinkError::Signature));
-    assert_eq!(News::open(&frame, &secret("b"), poll(0)), Err(LinkError::Signature));
-    let Frame::News(sealed) = frame else { unreachable!() };
+    let changes = vec![(SubscriptionId(1), PageChange::Invalidated)];
+    let batch = PushBatch { lease: Duration::from_secs(30), changes };
+    let frame = batch.seal(&secret("a"), poll(0)).unwrap();
+    assert_eq!(PushBatch::open(&frame, &secret("a"), poll(0)), Ok(batch));
+    assert_eq!(PushBatch::open(&frame, &secret("a"), poll(1)), Err(ProtocolError::Signature));
+    assert_eq!(PushBatch::open(&frame, &secret("b"), poll(0)), Err(ProtocolError::Signature));
+    let Frame::Pushes(sealed) = frame else { unreachable!() };
     for index in 0..sealed.len() {
         let mut changed = sealed.to_vec();
         changed[index] ^= 1;
-        let opened = News::open(&Frame::News(changed.into()), &secret("a"), poll(0));
-        assert_eq!(opened, Err(LinkError::Signature));
+        let opened = PushBatch::open(&Frame::Pushes(changed.into()), &secret("a"), poll(0));
+        assert_eq!(opened, Err(ProtocolError::Signature));
     }
 }
 
-/// The order of variants and fields is the protocol. Another release must read these bytes.
+/// The order of variants and fields is part of the protocol, since other releases read these bytes.
 #[test]
 fn version_1_is_written_as_ever() {
     let digest = Value::new(b"a").digest();
@@ -166,21 +178,25 @@ fn version_1_is_written_as_ever() {
     let id = SubscriptionId(300);
     let time = Duration::from_millis(1500);
     let mut record = Vec::new();
-    for want in [
-        Want::Response(PageAsk::Never),
-        Want::Response(PageAsk::IfNamed { held: Some(digest) }),
-        Want::Blocks(vec![digest]),
-        Want::Subscription { session, id, held: digest },
-        Want::News(Poll { session, number: 2, unsubscribe: vec![id], patience: time }),
+    for kind in [
+        RequestKind::Response(PageMode::Never),
+        RequestKind::Response(PageMode::IfNamed { held: Some(digest) }),
+        RequestKind::Blocks(vec![digest]),
+        RequestKind::Subscription { session, id, held: digest },
+        RequestKind::Poll(Poll { session, number: 2, unsubscribe: vec![id], timeout: time }),
     ] {
-        let (field, receipt) = ask(want).write(&secret("a"), &Method::GET, URL).unwrap();
-        record.extend([field.as_bytes(), receipt.mark(&secret("a")).as_bytes()].concat());
+        let (field, request_tag) = ask(kind).write(&secret("a"), &Method::GET, URL).unwrap();
+        record.extend([field.as_bytes(), request_tag.mark(&secret("a")).as_bytes()].concat());
     }
     let fields = Fields::new(&headers("a: b"));
     let bytes = Bytes::from_static(b"a");
     let patch = Patch::new(Some(&Value::new(b"a")), &Value::new(b"a")).unwrap();
-    let changes = [Change::Current(fields.clone(), patch.clone()), Change::InDoubt, Change::Ended];
-    let news = News { lease: time, changes: changes.map(|change| (id, change)).into() };
+    let changes = [
+        PageChange::Current(fields.clone(), patch.clone()),
+        PageChange::Invalidated,
+        PageChange::Ended,
+    ];
+    let batch = PushBatch { lease: time, changes: changes.map(|change| (id, change)).into() };
     for frame in [
         Frame::Head(Head { status: 200, fields: fields.clone(), len: Some(1) }),
         Frame::Part(bytes.clone()),
@@ -188,7 +204,7 @@ fn version_1_is_written_as_ever() {
         Frame::Known(digest),
         Frame::End(fields.clone()),
         Frame::Page(fields, Some(bytes), patch),
-        news.seal(&secret("a"), Receipt([2; 16])).unwrap(),
+        batch.seal(&secret("a"), RequestTag([2; 16])).unwrap(),
     ] {
         record.extend(postcard::to_stdvec(&frame).unwrap());
     }
@@ -214,7 +230,7 @@ fn any_sign_of_being_personal_keeps_a_response_from_being_a_page() {
         ("", "vary: *", false),
         ("", "content-encoding: gzip", false),
     ] {
-        let verdict = is_for_everyone(&headers(request), &headers(response));
+        let verdict = is_shareable(&headers(request), &headers(response));
         assert_eq!(verdict, expected, "{request} / {response}");
     }
 }

@@ -1,13 +1,15 @@
-//! Bytes that are named by what they are.
+//! Content-addressed bytes.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// 192 bits of BLAKE3. Whoever could make two blocks share a name could change others' pages.
+/// 192 bits of BLAKE3. The digest must resist collisions, since one could corrupt other users'
+/// pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Digest([u8; 24]);
 
-/// Enough to guess by. A wrong guess costs a block sent again, or asked for.
+/// A prefix of a digest, for modelling a cache. A collision only costs a block being sent or
+/// requested again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ShortDigest([u8; 8]);
 
@@ -17,7 +19,7 @@ impl Digest {
     }
 }
 
-/// A block or a page's body. Each end works the digest out for itself.
+/// A block or a page's body, with its digest. Each end computes the digest for itself.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Value {
     digest: Digest,
@@ -25,7 +27,7 @@ pub struct Value {
 }
 
 impl Value {
-    /// A copy, so that keeping it does not keep a larger buffer.
+    /// Copies the bytes, so that a stored value does not keep a larger buffer alive.
     pub fn new(bytes: &[u8]) -> Self {
         let hash = blake3::hash(bytes);
         let digest = Digest(std::array::from_fn(|index| hash.as_bytes()[index]));

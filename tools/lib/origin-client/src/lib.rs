@@ -1,7 +1,8 @@
-//! The way from a cache or a gateway to the origin: which requests may take it, and how they do.
+//! The HTTP client that `l5 cache` and `l5 gateway` use to reach origins, with the checks that a
+//! request must pass first.
 
-mod intake;
-mod name;
+mod admission;
+mod cache_key;
 mod options;
 mod pool;
 mod refusal;
@@ -10,13 +11,14 @@ mod relayed;
 use std::pin::pin;
 use std::time::{Duration, SystemTime};
 
+pub use admission::{Admission, may_purge};
+pub use cache_key::CacheKey;
 use http::header::{
     AUTHORIZATION, CONTENT_LENGTH, DATE, HOST, HeaderMap, HeaderValue, TRANSFER_ENCODING, VIA,
 };
 use http::{Method, Request, Response, StatusCode, Uri, Version};
 use http_body_util::{Either, Empty};
 use hyper::body::{Body, Incoming};
-pub use intake::{Intake, may_purge};
 use l5_host::addresses::are_open_to_clients;
 use l5_host::log::Throttle;
 use l5_host::resolver::{Addresses, Resolver};
@@ -25,16 +27,18 @@ use l5_http::interim::Recipient;
 use lbl5::access::may_send_http_to;
 use lbl5::endpoint::Endpoint;
 use lbl5::http::{SURELY_OPEN, may_leave_body_unread, signs_in_connection};
-pub use name::Name;
 pub use options::OriginOptions;
-pub use refusal::{Cause, OriginError, Refusal, text_response};
-pub use relayed::Relayed;
+pub use refusal::{OriginError, ProxyErrorType, Refusal, text_response};
+pub use relayed::RelayedBody;
 use tokio::time::{Instant, timeout_at};
 
 use crate::pool::{IDLE_TIMEOUT, Pool, Upload};
 
-/// Whether the request may have changed its URL. That is so too if its response was lost.
-pub fn was_a_write(method: &Method, outcome: &Result<Response<Relayed>, OriginError>) -> bool {
+/// Whether the request may have changed the resource, as it may even if its response was lost.
+pub fn may_have_written(
+    method: &Method,
+    outcome: &Result<Response<RelayedBody>, OriginError>,
+) -> bool {
     !method.is_safe()
         && match outcome {
             Ok(response) => response.status().as_u16() < 400,
@@ -44,22 +48,23 @@ pub fn was_a_write(method: &Method, outcome: &Result<Response<Relayed>, OriginEr
         }
 }
 
-pub struct Origin {
+pub struct OriginClient {
     pool: Pool,
     resolver: Resolver,
-    /// This hop's entry in `Via`. No other has it, so meeting it means a loop.
+    /// This hop's entry in `Via`. The entry is unique, so a request that already has it is in a
+    /// loop.
     via: HeaderValue,
     options: OriginOptions,
     warnings: Throttle,
 }
 
-impl Origin {
+impl OriginClient {
     /// `role` begins the name in `Via`.
     pub fn new(options: &OriginOptions, role: &str) -> Self {
         let via = format!("1.1 {role}-{:08x}", fastrand::u32(..));
         let resolver =
             if options.forward { Resolver::for_clients() } else { Resolver::for_operator() };
-        // The look-up begins now, so that there is an answer to keep if the name servers fail.
+        // The look-up begins now, so that an answer is cached in case the name servers fail later.
         options
             .origin
             .iter()
@@ -77,34 +82,33 @@ impl Origin {
         self.options.origin_timeout
     }
 
-    /// Adds this hop to a response.
-    pub fn sign(&self, response: &mut HeaderMap) {
+    /// Adds this hop to a response's `Via`.
+    pub fn append_via(&self, response: &mut HeaderMap) {
         response.append(VIA, self.via.clone());
     }
 
-    /// Sends a request whose `headers` are all end-to-end, and returns a response of which that
-    /// is true too.
+    /// Sends a request. `headers` must all be end-to-end, and the response's fields are too.
     pub async fn send(
         &self,
         method: Method,
-        name: &Name,
+        key: &CacheKey,
         headers: HeaderMap,
         body: Option<Incoming>,
-    ) -> Result<Response<Relayed>, OriginError> {
-        let outcome = self.send_unlogged(method, name, headers, body).await;
-        outcome.inspect_err(|error| self.log(name, error))
+    ) -> Result<Response<RelayedBody>, OriginError> {
+        let outcome = self.send_unlogged(method, key, headers, body).await;
+        outcome.inspect_err(|error| self.log(key, error))
     }
 
     pub async fn send_unlogged(
         &self,
         method: Method,
-        name: &Name,
+        key: &CacheKey,
         mut headers: HeaderMap,
         body: Option<Incoming>,
-    ) -> Result<Response<Relayed>, OriginError> {
-        let url = name.as_url().ok_or(OriginError::Unusable)?;
-        let target = Uri::try_from(name.target()).map_err(|_| OriginError::Unusable)?;
-        headers.insert(HOST, name.host().try_into().map_err(|_| OriginError::Unusable)?);
+    ) -> Result<Response<RelayedBody>, OriginError> {
+        let url = key.as_url().ok_or(OriginError::Unusable)?;
+        let target = Uri::try_from(key.target()).map_err(|_| OriginError::Unusable)?;
+        headers.insert(HOST, key.host().try_into().map_err(|_| OriginError::Unusable)?);
         headers.append(VIA, self.via.clone());
         if body.as_ref().is_some_and(|body| body.size_hint().exact().is_none()) {
             headers.remove(CONTENT_LENGTH);
@@ -128,7 +132,7 @@ impl Origin {
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             return Err(OriginError::Unusable);
         }
-        // Passed on as HTTP/1.0, a body with no length would look whole wherever it was cut.
+        // If it were relayed as HTTP/1.0, a truncated body with no length would look complete.
         *response.version_mut() = Version::HTTP_11;
 
         let headers = response.headers_mut();
@@ -140,13 +144,13 @@ impl Origin {
             headers.remove(CONTENT_LENGTH);
         }
         remove_hop_by_hop(headers);
-        self.sign(headers);
+        self.append_via(headers);
         if !headers.contains_key(DATE) {
             headers.extend(
                 httpdate::fmt_http_date(SystemTime::now()).try_into().ok().map(|now| (DATE, now)),
             );
         }
-        Ok(response.map(|body| Relayed::new(body, self.timeout())))
+        Ok(response.map(|body| RelayedBody::new(body, self.timeout())))
     }
 
     /// Fails when the origin has been silent, or an upload has stood still, for the timeout.
@@ -157,10 +161,11 @@ impl Origin {
         body: Option<Incoming>,
         max_idle: Duration,
     ) -> Result<Response<Incoming>, OriginError> {
-        let upload = body.map(|body| Relayed::new(body, self.timeout()));
+        let upload = body.map(|body| RelayedBody::new(body, self.timeout()));
         let start = Instant::now();
-        let last_moved = upload.as_ref().map(|upload| upload.last_moved.clone());
-        let deadline = || last_moved.as_ref().map_or(start, |moved| *moved.lock()) + self.timeout();
+        let last_progress = upload.as_ref().map(|upload| upload.last_progress.clone());
+        let deadline =
+            || last_progress.as_ref().map_or(start, |moved| *moved.lock()) + self.timeout();
         let request = head.map(|()| upload.map_or(Either::Right(Empty::new()), Either::Left));
         let mut response = pin!(self.exchange(server, request, max_idle));
         while Instant::now() < deadline() {
@@ -229,8 +234,8 @@ impl Origin {
         });
     }
 
-    fn log(&self, name: &Name, error: &OriginError) {
-        if let Some(url) = name.as_url().filter(|_| self.warnings.allows()) {
+    fn log(&self, key: &CacheKey, error: &OriginError) {
+        if let Some(url) = key.as_url().filter(|_| self.warnings.allows()) {
             let origin = self.options.origin.as_ref().map(|origin| format!(" to {origin}"));
             let host = url.authority().host();
             let origin = origin.unwrap_or_default();

@@ -1,3 +1,5 @@
+//! The flags that choose the origin and limit access. The doc comments are the text of `--help`.
+
 use std::net::IpAddr;
 use std::time::Duration;
 

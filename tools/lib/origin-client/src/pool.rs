@@ -1,5 +1,5 @@
-//! Connections to origins. Whether one may be used again is known only from its response, so a
-//! connection comes back here only when it is handed back.
+//! Idle connections to origins. Only the response shows whether a connection is reusable, so the
+//! caller returns each connection explicitly.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use crate::{OriginError, Relayed};
+use crate::{OriginError, RelayedBody};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -23,7 +23,7 @@ pub const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_IDLE: usize = 1024;
 
-pub type Upload = Either<Relayed, Empty<Bytes>>;
+pub type Upload = Either<RelayedBody, Empty<Bytes>>;
 
 pub struct Connection {
     pub sender: SendRequest<Upload>,
@@ -31,20 +31,20 @@ pub struct Connection {
 }
 
 #[derive(Default)]
-struct Idle {
-    /// The newest is last, and is taken first, so that spare ones age and close.
+struct IdleConnections {
+    /// The newest connection is last and is taken first, so that spare ones age and close.
     by_address: HashMap<SocketAddr, Vec<(Connection, Instant)>>,
     len: usize,
     is_being_swept: bool,
 }
 
 #[derive(Default)]
-pub struct Pool(Arc<Mutex<Idle>>);
+pub struct Pool(Arc<Mutex<IdleConnections>>);
 
 impl Pool {
-    /// A connection that has been idle for less than `max_idle`.
+    /// Takes a connection that has been idle for less than `max_idle`.
     pub fn take(&self, addresses: &[SocketAddr], max_idle: Duration) -> Option<Connection> {
-        let Idle { by_address, len, .. } = &mut *self.0.lock();
+        let IdleConnections { by_address, len, .. } = &mut *self.0.lock();
         addresses.iter().find_map(|address| {
             let idle = by_address.get_mut(address)?;
             let recent =
@@ -76,10 +76,10 @@ impl Pool {
     }
 }
 
-async fn keep_sweeping(pool: Weak<Mutex<Idle>>) {
+async fn keep_sweeping(pool: Weak<Mutex<IdleConnections>>) {
     while let Some(pool) = pool.upgrade() {
         {
-            let Idle { by_address, len, .. } = &mut *pool.lock();
+            let IdleConnections { by_address, len, .. } = &mut *pool.lock();
             by_address.retain(|_, idle| {
                 idle.retain(|(it, since)| since.elapsed() < IDLE_TIMEOUT && !it.sender.is_closed());
                 !idle.is_empty()

@@ -1,18 +1,19 @@
-//! The responses and errors that a cache or a gateway answers with by itself.
+//! The responses and errors that a cache or a gateway generates by itself.
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
 use http::{Response, StatusCode};
 
-/// A status, its cause, and a sentence that repeats nothing that the client sent.
+/// An error response: its status, its type, and a sentence that repeats nothing that the client
+/// sent.
 #[derive(Clone, Copy, Debug)]
-pub struct Refusal(pub StatusCode, pub Cause, pub &'static str);
+pub struct Refusal(pub StatusCode, pub ProxyErrorType, pub &'static str);
 
-/// The error types of `Proxy-Status` (RFC 9209). By them a switch tells an error that says
-/// something about the cache from one that does not.
+/// The error types of `Proxy-Status` (RFC 9209). A switch uses them to tell whether an error is the
+/// cache's fault.
 #[derive(Clone, Copy, Debug, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum Cause {
+pub enum ProxyErrorType {
     ConnectionLimitReached,
     ConnectionTerminated,
     DestinationIpProhibited,
@@ -29,17 +30,17 @@ pub enum Cause {
 impl Refusal {
     pub const OVERLOADED: Self = Self(
         StatusCode::SERVICE_UNAVAILABLE,
-        Cause::ConnectionLimitReached,
+        ProxyErrorType::ConnectionLimitReached,
         "There are more requests than --max-requests allows.",
     );
 
     pub const PURGE_DENIED: Self = Self(
         StatusCode::FORBIDDEN,
-        Cause::HttpRequestDenied,
+        ProxyErrorType::HttpRequestDenied,
         "PURGE is for --purge-from, and for this host and the switches when not through a proxy.",
     );
 
-    /// `server` is what the server calls itself in the text.
+    /// `server` is the name that begins the text.
     pub fn response(self, server: &str) -> Response<Bytes> {
         let Self(status, cause, why) = self;
         let mut response = text_response(status, server, why);
@@ -50,7 +51,7 @@ impl Refusal {
     }
 }
 
-/// `text` repeats nothing that the client sent.
+/// `text` must not repeat anything that the client sent.
 pub fn text_response(status: StatusCode, server: &str, text: &str) -> Response<Bytes> {
     let mut response = own_response("text/plain", format!("{server}: {text}\n").into());
     *response.status_mut() = status;
@@ -73,9 +74,9 @@ pub enum OriginError {
     Denied,
     UnsafePort,
     Unreachable,
-    /// It closed the connection without a response.
+    /// The origin closed the connection without a response.
     Failed,
-    /// Its response is not HTTP, is past a limit, or cannot be put together.
+    /// The response is not HTTP, exceeds a limit, or cannot be assembled.
     Unusable,
     Timeout,
 }
@@ -83,9 +84,12 @@ pub enum OriginError {
 impl OriginError {
     pub fn refusal(self) -> Refusal {
         let bad_gateway = |cause, why| Refusal(StatusCode::BAD_GATEWAY, cause, why);
-        let forbidden = |why| Refusal(StatusCode::FORBIDDEN, Cause::DestinationIpProhibited, why);
+        let forbidden =
+            |why| Refusal(StatusCode::FORBIDDEN, ProxyErrorType::DestinationIpProhibited, why);
         match self {
-            Self::Unresolved => bad_gateway(Cause::DnsError, "The origin's name does not resolve."),
+            Self::Unresolved => {
+                bad_gateway(ProxyErrorType::DnsError, "The origin's name does not resolve.")
+            }
             Self::Denied => forbidden(
                 "The destination is this host or link-local, and not given to --allow-destination.",
             ),
@@ -93,18 +97,19 @@ impl OriginError {
                 forbidden("The port is another protocol's, and not given to --allow-port.")
             }
             Self::Unreachable => bad_gateway(
-                Cause::DestinationUnavailable,
+                ProxyErrorType::DestinationUnavailable,
                 "The origin refuses connections, or cannot be reached.",
             ),
-            Self::Failed => {
-                bad_gateway(Cause::ConnectionTerminated, "The origin gave no valid response.")
-            }
+            Self::Failed => bad_gateway(
+                ProxyErrorType::ConnectionTerminated,
+                "The origin gave no valid response.",
+            ),
             Self::Unusable => {
-                bad_gateway(Cause::HttpProtocolError, "The origin gave no valid response.")
+                bad_gateway(ProxyErrorType::HttpProtocolError, "The origin gave no valid response.")
             }
             Self::Timeout => Refusal(
                 StatusCode::GATEWAY_TIMEOUT,
-                Cause::HttpResponseTimeout,
+                ProxyErrorType::HttpResponseTimeout,
                 "The origin did not answer in time.",
             ),
         }
