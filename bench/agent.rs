@@ -63,7 +63,7 @@ fn url(number: u32) -> String {
     format!("http://site.test/objects/{number}")
 }
 
-/// As nginx would write it, with `levels=1:2`.
+/// Writes a cache file as nginx would, with `levels=1:2`.
 fn write_nginx_file(store: &Path, number: u32) {
     let name =
         format!("{:032x}", u128::from_be_bytes(noise(number.into(), 16).try_into().unwrap()));

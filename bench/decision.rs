@@ -47,7 +47,7 @@ fn main() {
     println!("One read from anywhere in 32 MB takes {:.0}.", memory_wait(&urls));
 }
 
-/// Each read gives the place of the next, so that none overlaps another.
+/// Measures memory latency. Each read gives the address of the next, so that no two overlap.
 fn memory_wait(urls: &[String]) -> f64 {
     let mut random = fastrand::Rng::with_seed(1);
     let mut next: Vec<u32> = (0..8_000_000).collect();

@@ -1,5 +1,5 @@
-//! The figures of docs/optional-features/equivalence.md: what a look-up takes, and the paper's three cases through
-//! real caches. It takes about three minutes.
+//! The figures of docs/optional-features/equivalence.md: what a look-up takes, and the paper's
+//! three cases through real caches. It takes about three minutes.
 //!
 //!     cargo bench -p l5-bench --bench equivalence
 
@@ -80,7 +80,8 @@ fn lookups() -> Table {
             urls.push(url);
         }
         Rng::with_seed(2).shuffle(&mut urls);
-        // Laid out anew, as requests would arrive: in memory that was just read.
+        // The URLs are copied into one block, because real requests arrive in memory that was just
+        // read.
         let urls = urls.join("\n");
         let mut times = [(); PASSES].map(|()| {
             let start = Instant::now();

@@ -7,7 +7,7 @@ use l5_sim::output::Table;
 const REQUESTS: usize = 1000;
 const HIT_RATIOS: [f64; 5] = [0.0, 0.2, 0.5, 0.8, 1.0];
 
-/// In the order in which `--cached` takes them.
+/// The sections, in the order in which `--cached` takes them.
 const SECTIONS: [&str; 9] = [
     "menu",
     "footer",
@@ -33,7 +33,8 @@ fn predicted(cached: usize, hit_ratio: f64) -> f64 {
     (cached * each_cached + (all - cached) * FRAGMENT + HEADER) / (all * FRAGMENT + HEADER)
 }
 
-/// For one request. Before each, every cached section is invalidated by chance.
+/// The bytes from the origin for one request. Before each request, every cached section is
+/// invalidated at random.
 fn measured(cached: usize, hit_ratio: f64, cache_flags: &str) -> f64 {
     let data = tempfile::tempdir().unwrap();
     let shop =

@@ -28,7 +28,7 @@ pub fn compare() -> Table {
             let shop = Bookshop::start(data.path(), &flags);
             (Cache::before(shop.address, ""), shop)
         });
-        // In short turns, so that all meet the same machine.
+        // The sites take short turns, so that all see the same load on the machine.
         let mut times: [Vec<Duration>; 4] = Default::default();
         for _ in 0..TURNS {
             for ((cache, _), times) in sites.iter().zip(&mut times) {

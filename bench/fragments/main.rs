@@ -1,5 +1,5 @@
-//! The figures of docs/optional-features/fragments.md, on the example bookshop. It takes about six minutes; name
-//! parts to run only those.
+//! The figures of docs/optional-features/fragments.md, on the example bookshop. It takes about six
+//! minutes; name parts to run only those.
 //!
 //!     cargo bench -p l5-bench --bench fragments [-- bytes pregeneration code]
 

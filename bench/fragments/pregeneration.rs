@@ -9,7 +9,7 @@ use fastrand::Rng;
 use harness::{Bookshop, Cache, Wire};
 use l5_sim::output::Table;
 
-/// With the timer's own millisecond, a fifth of the paper's 20 ms.
+/// With the timer's own millisecond, a query takes a fifth of the paper's 20 ms.
 const SHOP: &str = "--query-time 3ms --workers 4";
 const THINK_MS: std::ops::Range<u64> = 200..1800;
 const PAGES_A_VISIT: std::ops::RangeInclusive<usize> = 1..=19;
@@ -73,7 +73,7 @@ pub fn compare() -> Table {
     table
 }
 
-/// With more clients than workers, and no thinking.
+/// The most pages a second, measured with more clients than workers and no think time.
 fn peak_rate(site: &Site) -> f64 {
     const CLIENTS: usize = 16;
     const PAGES: usize = 60;
@@ -95,7 +95,7 @@ fn path(mut random: Rng, predictable: f64) -> impl Iterator<Item = String> {
     })
 }
 
-/// Earlier visitors, whose paths the shop learns.
+/// Sends earlier visitors, so that the shop learns their paths.
 fn train(front: SocketAddr, predictable: f64) {
     thread::scope(|scope| {
         for first in (0..4).map(|thread| 1000 + thread * 30) {
@@ -116,7 +116,7 @@ struct Run {
     mean_ms: f64,
 }
 
-/// Visitors arrive by Poisson's law. Every site gets the same ones.
+/// Visitors arrive as a Poisson process, and every site gets the same ones.
 fn run(front: SocketAddr, pages_a_second: f64, predictable: f64) -> Run {
     let mean_pages = (PAGES_A_VISIT.start() + PAGES_A_VISIT.end()) as f64 / 2.0;
     let mut random = Rng::with_seed(1);

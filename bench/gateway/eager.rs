@@ -12,7 +12,7 @@ use l5_sim::output::Table;
 
 const SPEED: u32 = 10;
 
-// In the paper's time.
+// These are in the paper's time, before the speed-up.
 const REQUESTS_A_MINUTE: [u32; 5] = [30, 75, 150, 200, 500];
 const CHANGE_EVERY: Duration = Duration::from_secs(30);
 const LINK_DELAY: Duration = Duration::from_millis(90);
@@ -37,7 +37,7 @@ enum Scheme {
 struct Outcome {
     mean_ms: f64,
     hits: f64,
-    /// Answers that were older than the page was when they were asked for.
+    /// Responses that were already out of date when they were requested.
     stale: usize,
     link_bytes: f64,
     pages_made: f64,
@@ -66,7 +66,8 @@ pub fn compare() -> Table {
         ],
     );
     for rate in REQUESTS_A_MINUTE {
-        // At the same time and with the same requests, so that all meet the same machine.
+        // The schemes run at the same time with the same requests, so that all see the same
+        // machine.
         let [eager, deltas, validation] = [Scheme::Eager, Scheme::Deltas, Scheme::Validation]
             .map(|scheme| thread::spawn(move || run(scheme, rate)))
             .map(|run| run.join().unwrap());
@@ -151,9 +152,10 @@ fn requests(a_minute: u32) -> impl Iterator<Item = (Duration, String)> {
     })
 }
 
-/// Each page at its own moment of the period. The application tells the gateway, if there is one.
+/// Changes each page at its own moment of the period, and purges it at the gateway if there is one.
 fn change_pages(start: Instant, site: &NewsSite, gateway: Option<&LinkGateway>) {
-    let (mut order, step): (Vec<_>, _) = ((0..PAGES).collect(), CHANGE_EVERY / PAGES as u32);
+    let mut order: Vec<_> = (0..PAGES).collect();
+    let step = CHANGE_EVERY / PAGES as u32;
     Rng::with_seed(2).shuffle(&mut order);
     let mut notices = gateway.map(|gateway| Wire::connect(gateway.address));
     let moments = (0..).map(|number| step * number).take_while(|at| *at < RUN);

@@ -1,4 +1,5 @@
-//! The figures of docs/optional-features/slow-link.md. It takes about eight minutes; name parts to run only those.
+//! The figures of docs/optional-features/slow-link.md. It takes about eight minutes; name parts to
+//! run only those.
 //!
 //!     cargo bench -p l5-bench --bench gateway [-- bytes time eager]
 

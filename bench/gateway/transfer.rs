@@ -47,7 +47,7 @@ const WAYS: [Way; 5] = [Way::Plain, Way::Gzip, Way::Zstd, Way::Blocks, Way::Delt
 const COLUMNS: [&str; 6] = ["page", "plain HTTP", "gzip", "zstd", "blocks", "deltas"];
 
 impl Way {
-    /// As the origin sends it. Both compress at level 6.
+    /// Encodes a page as the origin sends it. Both compressors use level 6.
     fn encode(self, page: Vec<u8>) -> Vec<u8> {
         match self {
             Self::Gzip => {

@@ -22,9 +22,9 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 /// Carries a request's seed, so that it takes the same work whichever proxy it came through.
-pub const LUCK: HeaderName = HeaderName::from_static("x-luck");
+pub const SEED: HeaderName = HeaderName::from_static("x-luck");
 
-// For the clients alone: no proxy knows these names.
+// Only the clients read these fields. No proxy knows their names.
 pub const SERVED_BY: HeaderName = HeaderName::from_static("x-served-by");
 pub const FETCHED: HeaderName = HeaderName::from_static("x-fetched");
 
@@ -32,7 +32,7 @@ pub const BODY: &[u8] = &[b'.'; 1024];
 const MAX_CONNECTIONS: usize = 16_384;
 
 pub struct Caches {
-    /// Their names and HTTP addresses.
+    /// The caches' names and HTTP addresses.
     pub members: Vec<(String, SocketAddr)>,
     models: Vec<Arc<Model>>,
     services: JoinSet<Infallible>,
@@ -69,7 +69,7 @@ impl Caches {
         Ok(caches)
     }
 
-    /// Has every cache report to these switches, with the defaults. Gives their ICP addresses.
+    /// Makes every cache report to these switches, and returns the caches' ICP addresses.
     pub async fn report_to(&mut self, switches: &[SocketAddr]) -> anyhow::Result<Vec<SocketAddr>> {
         let mut addresses = Vec::new();
         for model in &self.models {
@@ -129,6 +129,6 @@ impl Source for Model {
 
 fn read(request: &http::Request<Incoming>) -> Option<Request> {
     let number = request.uri().path().strip_prefix('/')?.parse().ok()?;
-    let luck = request.headers().get(LUCK)?.to_str().ok()?.parse().ok()?;
+    let luck = request.headers().get(SEED)?.to_str().ok()?.parse().ok()?;
     Some(Request { at: Duration::ZERO, object: Object::numbered(number), luck })
 }

@@ -18,17 +18,18 @@ use l5_sim::outcome::{Served, Tally};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
-use crate::caches::{BODY, FETCHED, LUCK, SERVED_BY};
+use crate::caches::{BODY, FETCHED, SEED, SERVED_BY};
 
-/// A request that finds so many in flight is not sent, and fails.
+/// A request that finds this many in flight is not sent, and fails.
 const MAX_IN_FLIGHT: usize = 1024;
 
-/// Once so many requests have left later than this, the machine is what is being measured.
+/// Once `MAX_LATE` requests have left this late, the run is measuring the machine and not the
+/// proxy.
 const TOO_LATE: Duration = Duration::from_millis(50);
 const MAX_LATE: u32 = 500;
 
-/// A request may take no longer. One that fails counts as this, so that failing never pays.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// A failed request also counts as taking this long, so that failing never improves a result.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Pool = Client<HttpConnector, Empty<Bytes>>;
 
@@ -58,7 +59,7 @@ pub async fn send(
         let pool = pool.clone();
         let proxy = proxies[request.switch(proxies.len())];
         in_flight.spawn(async move {
-            let answer = tokio::time::timeout(PATIENCE, ask(&pool, proxy, &request)).await;
+            let answer = tokio::time::timeout(REQUEST_TIMEOUT, ask(&pool, proxy, &request)).await;
             record(tally, due, answer.ok().and_then(Result::ok));
         });
     }
@@ -70,7 +71,7 @@ pub async fn send(
 /// Which cache answered, and how.
 async fn ask(pool: &Pool, proxy: SocketAddr, request: &Request) -> anyhow::Result<(usize, Served)> {
     let asking = http::Request::get(format!("http://{proxy}/{}", request.object.number));
-    let asking = asking.header(HOST, SITE).header(LUCK, request.luck).body(Empty::new())?;
+    let asking = asking.header(HOST, SITE).header(SEED, request.luck).body(Empty::new())?;
     let (head, body) = pool.request(asking).await?.into_parts();
     ensure!(body.collect().await?.to_bytes() == BODY && head.status.is_success());
     let cache = head.headers.get(SERVED_BY).context("no cache answered")?.to_str()?.parse()?;
@@ -84,6 +85,6 @@ fn record(tally: Option<Arc<Mutex<Tally>>>, due: Instant, answer: Option<(usize,
             tally.count_visit(cache);
             tally.add(due.elapsed(), served);
         }
-        None => tally.add(PATIENCE, Served::Error),
+        None => tally.add(REQUEST_TIMEOUT, Served::Error),
     }
 }

@@ -23,8 +23,8 @@ use tokio::task::JoinSet;
 use crate::caches::Caches;
 use crate::proxies::CONTENDERS;
 
-/// Each with the most that `switchd` may take, as a share of HAProxy's best time. The first also
-/// warms the caches for the next two.
+/// Each case, with the most that `switchd` may take as a share of HAProxy's best time. The first
+/// case also warms the caches for the next two.
 const CASES: [(Case, f64); 4] = [
     (Case::Steady, 1.03),
     (Case::FlashCrowd, 0.85),
@@ -32,7 +32,7 @@ const CASES: [(Case, f64); 4] = [
     (Case::Takeover, 0.85),
 ];
 
-/// How long a new proxy has before warm caches, until the upset comes.
+/// How long a new proxy runs in front of warm caches before the case's event.
 const SETTLING_TIME: Duration = Duration::from_secs(10);
 
 /// A case that the machine could not keep up with is thrown away, for all contenders.
@@ -125,7 +125,7 @@ async fn side_by_side(
     let mut runs = JoinSet::new();
     for (index, (setup, caches, proxies)) in farms.into_iter().enumerate() {
         runs.spawn(async move {
-            // Not the requests that warmed the caches.
+            // The seed differs from that of the requests which warmed the caches.
             let requests = setup.requests(seed << 8 | case as u64);
             let clients = clients::send(requests, &setup, start, &proxies.addresses);
             let (tally, ()) = tokio::join!(clients, caches.upset(&setup, start));

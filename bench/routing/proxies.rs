@@ -21,17 +21,17 @@ pub const CONTENDERS: [Contender; 6] = [
 
 #[derive(Clone, Copy)]
 pub enum Contender {
-    /// A factor of 0 bounds nothing.
+    /// A factor of 0 turns bounded loads off.
     Haproxy {
         balance_factor: u32,
     },
     Switchd,
     SwitchdWithNoReports,
-    /// With two workers each.
+    /// Each switch has two workers.
     TwoSwitches,
 }
 
-/// They are killed when this is dropped.
+/// The processes are killed when this is dropped.
 pub struct Proxies {
     pub addresses: Vec<SocketAddr>,
     _processes: Vec<Process>,
@@ -50,7 +50,7 @@ impl Contender {
             Self::TwoSwitches => 2,
             _ => 1,
         };
-        // The caches play the origin themselves, so a request that passes them by fails.
+        // The caches also play the origin, so a request that bypasses them fails.
         let configs: Vec<_> =
             (0..count).map(|_| SwitchConfig::reverse(free_address()).workers(count)).collect();
         let reporters = match self {

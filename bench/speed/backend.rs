@@ -1,4 +1,4 @@
-//! What stands behind the proxies: one nginx, on as many addresses as a farm has caches.
+//! The backend of every proxy: one nginx, on as many addresses as a farm has caches.
 
 use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 pub const CACHES: usize = 16;
 
-/// A file of so many bytes. It is served at its path, and at any path below that.
+/// A file of this many bytes, served at its path and at any path below that.
 #[derive(Clone, Copy)]
 pub struct Body(pub usize);
 

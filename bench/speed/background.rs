@@ -5,21 +5,21 @@ use std::sync::Arc;
 
 use rustix::thread::{CpuSet, gettid, sched_getcpu, sched_setaffinity};
 
-pub fn give_way() {
+pub fn use_idle_priority() {
     let thread = gettid().as_raw_nonzero().to_string();
     assert!(
         Command::new("chrt").args(["--idle", "--pid", "0", &thread]).status().unwrap().success()
     );
 }
 
-/// While it lives, neither core halts. A virtual core that has halted can take milliseconds to
-/// get its turn again, which would be all that a percentile showed.
-pub struct Vigil {
+/// Keeps both cores from halting until it is dropped. A halted virtual core can take milliseconds
+/// to run again, which would dominate the percentiles.
+pub struct KeepAwake {
     _alive: Arc<()>,
 }
 
-impl Vigil {
-    pub fn keep(proxy_core: usize) -> Self {
+impl KeepAwake {
+    pub fn start(proxy_core: usize) -> Self {
         let alive = Arc::new(());
         for core in [sched_getcpu(), proxy_core] {
             let alive = Arc::downgrade(&alive);
@@ -27,7 +27,7 @@ impl Vigil {
             only.set(core);
             std::thread::spawn(move || {
                 sched_setaffinity(None, &only).unwrap();
-                give_way();
+                use_idle_priority();
                 while alive.strong_count() > 0 {
                     std::thread::yield_now();
                 }

@@ -15,7 +15,7 @@ use crate::loads::{Latency, Sample, TURN, Trial, WARM_UP};
 use crate::proxies::{Bench, Farm, Proxy, Running};
 use crate::reporters::Reports;
 
-/// For the proxy and the backend to finish what a stopped wrk has asked for.
+/// The time for the proxy and the backend to finish what a stopped wrk has requested.
 const SETTLING: Duration = Duration::from_millis(3);
 
 #[derive(Clone, Copy)]
@@ -23,7 +23,8 @@ pub struct Flood {
     pub body: Body,
     pub connections: usize,
     pub keep_alive: bool,
-    /// So many URLs, over 16 caches that each hold as many objects. Otherwise one URL and one cache.
+    /// The number of URLs, spread over 16 caches that each hold as many objects. `None` is one URL
+    /// and one cache.
     pub objects: Option<u32>,
 }
 
@@ -31,7 +32,8 @@ pub struct Flooded {
     flood: Flood,
     proxy: Running,
     span: Duration,
-    /// From the run that warmed the proxy. A wrk that is stopped and started cannot tell the time.
+    /// The totals of the warm-up run, because a wrk that is stopped and started reports wrong
+    /// times.
     pub unbroken: Totals,
     cpu_before: Duration,
     wrk: Option<Wrk>,
@@ -122,7 +124,7 @@ impl Trial for Flooded {
 }
 
 impl Wrk {
-    /// It may have ended by now.
+    /// wrk may have exited by now.
     fn signal(&self, signal: Signal) -> anyhow::Result<()> {
         Ok(kill_process(
             Pid::from_raw(self.process.id().try_into()?).context("no process")?,

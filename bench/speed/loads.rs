@@ -14,8 +14,8 @@ use crate::tunnel::Tunnel;
 
 pub const WARM_UP: Duration = Duration::from_secs(1);
 
-/// A shared machine's speed changes by the second. In turns this short, all contestants meet the
-/// same machine.
+/// A shared machine's speed changes by the second. In turns this short, all contestants see the
+/// same speed.
 pub const TURN: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ pub enum Work {
     Tunnel,
     /// 1 KiB bodies, at half the rate that HAProxy reaches.
     Paced(Option<Reports>),
-    /// So many connections, each of which has had one response.
+    /// This many connections, each of which has had one response.
     Idle(usize),
 }
 
@@ -37,7 +37,7 @@ pub trait Trial {
 
 #[derive(Clone, Copy)]
 pub struct Sample {
-    /// In the work's unit.
+    /// The cost is in the unit that [`Work::unit`] names.
     pub cost: f64,
     pub rate: Option<f64>,
     pub latency: Option<Latency>,
@@ -59,7 +59,7 @@ impl Work {
         }
     }
 
-    /// `span` is the time that its turns and the others' will take.
+    /// `span` is the total time of all the contestants' turns.
     pub fn start(
         self,
         bench: &Bench,
@@ -77,7 +77,7 @@ impl Work {
     }
 }
 
-/// What is known at once takes no turns.
+/// A sample that is already measured needs no turns.
 impl Trial for Sample {
     fn take_turn(&mut self) -> anyhow::Result<()> {
         Ok(())

@@ -1,5 +1,6 @@
-//! What a request costs `switchd`, beside HAProxy and nginx. docs/measurements/speed.md gives the method.
-//! It takes twenty minutes or more and two cores, and needs haproxy, nginx, varnish and wrk on the PATH.
+//! What a request costs `switchd`, beside HAProxy and nginx. docs/measurements/speed.md gives the
+//! method. It takes twenty minutes or more and two cores, and needs haproxy, nginx, varnish and wrk
+//! on the PATH.
 //!
 //!     cargo bench -p l5-bench --bench speed -- [NAME]...
 
@@ -29,7 +30,7 @@ use crate::proxies::Bench;
 use crate::steal::Steal;
 
 /// A round is disturbed if the host took more than this share of the processors' time.
-const BEARABLE_STEAL: f64 = 0.03;
+const MAX_STEAL: f64 = 0.03;
 
 #[derive(Parser)]
 struct Options {
@@ -74,7 +75,7 @@ fn main() -> anyhow::Result<()> {
         comparisons.iter_mut().for_each(|it| it.add_build(build));
     }
 
-    // This builds the binaries, while it still has every core.
+    // The binaries are built now, while this process still has every core.
     harness::binary("switchd");
     harness::raise_descriptor_limit();
     let proxy_core = keep_a_core_free()?;
@@ -133,7 +134,7 @@ fn main() -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Moves this process, and all that it starts, to one core. Gives another.
+/// Moves this process and its children to one core, and returns another core for the proxy.
 fn keep_a_core_free() -> anyhow::Result<usize> {
     let allowed = sched_getaffinity(None)?;
     let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
@@ -163,7 +164,7 @@ fn run_in_turn(
         rounds.push((steal.share()?, samples));
         rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
         rounds.truncate(wanted);
-        if rounds.get(wanted - 1).is_some_and(|(stolen, _)| *stolen <= BEARABLE_STEAL) {
+        if rounds.get(wanted - 1).is_some_and(|(stolen, _)| *stolen <= MAX_STEAL) {
             break;
         }
     }

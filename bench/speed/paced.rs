@@ -12,7 +12,7 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
 use crate::backend::Body;
-use crate::background::Vigil;
+use crate::background::KeepAwake;
 use crate::flood::Flood;
 use crate::loads::{Latency, Sample, TURN, Trial, WARM_UP};
 use crate::proxies::{Bench, Proxy, Running};
@@ -30,18 +30,18 @@ pub struct Paced {
     runtime: Runtime,
     /// The share of each turn that was stolen, and its response times.
     turns: Vec<(f64, Vec<Duration>)>,
-    _vigil: Vigil,
+    _keep_awake: KeepAwake,
 }
 
 impl Paced {
     pub fn start(bench: &Bench, proxy: Proxy, reports: Option<Reports>) -> anyhow::Result<Self> {
-        let _vigil = Vigil::keep(bench.proxy_core);
+        let _keep_awake = KeepAwake::start(bench.proxy_core);
         let rate = half_of_haproxys_rate(bench)?;
         let proxy = bench.start(proxy, bench.one_server(reports))?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let clients = (0..CONNECTIONS).map(|_| runtime.block_on(TcpStream::connect(proxy.address)));
         let clients = clients.collect::<Result<_, _>>()?;
-        let mut paced = Self { proxy, rate, clients, runtime, turns: Vec::new(), _vigil };
+        let mut paced = Self { proxy, rate, clients, runtime, turns: Vec::new(), _keep_awake };
         paced.ask_for(WARM_UP)?;
         Ok(paced)
     }
@@ -76,11 +76,11 @@ impl Trial for Paced {
         Ok(())
     }
 
-    /// One pause by the host would be all that a percentile showed, so only the half of the turns
-    /// that it disturbed least count.
+    /// One pause by the host would dominate a percentile, so only the least disturbed half of the
+    /// turns count.
     fn finish(mut self: Box<Self>) -> anyhow::Result<Sample> {
         // The reporter yields to the load, so on a slow machine its digests take longer.
-        while self.proxy.reporters.iter().any(|it| it.has_more_to_show()) {
+        while self.proxy.reporters.iter().any(|it| it.has_more_to_send()) {
             ensure!(self.turns.len() < MAX_TURNS, "too few digests came to judge by");
             self.take_turn()?;
         }

@@ -31,10 +31,10 @@ pub enum Proxy {
     Varnish,
 }
 
-/// What a proxy stands before.
+/// The servers behind a proxy.
 pub struct Farm<'a> {
     pub servers: &'a [SocketAddr],
-    /// Only `switchd` can take them.
+    /// Only `switchd` can use reports.
     pub reports: Option<Reports>,
     /// Whether requests offer an upgrade, which nginx must be told to pass on.
     pub upgrades: bool,
@@ -107,7 +107,7 @@ impl Bench {
 }
 
 impl Running {
-    /// Of all its threads and children, in the kernel too.
+    /// The CPU time of all the proxy's threads and children, including time in the kernel.
     pub fn cpu_time(&self) -> Duration {
         let entries = |folder: PathBuf| {
             std::fs::read_dir(folder).into_iter().flatten().flatten().map(|it| it.path())
@@ -127,7 +127,7 @@ impl Running {
 }
 
 impl Drop for Running {
-    /// Varnish stops its child only if it is asked.
+    /// Varnish stops its child only if it gets SIGTERM.
     fn drop(&mut self) {
         self.process.signal(Signal::TERM);
         self.process.wait();

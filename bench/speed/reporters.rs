@@ -18,7 +18,7 @@ use crate::background;
 
 const LARGE_DIGEST_OBJECTS: u32 = 4_000_000;
 
-/// A large digest takes about as long to send.
+/// A large digest takes about this many turns to send.
 const TURNS_BETWEEN_DIGESTS: u32 = 10;
 
 const BURST_PAUSE: Duration = Duration::from_millis(1);
@@ -26,16 +26,17 @@ const HALT_RECHECK: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy)]
 pub enum Reports {
-    /// Every cache holds so many objects. Among them, the farm holds as many numbered URLs.
+    /// Every cache holds this many objects, and the farm as a whole holds as many numbered URLs.
     Steady(u32),
-    /// One cache with a large digest. If that is `changing`, it is by turns changed and replaced.
+    /// One cache with a large digest. If `changing` is set, the digest is alternately changed and
+    /// replaced.
     Large { changing: bool },
 }
 
 pub struct Reporters {
     pub addresses: Vec<SocketAddr>,
     admin: SocketAddr,
-    /// Each one's thread ends when this is dropped.
+    /// A sender's thread ends when the sender is dropped.
     senders: Vec<Arc<Mutex<Sender>>>,
     /// What the first cache publishes, one after another.
     digests: Vec<Arc<Digest>>,
@@ -54,9 +55,9 @@ impl Reporters {
     pub fn start(reports: Reports, config: &SwitchConfig) -> anyhow::Result<Self> {
         static STEADY: Mutex<BTreeMap<u32, Vec<Arc<Digest>>>> = Mutex::new(BTreeMap::new());
         static LARGE: LazyLock<[Arc<Digest>; 4]> = LazyLock::new(|| {
-            let newcomers = |count| (0..count).map(numbered_key);
+            let new_keys = |count| (0..count).map(numbered_key);
             [(0, 0), (0, 10_000), (1, 0), (1, 10_000)]
-                .map(|(seed, count)| digest(seed, LARGE_DIGEST_OBJECTS, newcomers(count)))
+                .map(|(seed, count)| digest(seed, LARGE_DIGEST_OBJECTS, new_keys(count)))
         });
         let turns: Vec<Vec<Arc<Digest>>> = match reports {
             Reports::Steady(objects) => {
@@ -71,14 +72,14 @@ impl Reporters {
         let mut senders = Vec::new();
         for digests in &turns {
             let socket = UdpSocket::bind(free_address())?;
-            let inlet = socket.try_clone()?;
+            let receiver = socket.try_clone()?;
             let mut reporter = Reporter::new(None, fastrand::u64(..));
             addresses.push(socket.local_addr()?);
             reporter.publish(digests[0].clone());
             let sender = Sender { socket, switch: config.icp, reporter, is_halted: false };
             let sender = Arc::new(Mutex::new(sender));
             let weak = Arc::downgrade(&sender);
-            std::thread::spawn(move || report(&inlet, &weak));
+            std::thread::spawn(move || report(&receiver, &weak));
             senders.push(sender);
         }
         let digests = turns[0].clone();
@@ -89,8 +90,8 @@ impl Reporters {
         eventually("the digests came", || self.digests_taken() >= self.addresses.len());
     }
 
-    /// Whether it is yet to send both a change and a replacement.
-    pub fn has_more_to_show(&self) -> bool {
+    /// Whether the first cache has yet to send both a change and a replacement.
+    pub fn has_more_to_send(&self) -> bool {
         self.digests.len() > 1 && self.digests_taken() <= 2
     }
 
@@ -108,7 +109,7 @@ impl Reporters {
         sender.is_halted = false;
     }
 
-    /// Nothing more is sent, so that another contestant's turn is its own.
+    /// Stops sending, so that the next contestant's turn is not disturbed.
     pub fn end_turn(&mut self) {
         self.senders[0].lock().is_halted = true;
     }
@@ -129,10 +130,10 @@ impl Sender {
     }
 }
 
-fn report(inlet: &UdpSocket, sender: &Weak<Mutex<Sender>>) {
+fn report(receiver: &UdpSocket, sender: &Weak<Mutex<Sender>>) {
     // A real cache has a host of its own. This one must at least yield to the load and the backend.
-    background::give_way();
-    inlet.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    background::use_idle_priority();
+    receiver.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
     let mut datagram = [0; MAX_DATAGRAM];
     while let Some(sender) = sender.upgrade() {
         if sender.lock().is_halted {
@@ -142,11 +143,11 @@ fn report(inlet: &UdpSocket, sender: &Weak<Mutex<Sender>>) {
         // A socket's own timeout counts in whole ticks of the kernel, too coarse for a transfer's pace.
         let pause = sender.lock().transmit();
         pause.inspect(|&pause| std::thread::sleep(pause.min(BURST_PAUSE)));
-        inlet.set_nonblocking(pause.is_some()).unwrap();
-        while let Ok(len) = inlet.recv(&mut datagram) {
+        receiver.set_nonblocking(pause.is_some()).unwrap();
+        while let Ok(len) = receiver.recv(&mut datagram) {
             let reporter = &mut sender.lock().reporter;
             let _ = reporter.handle_datagram(Instant::now(), &datagram[..len], Workload::default());
-            inlet.set_nonblocking(true).unwrap();
+            receiver.set_nonblocking(true).unwrap();
         }
     }
 }
@@ -164,7 +165,7 @@ fn farm_of(objects: u32) -> Vec<Arc<Digest>> {
         .collect()
 }
 
-/// Of these keys, and of random ones to make up the number.
+/// A digest of these keys, filled up to `objects` with random ones.
 fn digest(seed: u64, objects: u32, keys: impl IntoIterator<Item = Key>) -> Arc<Digest> {
     let mut random = fastrand::Rng::with_seed(seed);
     let others = std::iter::repeat_with(|| Key::from_bytes(random.u128(..).to_be_bytes()));

@@ -16,7 +16,7 @@ impl Steal {
         Ok(Self { stolen: *ticks.last().context("/proc/stat is empty")?, all: ticks.iter().sum() })
     }
 
-    /// Of the time since the start.
+    /// The share of the time since the start that was stolen.
     pub fn share(&self) -> anyhow::Result<f64> {
         let now = Self::start()?;
         Ok((now.stolen - self.stolen) as f64 / (now.all - self.all).max(1) as f64)

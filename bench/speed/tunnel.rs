@@ -13,7 +13,7 @@ use crate::proxies::{Bench, Farm, Proxy, Running};
 const MIB: usize = 1 << 20;
 
 pub struct Tunnel {
-    /// It is closed first, or the proxy would wait for it.
+    /// The client is declared first so that it closes first, or the proxy would wait for it.
     client: TcpStream,
     proxy: Running,
     buffer: Vec<u8>,
@@ -26,9 +26,9 @@ impl Tunnel {
         let listener = TcpListener::bind(free_address())?;
         let servers = &[listener.local_addr()?];
         let proxy = bench.start(proxy, Farm { servers, reports: None, upgrades: true })?;
-        // Health checks come too. It ends once it has served the tunnel.
+        // Health checks connect too. The thread ends once it has served the tunnel.
         std::thread::spawn(move || {
-            listener.incoming().flatten().find(|stream| pour(stream).is_err())
+            listener.incoming().flatten().find(|stream| serve_tunnel(stream).is_err())
         });
 
         let mut client = TcpStream::connect(proxy.address)?;
@@ -69,7 +69,7 @@ impl Trial for Tunnel {
 }
 
 /// Fails when a tunnel's client has gone.
-fn pour(mut stream: &TcpStream) -> std::io::Result<()> {
+fn serve_tunnel(mut stream: &TcpStream) -> std::io::Result<()> {
     let lines = BufReader::new(stream).lines().map_while(Result::ok);
     let head: Vec<String> = lines.take_while(|line| !line.is_empty()).collect();
     if !head.iter().any(|line| line.ends_with(": bytes")) {

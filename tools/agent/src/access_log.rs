@@ -1,5 +1,5 @@
-//! One reader for every cache's access log. It finds the method, and the rest by where they stand
-//! beside it.
+//! One parser for every cache's access log. It finds the method, and locates the other fields
+//! relative to that.
 
 use lbl5::url::{Authority, Url};
 
@@ -69,7 +69,7 @@ impl<'a> Access<'a> {
             .any(|word| contains(self.result, word))
     }
 
-    /// `host` is for a log that has only paths.
+    /// `host` is used if the log has only paths.
     pub fn url(&self, host: Option<Authority<'a>>) -> Option<Url<'a>> {
         if self.target.starts_with(b"/") {
             Some(Url::new(host?, self.target))

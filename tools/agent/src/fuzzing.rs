@@ -1,4 +1,4 @@
-//! The way in for `tests/fuzz/targets/agent.rs`. It is no part of the program.
+//! The entry point for `tests/fuzz/targets/agent.rs`. It is not part of the program.
 
 use std::path::PathBuf;
 

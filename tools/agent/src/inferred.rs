@@ -1,4 +1,5 @@
-//! Any other cache: what it has served, it is taken to hold, within a size and an age.
+//! Infers any other cache's contents from its access log. The cache is assumed to hold what it has
+//! served, within a size and an age.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -18,12 +19,12 @@ use crate::tail::Tail;
 const HISTORY_BYTES: u64 = 1 << 30;
 const UNKNOWN_SIZE: u64 = 16 * 1024;
 
-/// No cache keeps an object in less.
+/// No cache stores an object in fewer bytes.
 const MIN_SIZE: u64 = 512;
 const MAX_SIZE: u64 = 1 << 40;
 
-/// Last uses are told apart to this share of the cache's size, and that much more is evicted than
-/// is needed, so that one look at every object serves for many requests.
+/// Last uses are recorded in steps of this fraction of the cache's size. Eviction frees one step
+/// more than it needs, so that one pass over the objects serves many requests.
 const STEPS: u64 = 64;
 
 #[derive(Debug, clap::Args)]
@@ -54,7 +55,7 @@ struct LastUse(u32);
 impl LastUse {
     const SIZE_BITS: u32 = 12;
     const DROPPED_BITS: u32 = 18;
-    /// Keeps the exponent of any size from [`MIN_SIZE`] to [`MAX_SIZE`].
+    /// This unit lets the exponent of any size from [`MIN_SIZE`] to [`MAX_SIZE`] fit.
     const UNIT: f32 = MIN_SIZE as f32 / 2.0;
 
     fn new(clock: u32, size: u64) -> Self {
@@ -75,9 +76,9 @@ impl LastUse {
 
 pub struct Model {
     options: Options,
-    /// The bytes of all objects, or more if some have expired since it was last added up.
+    /// The bytes of all objects. This is too high if some have expired since the last eviction.
     total: u64,
-    /// The bytes that have been stored, ever. Only those push an object toward eviction.
+    /// All the bytes ever stored. Only storing pushes an object toward eviction.
     stored: u64,
 }
 
@@ -106,7 +107,7 @@ impl Model {
                 && !line.starts_with(b"#")
                 && !crate::tail::contains(line, b"OPTIONS")
             {
-                agent.complain(
+                agent.warn_once(
                     "some lines are in no known format; log `result status method URL bytes`",
                     line,
                 );
@@ -118,13 +119,13 @@ impl Model {
         }
         let host = self.options.host.as_ref().and_then(|host| Authority::parse(host.as_bytes()));
         let Some(url) = access.url(host) else {
-            return agent.complain(
+            return agent.warn_once(
                 "the log has no http:// URLs; log the whole URL, or give --host",
                 access.target,
             );
         };
         if url.query() == Some(b"") {
-            return agent.complain(
+            return agent.warn_once(
                 "the log cuts URLs at the `?`; log them whole (in Squid: strip_query_terms off)",
                 access.target,
             );
@@ -147,14 +148,15 @@ impl Model {
             self.clock(),
             access.size.filter(|_| stored).or(old_size).unwrap_or(UNKNOWN_SIZE),
         );
-        // A hit makes nothing younger, but it does prove an object that was thought gone.
+        // A hit does not extend an object's life, but it does restore an object that was thought
+        // gone.
         let known = old.filter(|object| access.was_hit() && time < object.expires);
         let fetched = Object::until(key, i64::from(time) + self.options.max_age.as_secs() as i64);
         inventory.insert(id, Object { detail: last_use.0, ..known.unwrap_or(fetched) });
 
         let growth = last_use.size().saturating_sub(old_size.unwrap_or(0));
-        (self.total, self.stored) =
-            (self.total.saturating_add(growth), self.stored.wrapping_add(growth));
+        self.total = self.total.saturating_add(growth);
+        self.stored = self.stored.wrapping_add(growth);
         if self.total > self.options.size.as_u64() {
             self.evict(&mut inventory);
         }
@@ -173,7 +175,7 @@ impl Model {
         }
         let mut room = limit - limit / STEPS;
         let mut fits = |bytes: u64| room.checked_sub(bytes).map(|left| room = left).is_some();
-        // All that are younger stay, and as many of this age as there is room for.
+        // All younger objects stay, and as many of this age as there is room for.
         let last_age = bytes_by_age
             .into_iter()
             .find(|&(_, bytes)| !fits(bytes))

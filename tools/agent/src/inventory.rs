@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use lbl5::digest::Holding;
 use lbl5::url::Key;
 
-/// Requests are counted by hash, which takes no entry for each URL. A collision costs only rank.
+/// Requests are counted by hash, to avoid an entry for each URL. A collision affects only ranks.
 const COUNTERS: usize = 1 << 22;
 const HALF_LIFE: Seconds = 600;
 const MAX_RENEWALS: usize = 200_000;
@@ -23,14 +23,14 @@ pub fn seconds(time: SystemTime) -> Seconds {
         .map_or(0, |since| since.as_secs().try_into().unwrap_or(Seconds::MAX))
 }
 
-/// The cache's own name for one stored copy. Variants and slices have one key and many ids.
+/// The cache's own name for one stored copy. Variants and slices share a cache key but not an id.
 pub type Id = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Object {
     pub key: Key,
     pub expires: Seconds,
-    /// One word of the watcher's own. [`Inventory::renew`] takes it for the object's lifetime.
+    /// A word for the watcher's own use. [`Inventory::renew`] reads it as the object's lifetime.
     pub detail: u32,
 }
 
@@ -47,10 +47,10 @@ pub struct Inventory {
     requests: Box<[u8]>,
     /// Revalidations since the last listing.
     renewals: HashMap<Key, Seconds>,
-    /// When the last listing goes out of date by itself. 0 after a change.
+    /// When the last listing goes out of date. A change sets this to 0.
     current_until: Seconds,
     next_halving: Seconds,
-    /// The cache frees objects at their expiry, and may not say so.
+    /// Set if the cache frees objects when they expire, and may not log that.
     pub forgets_expired: bool,
     was_full: bool,
 }
@@ -96,7 +96,7 @@ impl Inventory {
         }
     }
 
-    /// Forgets what a fresh look at the whole cache did not find.
+    /// Forgets the objects that a new scan of the whole cache did not find.
     pub fn keep_only(&mut self, mut found: Vec<Id>) {
         found.sort_unstable();
         self.retain(|id, _| found.binary_search(&id).is_ok());
@@ -127,7 +127,7 @@ impl Inventory {
         }
     }
 
-    /// Each fresh URL once, or `None` if the last listing still holds.
+    /// Lists each fresh URL once, or returns `None` if the last listing is still right.
     pub fn holdings_if_changed(&mut self, now: Seconds) -> Option<Vec<Holding>> {
         if now < self.current_until {
             return None;

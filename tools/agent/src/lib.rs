@@ -72,7 +72,7 @@ struct Agent {
     inventory: Mutex<Inventory>,
     in_flight: AtomicU32,
     capacity: u32,
-    complaints: Mutex<HashSet<&'static str>>,
+    warned: Mutex<HashSet<&'static str>>,
 }
 
 impl Agent {
@@ -82,13 +82,13 @@ impl Agent {
             inventory,
             in_flight: AtomicU32::new(0),
             capacity,
-            complaints: Mutex::default(),
+            warned: Mutex::default(),
         })
     }
 
-    /// Logs each `problem` once, with the first bytes that showed it.
-    fn complain(&self, problem: &'static str, evidence: &[u8]) {
-        if self.complaints.lock().insert(problem) {
+    /// Logs each `problem` once, with the start of the input that showed it.
+    fn warn_once(&self, problem: &'static str, evidence: &[u8]) {
+        if self.warned.lock().insert(problem) {
             let evidence = String::from_utf8_lossy(evidence.get(..200).unwrap_or(evidence));
             tracing::warn!("{problem} (seen in {evidence:?})");
         }

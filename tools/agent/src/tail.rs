@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub const POLL: Duration = Duration::from_millis(100);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 const MAX_LINE_LEN: usize = 64 * 1024;
 
@@ -24,7 +24,7 @@ impl Tail {
             return Err(io::Error::other("it is not a plain file"));
         }
         let start = file.metadata()?.len().saturating_sub(history);
-        // The byte before tells whether the first line is whole.
+        // The preceding byte shows whether the first line is whole.
         file.seek(SeekFrom::Start(start.saturating_sub(1)))?;
         Ok(Self {
             path: path.into(),
@@ -33,13 +33,13 @@ impl Tail {
         })
     }
 
-    /// Hands over each whole line that has come since the last call.
+    /// Calls `on_line` for each whole line that has been written since the last call.
     pub fn poll(&mut self, mut on_line: impl FnMut(&[u8])) {
-        // The writer keeps the old file until it is told, so only its first word in the new one
-        // shows that the old is complete.
-        let successor = self.successor().ok().flatten();
+        // The writer keeps the old file open until it is signalled, so the old file is complete
+        // only once the new one has data.
+        let rotated_file = self.rotated_file().ok().flatten();
         self.lines.read(&mut self.file, &mut on_line);
-        if let Some(file) = successor {
+        if let Some(file) = rotated_file {
             self.file = BufReader::new(file);
             self.lines = Lines::default();
             self.lines.read(&mut self.file, &mut on_line);
@@ -49,11 +49,11 @@ impl Tail {
     pub fn follow(mut self, mut on_line: impl FnMut(&[u8])) {
         loop {
             self.poll(&mut on_line);
-            std::thread::sleep(POLL);
+            std::thread::sleep(POLL_INTERVAL);
         }
     }
 
-    fn successor(&mut self) -> io::Result<Option<File>> {
+    fn rotated_file(&mut self) -> io::Result<Option<File>> {
         let named = self.path.metadata()?;
         let open = self.file.get_ref().metadata()?;
         let replaced = (named.dev(), named.ino()) != (open.dev(), open.ino());
@@ -63,7 +63,7 @@ impl Tail {
     }
 }
 
-/// Splits a stream into lines. One that is too long is skipped.
+/// Splits a stream into lines, and skips any line that is too long.
 #[derive(Default)]
 pub struct Lines {
     partial: Vec<u8>,

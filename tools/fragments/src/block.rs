@@ -1,4 +1,4 @@
-//! What a fragment is called, and what can make it invalid.
+//! How a fragment is identified, and what can invalidate it.
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -19,12 +19,13 @@ pub struct Block {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct FragmentId(blake3::Hash);
 
-/// Something that can be invalidated. Two that collide are only invalidated together.
+/// The hash of something that can be invalidated. A collision only invalidates more than was
+/// needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Tag(pub u64);
 
 impl Block {
-    /// One that is run again after `lifetime` at the latest.
+    /// A block that is run again after `lifetime` at the latest.
     pub fn new(name: &str, lifetime: Duration) -> Self {
         let identity = blake3::hash(name.as_bytes());
         let lifetime = lifetime.min(MAX_LIFETIME);
@@ -32,8 +33,8 @@ impl Block {
     }
 
     /// Adds a parameter. **Give every value that the block's text depends on**: a block that shows
-    /// a user's name is shown to all who have the same parameters. They are compared as they are
-    /// displayed, so give a user's id, and not a name that two may share.
+    /// a user's name is shown to everyone with the same parameters. Parameters are compared as
+    /// text, so give a user's id, and not a name that two users may share.
     pub fn with(self, parameter: impl Display) -> Self {
         Self { identity: chain(self.identity, parameter.to_string().as_bytes()), ..self }
     }
@@ -57,7 +58,7 @@ impl Block {
     }
 }
 
-/// Each parameter is a step of its own, so that `ab`, `c` is not `a`, `bc`.
+/// Each parameter is hashed separately, so that `ab`, `c` differs from `a`, `bc`.
 fn chain(so_far: blake3::Hash, next: &[u8]) -> blake3::Hash {
     blake3::keyed_hash(so_far.as_bytes(), next)
 }
@@ -78,7 +79,7 @@ impl Tag {
         Self::new(b"visitor", cookie)
     }
 
-    /// Servers send these to each other, so every release must work them out alike.
+    /// Servers send tags to each other, so every release must compute them in the same way.
     fn new(kind: &[u8], text: &[u8]) -> Self {
         let hash = chain(blake3::hash(kind), text);
         Self(u64::from_le_bytes(std::array::from_fn(|index| hash.as_bytes()[index])))

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The most of the memory, in percent, that pages and code may take. Fragments have all that those
-/// are not using.
+/// The most of the memory, in percent, that pages and code may take. Fragments get whatever pages
+/// and code are not using.
 #[derive(Clone, Copy)]
 pub(crate) struct Split {
     pub pages: u8,
@@ -29,7 +29,7 @@ pub(crate) struct Share {
     used: AtomicUsize,
 }
 
-/// Bytes of a share, until it is dropped.
+/// Bytes reserved from a share, which are released on drop.
 pub(crate) struct Charge(Arc<Share>, usize);
 
 impl Budget {

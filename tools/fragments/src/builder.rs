@@ -4,7 +4,7 @@ use l5_fragment_protocol::MonitorId;
 use minijinja::{Environment, TemplateSource};
 
 use crate::budget::{Budget, Split};
-use crate::monitor::Shared;
+use crate::monitor::MonitorState;
 use crate::peers::{MIN_KEY_LEN, Peers};
 use crate::pregeneration::Pregenerator;
 use crate::templates::{Loader, Templates};
@@ -27,10 +27,10 @@ pub struct Builder {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum BuildError {
-    /// The shares of the memory are more than the whole.
+    /// The shares of the memory add up to more than 100%.
     #[error("pages and code together may have at most 100% of the memory")]
     Shares,
-    /// A peer's address is none.
+    /// A peer's address is not `host:port`.
     #[error("write the peer {0:?} as host:port")]
     Peer(String),
     /// The peers' key is too short.
@@ -42,12 +42,12 @@ pub enum BuildError {
     #[error("the route {route:?} cannot be marked: {cause}")]
     #[non_exhaustive]
     Route {
-        /// As it was given.
+        /// The route as it was given.
         route: String,
-        /// What is wrong with it.
+        /// What is wrong with the route.
         cause: String,
     },
-    /// There are peers, and no runtime on which to reach them.
+    /// There are peers, but no Tokio runtime on which to reach them.
     #[error("build a monitor that has peers inside a Tokio runtime")]
     Runtime,
     /// The system has no random numbers.
@@ -61,13 +61,13 @@ impl Builder {
         Self { memory: Some(bytes), ..self }
     }
 
-    /// The most of that memory for pre-generated pages: by default, 40%. Fragments have all that
+    /// The most of the memory for pre-generated pages: by default, 40%. Fragments get whatever
     /// pages and code are not using.
     pub fn page_share(self, percent: u8) -> Self {
         Self { split: Split { pages: percent, ..self.split }, ..self }
     }
 
-    /// The most of it for compiled templates: by default, 20%.
+    /// The most of the memory for compiled templates: by default, 20%.
     pub fn code_share(self, percent: u8) -> Self {
         Self { split: Split { code: percent, ..self.split }, ..self }
     }
@@ -83,8 +83,8 @@ impl Builder {
         Self { templates: Some((environment, loader)), ..self }
     }
 
-    /// The application's servers as `host:port`, to which invalidations are sent, and a key that
-    /// all of them have. This server may be among them.
+    /// The application's servers as `host:port`, to which invalidations are sent, and their shared
+    /// key. The list may include this server.
     pub fn peers(
         self,
         peers: impl IntoIterator<Item = impl ToString>,
@@ -99,12 +99,12 @@ impl Builder {
         Self { pregeneration: Some(pregeneration), ..self }
     }
 
-    /// Checks the settings.
+    /// Checks the settings, and builds the monitor.
     pub fn build(self) -> Result<Monitor, BuildError> {
         if self.split.pages.saturating_add(self.split.code) > 100 {
             return Err(BuildError::Shares);
         }
-        Ok(Monitor(Arc::new(Shared {
+        Ok(Monitor(Arc::new(MonitorState {
             id: MonitorId(random()?),
             secret: random()?,
             budget: Budget::new(self.memory.unwrap_or(DEFAULT_MEMORY), self.split),

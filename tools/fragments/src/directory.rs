@@ -1,7 +1,7 @@
 //! The paper's cache directory and key mapping (section 3.1.3). No I/O and no clock.
 //!
-//! It has each valid fragment's text too, so that a block runs once for a whole farm, and a cache
-//! that lacks a fragment can be sent it.
+//! The directory also keeps each valid fragment's text, so that a block runs once for a whole farm,
+//! and a cache that lacks a fragment can be sent it.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Instant;
@@ -13,7 +13,7 @@ use lru::LruCache;
 use crate::block::{FragmentId, Tag};
 use crate::history::{Epoch, History};
 
-/// Beyond this many, the cache that was sent a fragment longest ago is sent it again.
+/// Beyond this many holders the oldest is forgotten, and will be sent the fragment again.
 const MAX_HOLDERS: usize = 32;
 
 /// What the tables take for a fragment and its holders, and for each of its tags.
@@ -35,11 +35,11 @@ struct Entry {
 }
 
 pub struct Directory {
-    /// By slot.
+    /// The entries are keyed by slot.
     entries: LruCache<u32, Entry>,
     slots: HashMap<FragmentId, u32>,
     tagged: BTreeSet<(Tag, u32)>,
-    /// The next key of each slot that is not in use. With none, slots are as many as entries.
+    /// The next key of each unused slot. When this is empty, there are as many slots as entries.
     free_list: VecDeque<Key>,
     bytes: usize,
     history: History,
@@ -69,8 +69,8 @@ impl Directory {
         fragment
     }
 
-    /// `None` if it does not fit in `room`, or may have been made from data older than an
-    /// invalidation: its request began at the epoch `since`.
+    /// Returns `None` if the fragment does not fit in `room`, or if any of its tags may have been
+    /// invalidated after `since`, when its request began.
     pub fn insert(
         &mut self,
         (id, tags): (FragmentId, Vec<Tag>),
@@ -102,9 +102,9 @@ impl Directory {
         }
     }
 
-    /// Notes that the holder has the fragment, or is about to. Says whether it was thought to have
-    /// it before, or `None` if the key is no longer valid.
-    pub fn hand_to(&mut self, holder: HolderId, key: Key) -> Option<bool> {
+    /// Notes that the holder has the fragment, or is about to. Returns whether the holder was
+    /// already thought to have it, or `None` if the key is no longer valid.
+    pub fn add_holder(&mut self, holder: HolderId, key: Key) -> Option<bool> {
         let holders = &mut self.entry(key)?.holders;
         let had_it = holders.contains(&holder);
         if !had_it {
@@ -114,7 +114,7 @@ impl Directory {
         Some(had_it)
     }
 
-    pub fn note_lack(&mut self, holder: HolderId, key: Key) {
+    pub fn remove_holder(&mut self, holder: HolderId, key: Key) {
         self.entry(key).into_iter().for_each(|entry| entry.holders.retain(|it| *it != holder));
     }
 
@@ -122,7 +122,7 @@ impl Directory {
         self.entry(key).map(|entry| entry.fragment.text.clone())
     }
 
-    /// The least recently used go first.
+    /// Evicts the least recently used fragments until the rest fit in `room`.
     pub fn fit(&mut self, room: usize) {
         while let Some((&slot, _)) = self.entries.peek_lru().filter(|_| self.bytes > room) {
             self.remove(slot);

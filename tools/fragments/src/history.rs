@@ -1,4 +1,5 @@
-//! When each tag was last invalidated, for what was begun before then and is not yet kept.
+//! When each tag was last invalidated, so that work begun before an invalidation is not cached
+//! after it.
 
 use std::num::NonZeroUsize;
 
@@ -8,14 +9,14 @@ use crate::block::Tag;
 
 pub const MAX_TAGS: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 
-/// How many invalidations there had been.
+/// A point in time, measured as the number of invalidations so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct Epoch(u64);
 
 pub struct History {
     now: Epoch,
     latest: LruCache<Tag, Epoch>,
-    /// Any tag may have been invalidated up to then.
+    /// Any tag may have been invalidated up to this epoch.
     forgotten: Epoch,
 }
 
@@ -40,7 +41,8 @@ impl History {
         }
     }
 
-    /// It never wrongly says yes, and wrongly says no only once [`MAX_TAGS`] others have been noted.
+    /// Whether none of the tags was invalidated after `since`. A yes is always right. A no can be
+    /// wrong only once [`MAX_TAGS`] other tags have been noted.
     pub fn is_untouched(&self, tags: &[Tag], since: Epoch) -> bool {
         self.forgotten <= since
             && tags.iter().all(|tag| self.latest.peek(tag).is_none_or(|then| *then <= since))

@@ -1,4 +1,4 @@
-//! A request's way through the monitor.
+//! The tower service that takes each request through the monitor.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -10,7 +10,7 @@ use axum::response::Response;
 use l5_fragment_protocol::Offer;
 use tower::{Service, ServiceExt};
 
-use crate::page::{Built, Visit};
+use crate::page::{Built, RequestContext};
 use crate::{Monitor, layout, peers, pregeneration};
 
 /// An application with a [`Monitor`] around it.
@@ -58,17 +58,18 @@ where
 async fn answer(monitor: Monitor, app: impl App, mut request: Request) -> Response {
     let shared = &monitor.0;
     if request.uri().path() == peers::PATH {
-        return peers::hear(shared, request.headers());
+        return peers::handle_invalidation(shared, request.headers());
     }
     let offer =
         request.headers_mut().remove(l5_fragment_protocol::FIELD).as_ref().and_then(Offer::read);
     if let Some(fragments) = offer.as_ref().and_then(|offer| layout::take_offer(shared, offer)) {
         return fragments;
     }
-    let visit = Visit { monitor: monitor.clone(), since: shared.directory.lock().history().now() };
+    let context =
+        RequestContext { monitor: monitor.clone(), since: shared.directory.lock().history().now() };
     let response = match &shared.pregenerator {
-        Some(pregenerator) => pregeneration::answer(&visit, pregenerator, app, request).await,
-        None => run(&visit, app, request).await,
+        Some(pregenerator) => pregeneration::answer(&context, pregenerator, app, request).await,
+        None => run(&context, app, request).await,
     };
     match offer {
         Some(offer) => layout::lay_out(shared, &offer, response),
@@ -76,10 +77,10 @@ async fn answer(monitor: Monitor, app: impl App, mut request: Request) -> Respon
     }
 }
 
-/// The application's response. It keeps its [`Built`] only if that is still its body, which a layer
-/// in between may have compressed or rewritten.
-pub(crate) async fn run(visit: &Visit, app: impl App, mut request: Request) -> Response {
-    request.extensions_mut().insert(visit.clone());
+/// Runs the application. The response keeps its [`Built`] only if that still matches the body,
+/// which an inner layer may have compressed or rewritten.
+pub(crate) async fn run(context: &RequestContext, app: impl App, mut request: Request) -> Response {
+    request.extensions_mut().insert(context.clone());
     let Ok(mut response) = app.oneshot(request).await;
     let len = response.body().size_hint().exact();
     let built = response.extensions_mut().remove::<Built>();

@@ -12,21 +12,22 @@ use l5_fragment_protocol::{
 };
 use subtle::ConstantTimeEq;
 
-use crate::monitor::Shared;
+use crate::monitor::MonitorState;
 use crate::page::Built;
 
-/// Notes what the cache lacks. If it asks for fragments that are all still here, they are the answer.
-pub fn take_offer(shared: &Shared, offer: &Offer) -> Option<Response> {
+/// Notes which fragments the cache lacks. If the cache asks for fragments that are all still valid,
+/// returns them as the response.
+pub fn take_offer(shared: &MonitorState, offer: &Offer) -> Option<Response> {
     let mut directory = shared.directory.lock();
     for (_, key) in offer.lacks.iter().filter(|(monitor, _)| *monitor == shared.id) {
-        directory.note_lack(offer.holder, *key);
+        directory.remove_holder(offer.holder, *key);
     }
     let Recovery { needs, missing } = offer.recovery.as_ref()?;
     bool::from(ticket(shared, &needs.keys).0.ct_eq(&needs.ticket.0)).then_some(())?;
     let missing: HashSet<_> = missing.iter().collect();
     let set = |&place: &u8| {
         let key = *needs.keys.get(usize::from(place))?;
-        directory.hand_to(offer.holder, key)?;
+        directory.add_holder(offer.holder, key)?;
         Some(Instruction::Set(key, directory.text(key)?))
     };
     let sets: Vec<_> = missing.into_iter().map(set).collect::<Option<_>>()?;
@@ -38,8 +39,8 @@ pub fn take_offer(shared: &Shared, offer: &Offer) -> Option<Response> {
     Some((fields, body).into_response())
 }
 
-/// Any other response than a personal page with fragments is left as it is.
-pub fn lay_out(shared: &Shared, offer: &Offer, mut response: Response) -> Response {
+/// Turns a personal page with fragments into a layout. Any other response is unchanged.
+pub fn lay_out(shared: &MonitorState, offer: &Offer, mut response: Response) -> Response {
     let built = response.extensions_mut().remove::<Built>();
     let has_body = !matches!(response.status().as_u16(), 100..200 | 204 | 304);
     let suits = |built: &Built| {
@@ -65,11 +66,11 @@ fn is_personal(response: &HeaderMap) -> bool {
 }
 
 fn instructions(
-    shared: &Shared,
+    shared: &MonitorState,
     offer: &Offer,
     Built { text, outline }: &Built,
 ) -> Vec<Instruction> {
-    // A recovery that could not be met must not lead to another.
+    // A recovery that could not be met gets no GETs, so that it cannot lead to another recovery.
     let mut room = if offer.recovery.is_none() { MAX_NEEDED_BYTES } else { 0 };
     let mut keys = Vec::new();
     let mut set = HashSet::new();
@@ -78,7 +79,7 @@ fn instructions(
     let mut directory = shared.directory.lock();
     for (range, key) in &outline.fragments {
         let may_get = !set.contains(key) && keys.len() < MAX_NEEDS && range.len() < room;
-        let instruction = match directory.hand_to(offer.holder, *key) {
+        let instruction = match directory.add_holder(offer.holder, *key) {
             Some(true) if may_get => {
                 shared.counters.gets.add();
                 room -= range.len();
@@ -106,7 +107,7 @@ fn as_text(mut text: Bytes) -> impl Iterator<Item = Instruction> {
     std::iter::from_fn(next).map(Instruction::Text)
 }
 
-fn ticket(shared: &Shared, keys: &[Key]) -> Ticket {
+fn ticket(shared: &MonitorState, keys: &[Key]) -> Ticket {
     let mut hasher = blake3::Hasher::new_keyed(&shared.secret);
     for key in keys {
         hasher.update(&key.slot.to_le_bytes()).update(&key.generation.to_le_bytes());

@@ -20,15 +20,15 @@ use crate::{Block, Builder, Monitored, Stats, Unreached};
 /// Keeps an application server's fragments, templates and pre-generated pages. It is a tower
 /// layer, and its clones are the same monitor.
 #[derive(Clone)]
-pub struct Monitor(pub(crate) Arc<Shared>);
+pub struct Monitor(pub(crate) Arc<MonitorState>);
 
-pub(crate) struct Shared {
+pub(crate) struct MonitorState {
     pub id: MonitorId,
-    /// Signs tickets. It is this process's alone.
+    /// The secret that signs tickets. No other process has it.
     pub secret: [u8; 32],
     pub budget: Budget,
     pub directory: Mutex<Directory>,
-    /// The blocks that are running, each with a channel that tells if it has run to its end.
+    /// The blocks that are running, each with a channel that signals when the block has finished.
     pub running: Mutex<HashMap<FragmentId, watch::Receiver<()>>>,
     pub templates: Templates,
     pub peers: Option<Peers>,
@@ -37,7 +37,7 @@ pub(crate) struct Shared {
 }
 
 impl Monitor {
-    /// With nothing set, it has 64 MiB, no peers and no templates, and pre-generates nothing.
+    /// By default a monitor has 64 MiB, no peers and no templates, and pre-generates nothing.
     pub fn builder() -> Builder {
         Builder::default()
     }
@@ -45,13 +45,13 @@ impl Monitor {
     /// Puts the monitor around a whole router. Under `Router::layer` it cannot pre-generate, since
     /// it would then reach only one route.
     ///
-    /// Layers that load data, or make a value for each request, go inside it. A page that an inner
-    /// layer compresses or rewrites is sent whole, and is not pre-generated.
+    /// Put layers that load data, or make a value for each request, inside the monitor. A page that
+    /// an inner layer compresses or rewrites is sent whole, and is not pre-generated.
     pub fn wrap<S>(&self, router: S) -> Monitored<S> {
         Monitored { monitor: self.clone(), inner: router }
     }
 
-    /// Renders a template of [`Builder::templates`], which is compiled only if it is not kept.
+    /// Renders a template of [`Builder::templates`], compiling it only if it is not cached.
     pub fn render(
         &self,
         name: &str,
@@ -60,11 +60,12 @@ impl Monitor {
         self.0.templates.render(&self.0, name, context.into())
     }
 
-    /// Invalidates all that [depends on](Block::depends_on) this. Call it after the data has changed.
+    /// Invalidates everything that [depends on](Block::depends_on) `dependency`. Call this after
+    /// the data has changed.
     ///
-    /// This and the other invalidations begin when they are called. Once one has given `Ok`, no
-    /// request that comes later sees the old text, on any server or through any cache. A page that
-    /// you have made cacheable is the exception: purge that.
+    /// Every invalidation begins when it is called, without being awaited. Once it has returned
+    /// `Ok`, no later request sees the old text, on any server or through any cache. The exception
+    /// is a page that you have made cacheable, which you must purge.
     pub fn invalidate<Dependency: Display>(
         &self,
         dependency: Dependency,
@@ -93,7 +94,7 @@ impl Monitor {
         self.0.invalidate(Tag::EVERYTHING)
     }
 
-    /// What it has done since it was built, and what it holds.
+    /// The monitor's counters since it was built, and its use of memory.
     pub fn stats(&self) -> Stats {
         Stats::of(&self.0)
     }
@@ -107,31 +108,31 @@ impl<S> tower::Layer<S> for Monitor {
     }
 }
 
-impl Shared {
-    /// The peers are told even if nobody waits for that, as when a client has gone away.
+impl MonitorState {
+    /// The peers are told even if the result is never awaited, as when a client has gone away.
     pub fn invalidate(&self, tag: Tag) -> impl Future<Output = Result<(), Unreached>> + use<> {
         self.directory.lock().invalidate(tag);
-        let telling = self.peers.as_ref().map(|peers| peers.tell_of_data(tag));
+        let notification = self.peers.as_ref().map(|peers| peers.notify_data(tag));
         async move {
-            match telling {
-                Some(telling) => telling.await,
+            match notification {
+                Some(notification) => notification.await,
                 None => Ok(()),
             }
         }
     }
 
-    /// The same for a visitor's pre-generated page. A peer that is not reached is told later.
+    /// Invalidates a visitor's pre-generated page. A peer that is not reached is told later.
     pub fn drop_page_of(&self, visitor: Tag) -> impl Future<Output = ()> + use<> {
         self.directory.lock().invalidate(visitor);
-        let telling = self.peers.as_ref().map(|peers| peers.tell_of_visitor(visitor));
+        let notification = self.peers.as_ref().map(|peers| peers.notify_visitor(visitor));
         async move {
-            if let Some(telling) = telling {
-                let _ = telling.await;
+            if let Some(notification) = notification {
+                let _ = notification.await;
             }
         }
     }
 
-    /// For when pages or code have grown.
+    /// Evicts fragments after pages or code have taken more of the memory.
     pub fn make_fragments_fit(&self) {
         self.directory.lock().fit(self.budget.for_fragments());
     }

@@ -17,23 +17,24 @@ use tokio::sync::watch;
 use crate::block::{FragmentId, Tag};
 use crate::directory::Fragment;
 use crate::history::Epoch;
-use crate::monitor::Shared;
+use crate::monitor::MonitorState;
 use crate::{Block, Monitor};
 
-/// Take one as a handler's argument, add to it, and return it. It is `text/html` and `private`,
-/// unless the handler gives other fields with it.
+/// A page being built. Take one as a handler's argument, add to it, and return it. The response is
+/// `text/html` and `private`, unless the handler sets other fields.
 pub struct Page {
-    visit: Visit,
+    context: RequestContext,
     host: Option<HeaderValue>,
     text: Vec<u8>,
     outline: Outline,
 }
 
-/// What the layer leaves in a request.
+/// The extension that the layer adds to a request.
 #[derive(Clone)]
-pub(crate) struct Visit {
+pub(crate) struct RequestContext {
     pub monitor: Monitor,
-    /// Taken before the handler reads any data, so that no invalidation of that data is missed.
+    /// The epoch is taken before the handler reads any data, so that no invalidation of that data
+    /// is missed.
     pub since: Epoch,
 }
 
@@ -42,27 +43,27 @@ pub(crate) struct Outline {
     /// Where in the text each fragment is.
     pub fragments: Vec<(Range<usize>, Key)>,
     pub tags: Vec<Tag>,
-    /// When the first of its fragments does.
+    /// When the first of the page's fragments expires.
     pub expires: Option<Instant>,
 }
 
-/// What a page leaves in its response, for the layer.
+/// The extension that a page adds to its response, for the layer.
 #[derive(Clone)]
 pub(crate) struct Built {
     pub text: Bytes,
     pub outline: Arc<Outline>,
 }
 
-/// While this lasts, other requests wait for the block and do not run it too.
-struct Turn<'a> {
-    shared: &'a Shared,
+/// While this guard lives, other requests wait for the block instead of running it too.
+struct RenderGuard<'a> {
+    shared: &'a MonitorState,
     id: FragmentId,
     others: watch::Sender<()>,
-    /// Its request was not dropped halfway.
+    /// Set if the block ran to its end, and its request was not dropped halfway.
     has_run: bool,
 }
 
-impl Drop for Turn<'_> {
+impl Drop for RenderGuard<'_> {
     fn drop(&mut self) {
         self.shared.running.lock().remove(&self.id);
         if self.has_run {
@@ -77,35 +78,36 @@ impl Page {
         self.text.extend(markup.as_bytes());
     }
 
-    /// Adds a block. `render` is awaited only if the block is not cached, and an error is not kept.
+    /// Adds a block. `render` is awaited only if the block is not cached, and an error is never
+    /// cached.
     pub async fn block<E>(
         &mut self,
         block: Block,
         render: impl Future<Output = Result<String, E>>,
     ) -> Result<(), E> {
-        let Monitor(shared) = self.visit.monitor.clone();
+        let Monitor(shared) = self.context.monitor.clone();
         let id = block.id_on(self.host.as_ref().map_or(&[], HeaderValue::as_bytes));
         self.outline.tags.extend(block.tags());
-        let mut turn = match find_or_take_turn(&shared, id).await {
+        let mut guard = match find_or_lock(&shared, id).await {
             Ok(Fragment { key, text, expires }) => {
                 shared.counters.blocks_cached.add();
                 self.add(&text, Some(key), expires);
                 return Ok(());
             }
-            Err(turn) => turn,
+            Err(guard) => guard,
         };
         shared.counters.blocks_run.add();
         let expires = Instant::now() + block.lifetime;
         let rendered = render.await;
-        turn.iter_mut().for_each(|turn| turn.has_run = true);
+        guard.iter_mut().for_each(|guard| guard.has_run = true);
         let text = Bytes::copy_from_slice(rendered?.as_bytes());
         let keep = || {
             let name = (id, block.tags().collect());
             let room = shared.budget.for_fragments();
-            shared.directory.lock().insert(name, (text.clone(), expires), self.visit.since, room)
+            shared.directory.lock().insert(name, (text.clone(), expires), self.context.since, room)
         };
         let key = (text.len() <= MAX_FRAGMENT && !block.lifetime.is_zero()).then(keep).flatten();
-        drop(turn);
+        drop(guard);
         self.add(&text, key, expires);
         Ok(())
     }
@@ -124,8 +126,12 @@ impl Page {
     }
 }
 
-/// It waits for one whole run, so that no request waits behind a queue of runs that are not kept.
-async fn find_or_take_turn(shared: &Shared, id: FragmentId) -> Result<Fragment, Option<Turn<'_>>> {
+/// Waits for at most one complete run, so that no request queues behind many runs that are not
+/// cached.
+async fn find_or_lock(
+    shared: &MonitorState,
+    id: FragmentId,
+) -> Result<Fragment, Option<RenderGuard<'_>>> {
     let find = || shared.directory.lock().find(Instant::now(), id);
     loop {
         let mut other_run = {
@@ -136,7 +142,7 @@ async fn find_or_take_turn(shared: &Shared, id: FragmentId) -> Result<Fragment, 
             let Some(other_run) = running.get(&id) else {
                 let (others, receiver) = watch::channel(());
                 running.insert(id, receiver);
-                return Err(Some(Turn { shared, id, others, has_run: false }));
+                return Err(Some(RenderGuard { shared, id, others, has_run: false }));
             };
             other_run.clone()
         };
@@ -150,15 +156,15 @@ impl<State: Sync> FromRequestParts<State> for Page {
     type Rejection = (StatusCode, &'static str);
 
     async fn from_request_parts(request: &mut Parts, _: &State) -> Result<Self, Self::Rejection> {
-        let visit = request.extensions.get::<Visit>().cloned().ok_or((
+        let context = request.extensions.get::<RequestContext>().cloned().ok_or((
             StatusCode::INTERNAL_SERVER_ERROR,
             "A handler takes a Page, but the router is not wrapped: call Monitor::wrap on it.\n",
         ))?;
-        Ok(Self { visit, host: host(request), text: Vec::new(), outline: Outline::default() })
+        Ok(Self { context, host: host(request), text: Vec::new(), outline: Outline::default() })
     }
 }
 
-/// HTTP/2 has it in the URI.
+/// HTTP/2 has the host in the URI.
 pub(crate) fn host(request: &Parts) -> Option<HeaderValue> {
     let in_uri = request.uri.authority().and_then(|authority| authority.as_str().try_into().ok());
     in_uri.or_else(|| request.headers.get(HOST).cloned())

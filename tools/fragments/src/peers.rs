@@ -1,7 +1,7 @@
 //! Invalidations between the servers of one application.
 //!
-//! Nothing is queued for a peer that is not reached. Until it has heard, it is told to invalidate
-//! everything of the kind that it has missed.
+//! Nothing is queued for a peer that is not reached. Until it has caught up, the peer is told to
+//! invalidate everything of the kind that it has missed.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -20,14 +20,14 @@ use tokio::time::{sleep, timeout};
 
 use crate::BuildError;
 use crate::block::Tag;
-use crate::monitor::Shared;
+use crate::monitor::MonitorState;
 
 pub const PATH: &str = "/.well-known/l5-fragments";
 pub const MIN_KEY_LEN: usize = 16;
 const FIELD: HeaderName = HeaderName::from_static("l5-invalidate");
 
-const PATIENCE: Duration = Duration::from_secs(1);
-const RETRY_EVERY: Duration = Duration::from_millis(500);
+const PEER_TIMEOUT: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Some servers have not confirmed an invalidation. If they run, they may show the old text until
 /// they are reached, which is tried twice a second.
@@ -37,10 +37,11 @@ pub struct Unreached(Vec<String>);
 
 pub struct Peers {
     key: [u8; 32],
-    /// An invalidation may be called from any thread.
+    /// The handle is kept because an invalidation may be called from any thread.
     runtime: Handle,
     for_data: Vec<Arc<Peer>>,
-    /// Apart, so that ordinary traffic cannot cost a stalled peer its fragments.
+    /// Visitors' invalidations are tracked separately, so that ordinary traffic cannot cost a
+    /// stalled peer its fragments.
     for_visitors: Vec<Arc<Peer>>,
 }
 
@@ -49,18 +50,18 @@ struct Peer {
     uri: Uri,
     key: [u8; 32],
     client: Client<HttpConnector, Body>,
-    /// What makes up for any that it has missed.
+    /// The tag that covers every invalidation that the peer may have missed.
     all: Tag,
-    /// The last attempt has failed.
-    is_silent: AtomicBool,
-    /// How many invalidations it has missed, and how many of those have been made up for.
+    /// Set if the last attempt failed.
+    is_unreachable: AtomicBool,
+    /// How many invalidations the peer has missed, and how many of those have since been covered.
     missed: AtomicU64,
-    made_up: AtomicU64,
+    caught_up: AtomicU64,
 }
 
 impl Peers {
     pub fn new(addresses: Vec<String>, key: &[u8]) -> Result<Self, BuildError> {
-        // As an editor may save it.
+        // An editor may have added a byte-order mark or white space.
         let key = key.strip_prefix("\u{feff}".as_bytes()).unwrap_or(key).trim_ascii();
         if key.len() < MIN_KEY_LEN {
             return Err(BuildError::Key);
@@ -78,9 +79,9 @@ impl Peers {
                 key,
                 client: client.clone(),
                 all,
-                is_silent: false.into(),
+                is_unreachable: false.into(),
                 missed: 0.into(),
-                made_up: 0.into(),
+                caught_up: 0.into(),
             }))
         };
         let peers = |all| addresses.iter().map(|it| peer(it, all)).collect::<Result<_, _>>();
@@ -92,20 +93,20 @@ impl Peers {
         })
     }
 
-    pub fn tell_of_data(&self, tag: Tag) -> impl Future<Output = Result<(), Unreached>> + use<> {
-        self.tell(&self.for_data, tag)
+    pub fn notify_data(&self, tag: Tag) -> impl Future<Output = Result<(), Unreached>> + use<> {
+        self.notify(&self.for_data, tag)
     }
 
-    pub fn tell_of_visitor(&self, tag: Tag) -> impl Future<Output = Result<(), Unreached>> + use<> {
-        self.tell(&self.for_visitors, tag)
+    pub fn notify_visitor(&self, tag: Tag) -> impl Future<Output = Result<(), Unreached>> + use<> {
+        self.notify(&self.for_visitors, tag)
     }
 
-    fn tell(
+    fn notify(
         &self,
         peers: &[Arc<Peer>],
         tag: Tag,
     ) -> impl Future<Output = Result<(), Unreached>> + use<> {
-        let start = |peer: &Arc<Peer>| (peer.clone(), self.runtime.spawn(peer.clone().tell(tag)));
+        let start = |peer: &Arc<Peer>| (peer.clone(), self.runtime.spawn(peer.clone().notify(tag)));
         let tasks: Vec<_> = peers.iter().map(start).collect();
         async move {
             let mut unreached = Vec::new();
@@ -118,20 +119,20 @@ impl Peers {
 }
 
 impl Peer {
-    async fn tell(self: Arc<Self>, tag: Tag) -> bool {
-        // Any request may name a visitor, and they must not all wait for a peer that is down.
-        let outcome = match self.all == Tag::EVERY_VISITOR && self.is_silent.load(SeqCst) {
+    async fn notify(self: Arc<Self>, tag: Tag) -> bool {
+        // Any request may name a visitor, and requests must not all wait for a peer that is down.
+        let outcome = match self.all == Tag::EVERY_VISITOR && self.is_unreachable.load(SeqCst) {
             true => Err("it was not reached last time"),
             false => self.catch_up_and_send(tag).await,
         };
         let Err(cause) = outcome else { return true };
-        if self.missed.fetch_add(1, SeqCst) == self.made_up.load(SeqCst) {
+        if self.missed.fetch_add(1, SeqCst) == self.caught_up.load(SeqCst) {
             tracing::warn!("the peer {} has missed an invalidation: {cause}", self.address);
             let peer = Arc::downgrade(&self);
             tokio::spawn(async move {
                 while let Some(peer) = peer.upgrade().filter(|peer| peer.is_behind()) {
                     let _ = peer.catch_up_and_send(peer.all).await;
-                    sleep(RETRY_EVERY).await;
+                    sleep(RETRY_INTERVAL).await;
                 }
             });
         }
@@ -139,19 +140,20 @@ impl Peer {
     }
 
     fn is_behind(&self) -> bool {
-        self.made_up.load(SeqCst) < self.missed.load(SeqCst)
+        self.caught_up.load(SeqCst) < self.missed.load(SeqCst)
     }
 
     async fn catch_up_and_send(&self, tag: Tag) -> Result<(), &'static str> {
         let missed = self.missed.load(SeqCst);
-        let tag = if self.made_up.load(SeqCst) < missed { self.all } else { tag };
+        let tag = if self.caught_up.load(SeqCst) < missed { self.all } else { tag };
         // The peer may have closed a kept-alive connection just as it was used.
         let twice =
             async { if self.send(tag).await.is_ok() { Ok(()) } else { self.send(tag).await } };
-        let outcome = timeout(PATIENCE, twice).await.unwrap_or(Err("it does not answer in time"));
-        self.is_silent.store(outcome.is_err(), SeqCst);
+        let outcome =
+            timeout(PEER_TIMEOUT, twice).await.unwrap_or(Err("it does not answer in time"));
+        self.is_unreachable.store(outcome.is_err(), SeqCst);
         outcome?;
-        self.made_up.fetch_max(missed, SeqCst);
+        self.caught_up.fetch_max(missed, SeqCst);
         Ok(())
     }
 
@@ -167,8 +169,8 @@ impl Peer {
     }
 }
 
-/// One that is played again only invalidates again.
-pub fn hear(shared: &Shared, request: &HeaderMap) -> Response {
+/// Handles a peer's invalidation. A replayed one is harmless, since it only invalidates again.
+pub fn handle_invalidation(shared: &MonitorState, request: &HeaderMap) -> Response {
     let read = || {
         let (tag, signed) = request.get(FIELD)?.to_str().ok()?.split_once(' ')?;
         let tag = Tag(u64::from_str_radix(tag, 16).ok()?);

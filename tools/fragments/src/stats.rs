@@ -1,7 +1,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::monitor::Shared;
+use crate::monitor::MonitorState;
 
 /// A monitor's counts, for the application's own metrics.
 #[derive(Clone, Copy, Debug)]
@@ -9,7 +9,7 @@ use crate::monitor::Shared;
 pub struct Stats {
     /// Blocks that were run.
     pub blocks_run: u64,
-    /// Blocks that did not have to be.
+    /// Blocks that were served from the monitor's memory.
     pub blocks_cached: u64,
     /// Fragments that were sent to a cache.
     pub sets: u64,
@@ -21,7 +21,7 @@ pub struct Stats {
     pub compilations: u64,
     /// Pages that were begun before they were asked for.
     pub pages_pregenerated: u64,
-    /// Those of them that were served.
+    /// Pre-generated pages that were served.
     pub pregenerated_served: u64,
     /// The memory that fragments take.
     pub fragment_bytes: usize,
@@ -57,7 +57,7 @@ pub(crate) struct Counters {
 }
 
 impl Stats {
-    pub(crate) fn of(Shared { counters, directory, budget, .. }: &Shared) -> Self {
+    pub(crate) fn of(MonitorState { counters, directory, budget, .. }: &MonitorState) -> Self {
         Self {
             blocks_run: counters.blocks_run.get(),
             blocks_cached: counters.blocks_cached.get(),

@@ -1,4 +1,4 @@
-//! Code caching (chapter 5 of the paper): compiled templates, least recently used out first.
+//! Code caching (chapter 5 of the paper): an LRU cache of compiled templates.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,9 +10,9 @@ use minijinja::{Environment, Error, TemplateSource, Value};
 use parking_lot::Mutex;
 
 use crate::budget::Charge;
-use crate::monitor::Shared;
+use crate::monitor::MonitorState;
 
-/// minijinja does not say what compiled code takes, so it is charged at the paper's estimate.
+/// minijinja does not report the size of compiled code, so the paper's estimate is used.
 const BYTES_PER_SOURCE_BYTE: usize = 10;
 const TEMPLATE_OVERHEAD: usize = 2048;
 
@@ -23,8 +23,8 @@ pub struct Templates {
     kept: Mutex<LruCache<String, (Arc<Compiled>, Charge)>>,
 }
 
-/// A template with all that it includes or extends. In an environment of their own they can be
-/// dropped while others are rendered.
+/// A template with everything that it includes or extends. Each has its own environment, so that it
+/// can be evicted while others are being rendered.
 struct Compiled {
     environment: Environment<'static>,
     size: Arc<AtomicUsize>,
@@ -35,7 +35,12 @@ impl Templates {
         Self { setup, kept: Mutex::new(LruCache::unbounded()) }
     }
 
-    pub fn render(&self, shared: &Shared, name: &str, context: Value) -> Result<String, Error> {
+    pub fn render(
+        &self,
+        shared: &MonitorState,
+        name: &str,
+        context: Value,
+    ) -> Result<String, Error> {
         let kept = self.kept.lock().get(name).map(|(code, charge)| (code.clone(), charge.bytes()));
         let (code, charged) = kept.unwrap_or_else(|| (self.prepare().into(), 0));
         let text = code.environment.get_template(name).and_then(|it| it.render(context));
@@ -53,7 +58,8 @@ impl Templates {
         let Some((mut environment, load)) = self.setup.clone() else {
             return Compiled { environment: Environment::empty(), size };
         };
-        // One that does not compile is loaded again and again.
+        // Sizes are kept by name, because a template that does not compile is loaded again and
+        // again.
         let total = size.clone();
         let sizes = Mutex::new(HashMap::new());
         environment.set_loader(move |name| {
@@ -68,7 +74,7 @@ impl Templates {
         Compiled { environment, size }
     }
 
-    fn keep(&self, shared: &Shared, name: &str, code: Arc<Compiled>, size: usize) {
+    fn keep(&self, shared: &MonitorState, name: &str, code: Arc<Compiled>, size: usize) {
         let share = &shared.budget.code;
         let mut kept = self.kept.lock();
         kept.pop(name);

@@ -4,7 +4,7 @@ use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use clap::Args;
 use l5_trace::{Datagram, Datagrams};
 use lbl5::icp::{Dissection, Rejection, SharedKey};
@@ -22,18 +22,13 @@ pub struct Options {
     #[arg(long)]
     port: Vec<u16>,
 
-    /// Check signatures with this key
+    /// Check signatures with this shared key
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
 }
 
 pub fn run(options: Options) -> anyhow::Result<()> {
-    let key = options
-        .key_file
-        .as_deref()
-        .map(switchd::read_key)
-        .transpose()
-        .map_err(|problem| anyhow!(problem))?;
+    let key = options.key_file.as_deref().map(l5_http::read_key).transpose()?;
     let context = || format!("cannot read {}", options.file.display());
     let mut datagrams = Datagrams::open(&options.file).with_context(context)?;
     let mut out = BufWriter::new(std::io::stdout().lock());
@@ -44,7 +39,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
         let time = humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + time.min(LATEST));
         writeln!(out, "{time} {from} > {to} {words}")?;
         shown += 1;
-        // A pipe from tcpdump is being watched.
+        // Someone may be watching a live pipe from tcpdump.
         if options.file.as_os_str() == "-" {
             out.flush()?;
         }
@@ -59,7 +54,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
 
 fn describe(datagram: &Datagram, ports: &[u16], key: Option<&SharedKey>) -> Option<String> {
     let Datagram { from, to, payload, len, .. } = datagram;
-    // ICP has no fixed port, but it gives its version and its own length.
+    // ICP has no fixed port, so it is recognised by its version and length fields.
     let is_icp = matches!(**payload, [_, 2, high, low, ..] if usize::from(u16::from_be_bytes([high, low])) == *len);
     let is_wanted = if ports.is_empty() {
         is_icp

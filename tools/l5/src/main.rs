@@ -49,7 +49,7 @@ fn main() -> ExitCode {
     });
     let code = match outcome {
         Ok(()) => ExitCode::SUCCESS,
-        // Whoever reads the output has had enough, as `head` does.
+        // The reader of the output has stopped early, as `head` does.
         Err(error)
             if only_prints
                 && error
@@ -96,7 +96,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
-/// Ends at SIGTERM or SIGINT.
+/// A future that completes at SIGTERM or SIGINT.
 fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;

@@ -44,7 +44,7 @@ impl Completions {
         let mut command = self.program.command();
         let mut script = Vec::new();
         let name = command.get_name().to_owned();
-        // The generator panics if it cannot write.
+        // The generator panics if it cannot write, so it writes to memory.
         clap_complete::generate(self.shell, &mut command, name, &mut script);
         Ok(std::io::stdout().write_all(&script)?)
     }

@@ -6,47 +6,43 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
-use bytes::Bytes;
 use http::header::HOST;
 use http::{HeaderMap, Method, Request, StatusCode};
-use http_body_util::{BodyExt, Empty};
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
 use indicatif::{ProgressBar, ProgressStyle};
+use l5_http::client::{Client, Limits, Timeout};
+use lbl5::http::CacheStatus;
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 use crate::Options;
 use crate::content::{self, Content};
-use crate::origin::{STAMP, StandIn};
+use crate::origin::{STAMP, StubOrigin};
 use crate::report::{Answer, Report, Tally};
 use crate::script::Script;
 
-const STARTUP_PATIENCE: Duration = Duration::from_secs(3);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Where no bar can be drawn, a line is printed this often.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
-type Connection = Option<SendRequest<Empty<Bytes>>>;
-
-struct Player {
+struct Replayer {
     options: Options,
     script: Script,
     switch: SocketAddr,
     origin: SocketAddr,
-    /// Keeps this run's stamps apart from those that warm caches hold.
+    /// A random number that keeps this run's stamps apart from those that warm caches hold.
     run: u32,
     next: AtomicUsize,
     tally: Mutex<Tally>,
     progress: ProgressBar,
 }
 
-pub async fn play(options: Options, script: Script, origin: &StandIn) -> anyhow::Result<Report> {
+pub async fn play(options: Options, script: Script, origin: &StubOrigin) -> anyhow::Result<Report> {
     let style =
         ProgressStyle::with_template("{bar:40} {human_pos} of {human_len} requests, {eta} left")?;
-    let player = Arc::new(Player {
+    let replayer = Arc::new(Replayer {
         switch: l5_http::resolve(&options.switch).await?,
         origin: origin.address,
         run: fastrand::u32(..),
@@ -56,47 +52,48 @@ pub async fn play(options: Options, script: Script, origin: &StandIn) -> anyhow:
         options,
         script,
     });
-    player.check_wiring().await?;
+    replayer.check_route().await?;
 
     let start = Instant::now();
     let fetches_before = origin.fetches();
     let mut clients = JoinSet::new();
-    for _ in 0..player.options.connections {
-        clients.spawn(player.clone().run_client(start));
+    for _ in 0..replayer.options.connections {
+        clients.spawn(replayer.clone().run_client(start));
     }
     tokio::select! {
-        _ = clients.join_all() => player.progress.finish_and_clear(),
-        () = player.print_progress() => {}
+        _ = clients.join_all() => replayer.progress.finish_and_clear(),
+        () = replayer.print_progress() => {}
     }
-    Ok(player.tally.lock().report(
-        player.script.objects(),
+    Ok(replayer.tally.lock().report(
+        replayer.script.objects(),
         origin.fetches() - fetches_before,
         start.elapsed(),
     ))
 }
 
-impl Player {
-    /// One request first, so that a switch before a real site is not sent the whole trace.
-    async fn check_wiring(&self) -> anyhow::Result<()> {
+impl Replayer {
+    /// Sends one request first, so that a switch in front of a real site is not sent the whole
+    /// trace.
+    async fn check_route(&self) -> anyhow::Result<()> {
         let Self { switch, origin, run, .. } = self;
         let path = content::path(0, format!("wiring-{run:x}").as_bytes());
         // The farm may have been started a moment ago.
-        let deadline = Instant::now() + STARTUP_PATIENCE;
+        let deadline = Instant::now() + STARTUP_TIMEOUT;
         while TcpStream::connect(switch).await.is_err() {
             ensure!(
                 Instant::now() < deadline,
                 "nothing listens on {switch}; start the switch, or give --switch"
             );
-            tokio::time::sleep(STARTUP_PATIENCE / 30).await;
+            tokio::time::sleep(STARTUP_TIMEOUT / 30).await;
         }
-        let answer = self.ask(&mut None, Method::GET, &path, usize::MAX).await;
+        let answer = self.ask(&mut self.client(), Method::GET, &path, usize::MAX).await;
         answer.map(drop).with_context(|| {
             format!("a first request did not get through {switch} to {origin}, which must be the farm's origin")
         })
     }
 
     async fn run_client(self: Arc<Self>, start: Instant) {
-        let mut connection = None;
+        let mut client = self.client();
         loop {
             let index = self.next.fetch_add(1, Relaxed);
             let Some((method, path)) = self.script.request(index) else { return };
@@ -107,7 +104,10 @@ impl Player {
                 tokio::time::sleep_until(due.into()).await;
             }
             let sent = due.unwrap_or_else(Instant::now);
-            let answer = self.ask(&mut connection, method, path, index).await;
+            let answer = self.ask(&mut client, method, path, index).await;
+            if answer.is_err() {
+                client.disconnect();
+            }
             self.tally.lock().add(path, answer, sent.elapsed());
             self.progress.inc(1);
         }
@@ -128,44 +128,15 @@ impl Player {
         }
     }
 
+    fn client(&self) -> Client {
+        let timeout = Timeout::Total(TIMEOUT + self.options.origin_delay);
+        // Bodies are checked as they arrive and never kept, so their size needs no limit.
+        Client::new(self.switch.into(), Limits { timeout, max_body_bytes: u64::MAX })
+    }
+
     async fn ask(
         &self,
-        connection: &mut Connection,
-        method: Method,
-        path: &str,
-        number: usize,
-    ) -> anyhow::Result<Answer> {
-        let exchange = async {
-            let mut sender = match connection.take() {
-                Some(mut sender) => {
-                    if sender.ready().await.is_ok() {
-                        sender
-                    } else {
-                        self.connect().await?
-                    }
-                }
-                None => self.connect().await?,
-            };
-            let answer = self.exchange(&mut sender, method, path, number).await?;
-            *connection = Some(sender);
-            Ok(answer)
-        };
-        tokio::time::timeout(TIMEOUT + self.options.origin_delay, exchange)
-            .await
-            .context("no answer in time")?
-    }
-
-    async fn connect(&self) -> anyhow::Result<SendRequest<Empty<Bytes>>> {
-        let stream = TcpStream::connect(self.switch).await?;
-        stream.set_nodelay(true)?;
-        let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
-        Ok(sender)
-    }
-
-    async fn exchange(
-        &self,
-        sender: &mut SendRequest<Empty<Bytes>>,
+        client: &mut Client,
         method: Method,
         path: &str,
         number: usize,
@@ -179,16 +150,10 @@ impl Player {
         let mut expected = Content::of(path).filter(|_| method == Method::GET).unwrap_or_default();
         let request =
             Request::builder().method(method).uri(target).header(HOST, self.origin.to_string());
-        let (head, mut body) = sender
-            .send_request(request.header(STAMP, &stamp).body(Empty::new())?)
-            .await?
-            .into_parts();
+        let (head, mut body) =
+            client.send(request.header(STAMP, &stamp).body(())?).await?.into_parts();
         if head.status != StatusCode::OK {
-            let start = body
-                .frame()
-                .await
-                .and_then(|frame| frame.ok()?.into_data().ok())
-                .unwrap_or_default();
+            let start = body.chunk().await.ok().flatten().unwrap_or_default();
             let words: String = String::from_utf8_lossy(&start).trim().chars().take(200).collect();
             bail!("the answer was {} {words:?}", head.status);
         }
@@ -197,8 +162,7 @@ impl Player {
 
         let mut bytes = 0;
         let mut right = true;
-        while let Some(frame) = body.frame().await {
-            let data = frame?.into_data().unwrap_or_default();
+        while let Some(data) = body.chunk().await? {
             bytes += data.len() as u64;
             right &= expected.continues_with(&data);
         }
@@ -207,9 +171,9 @@ impl Player {
     }
 }
 
-/// The last cache in `Cache-Status`, which is the one that the switch chose.
+/// The name of the last cache in `Cache-Status`, which is the one that the switch chose.
 fn cache_name(headers: &HeaderMap) -> Option<String> {
-    let last =
-        headers.get_all("cache-status").iter().next_back()?.to_str().ok()?.rsplit(',').next()?;
-    Some(last.split(';').next()?.trim().trim_matches('"').chars().take(64).collect())
+    let line = headers.get_all("cache-status").iter().next_back()?.to_str().ok()?;
+    let name = str::from_utf8(CacheStatus::of_value(line.as_bytes()).name()).ok()?;
+    Some(name.trim_matches('"').chars().take(64).collect())
 }

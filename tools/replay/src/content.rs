@@ -1,4 +1,4 @@
-//! An object's bytes follow from its path, so the origin and the clients need no table, and
+//! An object's bytes are derived from its path, so the origin and the clients need no table, and
 //! caches that are still warm from another run hold nothing wrong.
 
 use std::convert::Infallible;
@@ -57,7 +57,8 @@ impl Content {
         self.take(data.len() as u64) == data
     }
 
-    /// Every eight bytes depend on the object and the offset, so no slip can go unseen.
+    /// Every eight bytes depend on the object and the offset, so misplaced bytes are always
+    /// detected.
     fn take(&mut self, most: u64) -> Bytes {
         let start = self.position;
         let end = self.position + most.min(self.remaining());

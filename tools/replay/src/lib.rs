@@ -16,7 +16,7 @@ use bytesize::ByteSize;
 use l5_trace::Trace;
 use lbl5::endpoint::Endpoint;
 
-use crate::origin::StandIn;
+use crate::origin::StubOrigin;
 use crate::script::Script;
 
 /// Send a request log at a switch, and check every body
@@ -69,14 +69,14 @@ pub struct Options {
     pub json: bool,
 }
 
-/// Fails if any request did, or any body was wrong.
+/// Fails if any request failed, or any body was wrong.
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let trace = Trace::open(&options.trace, options.limit)
         .with_context(|| format!("cannot replay {}", options.trace.display()))?;
     for note in &trace.notes {
         writeln!(std::io::stderr(), "note: {note}")?;
     }
-    let origin = StandIn::start(&options).await?;
+    let origin = StubOrigin::start(&options).await?;
     let report = client::play(options.clone(), Script::new(trace, &options), &origin).await?;
     let text =
         if options.json { serde_json::to_string_pretty(&report)? } else { report.to_string() };

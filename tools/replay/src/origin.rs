@@ -10,20 +10,20 @@ use tokio::task::JoinSet;
 use crate::Options;
 use crate::content::Content;
 
-/// Each request has its own value here, and the origin echoes it. A response that carries another
-/// request's is a hit, whatever kind of cache it came from.
+/// Each request has its own value in this field, and the origin echoes it. A response that carries
+/// another request's value is a hit, whatever kind of cache it came from.
 pub const STAMP: HeaderName = HeaderName::from_static("x-replay-stamp");
 
 const MAX_CONNECTIONS: usize = 16_384;
 
 /// An origin that has every object.
-pub struct StandIn {
+pub struct StubOrigin {
     pub address: SocketAddr,
     fetches: Arc<AtomicU64>,
     _server: JoinSet<std::convert::Infallible>,
 }
 
-impl StandIn {
+impl StubOrigin {
     pub async fn start(options: &Options) -> anyhow::Result<Self> {
         let listener = l5_http::listen("--origin", &options.origin).await?;
         let address = listener.local_addr()?;

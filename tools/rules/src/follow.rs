@@ -1,35 +1,35 @@
-//! Keeps the rules in step with the switch, so that traffic flows whether or not the switch does.
+//! Keeps the firewall rules in step with the switch's health, so that traffic flows even when the
+//! switch is down.
 
-use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::pin::pin;
 use std::time::Duration;
 
-use lbl5::http::{HeadLimits, ResponseHead};
+use http::header::HOST;
+use http::{Request, StatusCode};
+use l5_http::client::{Client, Error, Limits, Timeout};
 use switchd::Config;
 use switchd::api::CONFIG_FIELD;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tracing::{info, warn};
 
 use crate::plan::Plan;
-use crate::script::{Script, Stance};
+use crate::script::{Mode, Script};
 
-const INTERVAL: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const TIMEOUT: Duration = Duration::from_secs(2);
-const RENEWAL: Duration = Duration::from_secs(5);
-const MAX_ANSWER: u64 = 4096;
+const REINSTALL_INTERVAL: Duration = Duration::from_secs(5);
+const LIMITS: Limits = Limits { timeout: Timeout::Total(TIMEOUT), max_body_bytes: 4096 };
 
 #[derive(Clone, Copy, PartialEq)]
-enum Switch {
-    /// With the checksum of its config, if it gives one.
+enum Health {
+    /// The switch is healthy, and may have given the checksum of its config.
     Healthy(Option<u32>),
-    /// Draining or hung. It may yet finish with the connections that it has.
-    Unwell,
-    Gone,
+    /// The switch is draining or hung, and may still finish the connections that it has.
+    Unhealthy,
+    Down,
 }
 
 pub async fn follow(
@@ -48,14 +48,15 @@ pub async fn follow(
     let mut hangup = signal(SignalKind::hangup())?;
     let outcome = loop {
         let found = tokio::select! {
-            found = look(admin, known) => found,
-            // A reload of the host's firewall may have swept the rules away.
-            Some(same @ Switch::Healthy(_)) = async { sleep(RENEWAL).await; known } => same,
+            found = wait_for_change(admin, known) => found,
+            // The rules are reinstalled now and then, because a reload of the host's firewall may
+            // remove them.
+            Some(same @ Health::Healthy(_)) = async { sleep(REINSTALL_INTERVAL).await; known } => same,
             () = &mut stop => break Ok(()),
             _ = hangup.recv() => break Ok(()),
         };
-        // A file that the switch has not taken yet may name a port that is not open.
-        if let Switch::Healthy(Some(in_force)) = found
+        // A config that the switch has not loaded yet may name a port that is not open.
+        if let Health::Healthy(Some(in_force)) = found
             && in_force != planned_for
             && let Some(config) = Config::load(path).ok().filter(|it| it.checksum() == in_force)
         {
@@ -65,54 +66,47 @@ pub async fn follow(
             known = None;
         }
         let script = match (found, &plan) {
-            (Switch::Gone, _) | (_, None) => Script::removal(marking),
-            (_, Some(plan)) if known == Some(found) => Script::installation(plan, Stance::Divert),
-            (Switch::Healthy(_), Some(plan)) => Script::replacement(plan, Stance::Divert),
-            (Switch::Unwell, Some(plan)) => Script::replacement(plan, Stance::StandBy),
+            (Health::Down, _) | (_, None) => Script::removal(marking),
+            (_, Some(plan)) if known == Some(found) => Script::installation(plan, Mode::Divert),
+            (Health::Healthy(_), Some(plan)) => Script::replacement(plan, Mode::Divert),
+            (Health::Unhealthy, Some(plan)) => Script::replacement(plan, Mode::StandBy),
         };
         if let Err(error) = script.run() {
             break Err(error);
         }
         match found {
             _ if known.replace(found) == Some(found) || plan.is_none() => {}
-            Switch::Healthy(_) => {
+            Health::Healthy(_) => {
                 info!("the switch at {admin} is healthy; new connections go to it")
             }
-            Switch::Unwell => {
+            Health::Unhealthy => {
                 warn!("the switch at {admin} is draining or hung; new connections go past it")
             }
-            Switch::Gone => warn!("the switch at {admin} is not running; the rules are removed"),
+            Health::Down => warn!("the switch at {admin} is not running; the rules are removed"),
         }
     };
     outcome.and(Script::removal(marking).run())
 }
 
-/// Returns when the switch is not as it was `known` to be.
-async fn look(admin: SocketAddr, known: Option<Switch>) -> Switch {
+/// Polls the switch until its health differs from `known`.
+async fn wait_for_change(admin: SocketAddr, known: Option<Health>) -> Health {
     loop {
-        let found = match timeout(TIMEOUT, ask(admin)).await {
-            Ok(Ok(answer)) => judge(&answer).unwrap_or(Switch::Unwell),
-            Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused => Switch::Gone,
-            _ => Switch::Unwell,
+        let found = match check_health(admin).await {
+            Ok(found) => found,
+            Err(error) if error.downcast_ref().is_some_and(Error::is_refused) => Health::Down,
+            Err(_) => Health::Unhealthy,
         };
         if Some(found) != known {
             return found;
         }
-        sleep(INTERVAL).await;
+        sleep(POLL_INTERVAL).await;
     }
 }
 
-async fn ask(admin: SocketAddr) -> std::io::Result<Vec<u8>> {
-    let mut stream = TcpStream::connect(admin).await?;
-    let mut answer = Vec::new();
-    stream.write_all(format!("GET /health HTTP/1.1\r\nHost: {admin}\r\n\r\n").as_bytes()).await?;
-    stream.take(MAX_ANSWER).read_to_end(&mut answer).await?;
-    Ok(answer)
-}
-
-fn judge(answer: &[u8]) -> Option<Switch> {
-    let head = ResponseHead::parse(answer, "GET", HeadLimits::default()).ok()??;
-    let checksum =
-        head.fields.get(CONFIG_FIELD).and_then(|it| str::from_utf8(it).ok()?.parse().ok());
-    (head.status == 200).then_some(Switch::Healthy(checksum))
+async fn check_health(admin: SocketAddr) -> anyhow::Result<Health> {
+    let request = Request::get("/health").header(HOST, admin.to_string()).body(())?;
+    let (head, body) = Client::new(admin.into(), LIMITS).send(request).await?.into_parts();
+    body.read_to_end(&mut Vec::new()).await?;
+    let checksum = head.headers.get(CONFIG_FIELD).and_then(|it| it.to_str().ok()?.parse().ok());
+    Ok(if head.status == StatusCode::OK { Health::Healthy(checksum) } else { Health::Unhealthy })
 }

@@ -3,7 +3,7 @@
 use switchd::Diversion;
 
 use crate::plan::{Capture, Family, Plan};
-use crate::script::Stance;
+use crate::script::Mode;
 
 pub const TABLES: [&str; 2] = ["mangle", "nat"];
 
@@ -11,7 +11,7 @@ fn program(family: Family) -> &'static str {
     family.pick("iptables", "ip6tables")
 }
 
-/// Prints the names of our chains.
+/// A shell command that prints the names of our chains.
 fn list_chains(command: &str) -> String {
     format!("{command} -S 2>/dev/null | sed -n 's/^-N \\(LBL5\\(_[0-9]*\\)\\{{0,1\\}}\\)$/\\1/p'")
 }
@@ -27,8 +27,8 @@ pub fn remove(family: Family, table: &str) -> String {
     )
 }
 
-/// `None` if the plan has no use for this table.
-pub fn install(plan: &Plan, stance: Stance, family: Family, table: &str) -> Option<String> {
+/// Returns `None` if the plan has no use for this table.
+pub fn install(plan: &Plan, mode: Mode, family: Family, table: &str) -> Option<String> {
     let mark = format!("{0:#x}/{0:#x}", plan.marking.mark);
     let ours = format!("-m socket --transparent -j MARK --set-xmark {mark}");
     let mut chains = vec!["LBL5".to_owned()];
@@ -54,7 +54,7 @@ pub fn install(plan: &Plan, stance: Stance, family: Family, table: &str) -> Opti
         if diverts_here {
             for_each_port(&|port| format!("--dport {port} --syn -j {chain}"));
             rules.extend(
-                diversion(capture, stance, &mark).iter().map(|rule| format!("-A {chain} {rule}")),
+                diversion(capture, mode, &mark).iter().map(|rule| format!("-A {chain} {rule}")),
             );
             chains.push(chain);
         }
@@ -68,7 +68,8 @@ pub fn install(plan: &Plan, stance: Stance, family: Family, table: &str) -> Opti
     }
     // Declaring a chain empties it, in the same transaction that fills it again.
     let declarations: String = chains.iter().map(|chain| format!(":{chain} - [0:0]\n")).collect();
-    let (program, command) = (program(family), format!("{} -w -t {table}", program(family)));
+    let program = program(family);
+    let command = format!("{program} -w -t {table}");
     (!rules.is_empty()).then(|| {
         format!(
             "{program}-restore -w --noflush <<'END'\n*{table}\n{declarations}{}\nCOMMIT\nEND\n\
@@ -78,9 +79,9 @@ pub fn install(plan: &Plan, stance: Stance, family: Family, table: &str) -> Opti
     })
 }
 
-fn diversion(capture: &Capture, stance: Stance, mark: &str) -> Vec<String> {
+fn diversion(capture: &Capture, mode: Mode, mark: &str) -> Vec<String> {
     let mut rules: Vec<String> =
-        (stance == Stance::StandBy).then(|| "-j RETURN".into()).into_iter().collect();
+        (mode == Mode::StandBy).then(|| "-j RETURN".into()).into_iter().collect();
     rules.push("-i lo -j RETURN".into());
     rules.push("-m addrtype --dst-type LOCAL -j RETURN".into());
     rules.push(format!("-d {} -j RETURN", capture.family.link_local()));
@@ -100,15 +101,15 @@ fn diversion(capture: &Capture, stance: Stance, mark: &str) -> Vec<String> {
         (Diversion::Redirect, None) => format!("REDIRECT --to-ports {port}"),
         (Diversion::Redirect, Some(_)) => format!("DNAT --to-destination {}", capture.target()),
     };
-    let mut entrances: Vec<String> =
+    let mut interface_matches: Vec<String> =
         capture.settings.interfaces.iter().map(|name| format!("-i {name} ")).collect();
-    entrances.resize(entrances.len().max(1), String::new());
-    for entrance in entrances {
+    interface_matches.resize(interface_matches.len().max(1), String::new());
+    for interface_match in interface_matches {
         rules.extend(
             capture
                 .clients
                 .iter()
-                .map(|network| format!("{entrance}-s {network} -p tcp -j {action}")),
+                .map(|network| format!("{interface_match}-s {network} -p tcp -j {action}")),
         );
     }
     rules

@@ -18,7 +18,7 @@ use anyhow::Context;
 use switchd::{Config, Diversion};
 
 use crate::plan::Plan;
-use crate::script::{Script, Stance};
+use crate::script::{Mode, Script};
 
 /// Print, apply or remove the firewall rules and routes for a transparent switch
 #[derive(Debug, clap::Parser)]
@@ -68,16 +68,16 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Re
     let config = Config::load(path)?;
     let plan = Plan::new(&config, options.backend, marking).await;
     let plan = plan.with_context(|| format!("no rules can be made for {}", path.display()))?;
-    for doubt in plan.doubts() {
-        writeln!(std::io::stderr(), "note: {doubt}")?;
+    for warning in plan.warnings() {
+        writeln!(std::io::stderr(), "note: {warning}")?;
     }
     if options.follow {
         return follow::follow(plan, path, &config, stop).await;
     }
     if options.apply {
-        Script::replacement(&plan, Stance::Divert).run()?;
+        Script::replacement(&plan, Mode::Divert).run()?;
     } else {
-        write!(std::io::stdout(), "{}", Script::installation(&plan, Stance::Divert))?;
+        write!(std::io::stdout(), "{}", Script::installation(&plan, Mode::Divert))?;
     }
     if plan.backend == Backend::Iptables || plan.uses(Diversion::Redirect) {
         writeln!(

@@ -3,7 +3,7 @@
 use switchd::Diversion;
 
 use crate::plan::{Capture, Plan, join};
-use crate::script::Stance;
+use crate::script::Mode;
 
 /// Declaring the table first lets the deletion succeed when there was none.
 const CLEAR: &str = "table inet lbl5\ndelete table inet lbl5\n";
@@ -15,7 +15,7 @@ pub fn remove() -> String {
     "if nft list table inet lbl5 >/dev/null 2>&1; then nft delete table inet lbl5; fi\n".into()
 }
 
-pub fn install(plan: &Plan, stance: Stance) -> String {
+pub fn install(plan: &Plan, mode: Mode) -> String {
     let mark = format!("meta mark set meta mark | {:#x} accept", plan.marking.mark);
     let ours = format!("socket transparent 1 {mark}");
     let mut filter = Vec::new();
@@ -27,7 +27,8 @@ pub fn install(plan: &Plan, stance: Stance) -> String {
         let ports = join(&settings.ports, ", ");
         let is_tproxy = settings.diversion == Diversion::Tproxy;
         if is_tproxy && capture.address.is_none() && settings.ports.contains(&capture.port) {
-            // The listener itself would pass for the socket of every connection that is not ours.
+            // Without this rule, the listener's own socket would match every connection that is not
+            // ours.
             filter.push(format!(
                 "meta nfproto {protocol} tcp dport {} {NOT_SYN} socket wildcard 1 return",
                 capture.port
@@ -49,9 +50,10 @@ pub fn install(plan: &Plan, stance: Stance) -> String {
         let jump =
             format!("meta nfproto {protocol} tcp dport {{ {ports} }} {SYN} jump divert{number}");
         if is_tproxy { &mut filter } else { &mut nat }.push(jump);
-        chains += &chain(&format!("divert{number}"), None, diversion(capture, stance, &mark));
+        chains += &chain(&format!("divert{number}"), None, diversion(capture, mode, &mark));
     }
-    // Just after the host's own NAT, so that a port which it forwards is its to decide.
+    // The NAT hook comes just after the host's own, so that the host's port forwarding takes
+    // precedence.
     let hooks = [("deliver", "filter", "mangle", filter), ("rewrite", "nat", "dstnat + 1", nat)];
     for (name, kind, priority, rules) in hooks.into_iter().filter(|hook| !hook.3.is_empty()) {
         chains += &chain(
@@ -63,11 +65,11 @@ pub fn install(plan: &Plan, stance: Stance) -> String {
     format!("nft -f - <<'END'\n{CLEAR}table inet lbl5 {{\n{chains}}}\nEND\n")
 }
 
-fn diversion(capture: &Capture, stance: Stance, mark: &str) -> Vec<String> {
+fn diversion(capture: &Capture, mode: Mode, mark: &str) -> Vec<String> {
     let ip = capture.family.pick("ip", "ip6");
     let target = capture.target();
     let mut rules: Vec<String> =
-        (stance == Stance::StandBy).then(|| "return".into()).into_iter().collect();
+        (mode == Mode::StandBy).then(|| "return".into()).into_iter().collect();
     rules.push("iif lo return comment \"the switch, and all else on this host\"".into());
     rules.push("fib daddr type local return".into());
     rules.push(format!("{ip} daddr {} return", capture.family.link_local()));
@@ -86,7 +88,7 @@ fn diversion(capture: &Capture, stance: Stance, mark: &str) -> Vec<String> {
         ));
     }
     let action = match (capture.settings.diversion, capture.address) {
-        // With no socket to give it to, the rule does not match and the packet goes on its way.
+        // If no socket is listening, the rule does not match and the packet is routed as usual.
         (Diversion::Tproxy, _) => format!("tproxy {ip} to {target} {mark}"),
         (Diversion::Redirect, None) => format!("redirect to {target}"),
         (Diversion::Redirect, Some(_)) => format!("dnat {ip} to {target}"),

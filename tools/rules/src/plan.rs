@@ -19,12 +19,13 @@ pub enum Family {
 impl Family {
     pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
 
-    /// One of two spellings.
+    /// Returns `v4` or `v6`, whichever is for this family.
     pub fn pick<T>(self, v4: T, v6: T) -> T {
         if self == Self::V4 { v4 } else { v6 }
     }
 
-    /// Services on a link take its hosts for neighbours, so the switch must not speak for others.
+    /// Link-local services trust hosts on their link, so the switch must not fetch from them for
+    /// others.
     pub fn link_local(self) -> &'static str {
         self.pick("169.254.0.0/16", "fe80::/10")
     }
@@ -34,7 +35,7 @@ impl Family {
         self == Self::V4 || setting().is_ok_and(|disabled| disabled.trim() == "0")
     }
 
-    fn own(self, networks: &[Network]) -> Vec<Network> {
+    fn select(self, networks: &[Network]) -> Vec<Network> {
         networks.iter().filter(|network| network.is_ipv6() == (self == Self::V6)).copied().collect()
     }
 }
@@ -44,9 +45,9 @@ pub struct Capture {
     pub family: Family,
     pub settings: Interception,
     pub clients: Vec<Network>,
-    /// Neither the traffic from these nor that to them is diverted.
+    /// Traffic from or to these networks is not diverted.
     pub exempt: Vec<Network>,
-    /// `None` if it listens on every address.
+    /// `None` if the listener is bound to every address.
     pub address: Option<IpAddr>,
     pub port: u16,
 }
@@ -86,14 +87,14 @@ impl Plan {
                 bound.port()
             );
             let address = Some(bound.ip()).filter(|ip| !ip.is_unspecified());
-            let is_heard = |family: &Family| {
+            let is_bound = |family: &Family| {
                 family.pick(bound.is_ipv4() || address.is_none(), bound.is_ipv6())
             };
             for family in
-                Family::BOTH.into_iter().filter(is_heard).filter(|family| family.is_enabled())
+                Family::BOTH.into_iter().filter(is_bound).filter(|family| family.is_enabled())
             {
-                let clients = family.own(listener.allow.as_deref().unwrap_or_default());
-                let exempt = family.own(&[caches.as_slice(), &settings.exempt].concat());
+                let clients = family.select(listener.allow.as_deref().unwrap_or_default());
+                let exempt = family.select(&[caches.as_slice(), &settings.exempt].concat());
                 captures.push(Capture {
                     family,
                     settings: settings.clone(),
@@ -113,22 +114,22 @@ impl Plan {
         Ok(Self { backend, marking, captures })
     }
 
-    /// What on this host would keep the rules from working.
-    pub fn doubts(&self) -> Vec<String> {
+    /// Warnings about settings of this host that would keep the firewall rules from working.
+    pub fn warnings(&self) -> Vec<String> {
         let setting = |interface: &str| {
             std::fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{interface}/src_valid_mark"))
         };
         let named: BTreeSet<&String> =
             self.captures.iter().flat_map(|capture| &capture.settings.interfaces).collect();
-        let mut doubts: Vec<String> = named
+        let mut warnings: Vec<String> = named
             .iter()
             .filter(|name| setting(name).is_err())
             .map(|name| format!("there is no interface {name} now"))
             .collect();
         if self.needs_route(Family::V4) && setting("all").is_ok_and(|value| value.trim() == "1") {
-            doubts.push("with net.ipv4.conf.all.src_valid_mark=1 the kernel drops marked packets; unset it, or use `redirect`".into());
+            warnings.push("with net.ipv4.conf.all.src_valid_mark=1 the kernel drops marked packets; unset it, or use `redirect`".into());
         }
-        doubts
+        warnings
     }
 
     pub fn uses(&self, diversion: Diversion) -> bool {

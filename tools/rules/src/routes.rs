@@ -4,7 +4,7 @@ use crate::plan::Family;
 
 #[derive(Clone, Copy)]
 pub struct Marking {
-    /// One bit, so that other marks are left alone.
+    /// The mark is a single bit, so that other marks are left alone.
     pub mark: u32,
     pub table: u16,
 }

@@ -11,14 +11,14 @@ use crate::routes::Marking;
 use crate::{Backend, iptables, nftables};
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Stance {
+pub enum Mode {
     Divert,
-    /// Connections that the switch has go on reaching it, and new ones do not.
+    /// Existing connections keep reaching the switch, and new ones bypass it.
     StandBy,
 }
 
-/// The things that are installed and removed as one. Routes come first, so that no packet is ever
-/// marked for a route that is not there.
+/// A unit that is installed and removed as a whole. Routes come first, so that no packet is ever
+/// marked for a route that does not exist.
 #[derive(Clone, Copy)]
 enum Part {
     Route(Family),
@@ -34,21 +34,21 @@ impl Part {
         Family::BOTH.map(Self::Route).into_iter().chain([Self::Nftables]).chain(iptables)
     }
 
-    /// `None` if the plan has no use for it.
-    fn install(self, plan: &Plan, stance: Stance) -> Option<String> {
+    /// Returns `None` if the plan has no use for this part.
+    fn install(self, plan: &Plan, mode: Mode) -> Option<String> {
         match (self, plan.backend) {
             (Self::Route(family), _) => {
                 plan.needs_route(family).then(|| plan.marking.install(family))
             }
-            (Self::Nftables, Backend::Nftables) => Some(nftables::install(plan, stance)),
+            (Self::Nftables, Backend::Nftables) => Some(nftables::install(plan, mode)),
             (Self::Iptables(family, table), Backend::Iptables) => {
-                iptables::install(plan, stance, family, table)
+                iptables::install(plan, mode, family, table)
             }
             _ => None,
         }
     }
 
-    /// It does nothing if the part, or the program that makes it, is not there.
+    /// The commands do nothing if the part, or the program that manages it, is missing.
     fn remove(self, marking: Marking) -> String {
         match self {
             Self::Route(family) => marking.remove(family),
@@ -61,15 +61,15 @@ impl Part {
 pub struct Script(String);
 
 impl Script {
-    pub fn installation(plan: &Plan, stance: Stance) -> Self {
-        Self(Part::all().filter_map(|part| part.install(plan, stance)).collect())
+    pub fn installation(plan: &Plan, mode: Mode) -> Self {
+        Self(Part::all().filter_map(|part| part.install(plan, mode)).collect())
     }
 
     /// Also removes what an earlier config or backend needed, and this one does not.
-    pub fn replacement(plan: &Plan, stance: Stance) -> Self {
-        let unneeded = Part::all().rev().filter(|part| part.install(plan, stance).is_none());
+    pub fn replacement(plan: &Plan, mode: Mode) -> Self {
+        let unneeded = Part::all().rev().filter(|part| part.install(plan, mode).is_none());
         Self(
-            Self::installation(plan, stance).0
+            Self::installation(plan, mode).0
                 + &unneeded.map(|part| part.remove(plan.marking)).collect::<String>(),
         )
     }
@@ -79,13 +79,14 @@ impl Script {
     }
 
     pub fn run(&self) -> anyhow::Result<()> {
-        // Without it every listing fails, and a removal would take that for nothing to remove.
+        // Without the capability every listing fails, and a removal would conclude that there is
+        // nothing to remove.
         let privileged =
             rustix::thread::capabilities(None)?.effective.contains(CapabilitySet::NET_ADMIN);
         ensure!(privileged, "changing the firewall takes CAP_NET_ADMIN; run this as root");
         let path =
             format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or("/usr/bin:/bin".into()));
-        // In a group of its own, so that Ctrl-C cannot stop it halfway.
+        // The shell has its own process group, so that Ctrl-C cannot stop it halfway.
         let shell = Command::new("/bin/sh")
             .env("PATH", path)
             .process_group(0)

@@ -1,5 +1,4 @@
-//! Virtual time. Every actor is an `async fn` that reads as its flow chart does, and the only
-//! thing that it can wait for is a moment.
+//! Virtual time. Every actor is an `async fn`, and the only thing that it can wait for is a time.
 
 use std::cell::{Cell, RefCell};
 use std::cmp::Reverse;
@@ -16,14 +15,14 @@ pub struct Clock {
     now: Cell<Instant>,
     running: Cell<usize>,
     /// When each waiting task is due, by its slot.
-    agenda: RefCell<BinaryHeap<Reverse<(Instant, usize)>>>,
+    timers: RefCell<BinaryHeap<Reverse<(Instant, usize)>>>,
 }
 
 impl Clock {
     /// Only differences from the start are ever used, so the real time changes no result.
     pub fn new() -> Self {
         let start = Instant::now();
-        Self { start, now: start.into(), running: 0.into(), agenda: RefCell::default() }
+        Self { start, now: start.into(), running: 0.into(), timers: RefCell::default() }
     }
 
     pub fn now(&self) -> Instant {
@@ -43,31 +42,31 @@ impl Clock {
             if moment <= self.now() {
                 return Poll::Ready(());
             }
-            self.agenda.borrow_mut().push(Reverse((moment, self.running.get())));
+            self.timers.borrow_mut().push(Reverse((moment, self.running.get())));
             Poll::Pending
         })
         .await;
     }
 
-    /// Starts each visitor at its time, and returns when the last has finished. Their times do not
-    /// decrease. The residents run from the start, and need never finish.
+    /// Starts each of `arrivals` at its time, and returns when the last has finished. Their times
+    /// must not decrease. The `background` tasks run from the start, and need never finish.
     pub fn run<'a>(
         &self,
-        residents: Vec<Task<'a>>,
-        visitors: impl Iterator<Item = (Duration, Task<'a>)>,
+        background: Vec<Task<'a>>,
+        arrivals: impl Iterator<Item = (Duration, Task<'a>)>,
     ) {
-        let mut visitors = visitors.map(|(time, task)| (self.at(time), task)).peekable();
-        let mut slots = residents;
+        let mut arrivals = arrivals.map(|(time, task)| (self.at(time), task)).peekable();
+        let mut slots = background;
         let mut vacant = Vec::new();
-        let residents = slots.len();
-        self.agenda.borrow_mut().extend((0..residents).map(|slot| Reverse((self.start, slot))));
+        let background = slots.len();
+        self.timers.borrow_mut().extend((0..background).map(|slot| Reverse((self.start, slot))));
 
-        while visitors.peek().is_some() || residents + vacant.len() < slots.len() {
-            let due = self.agenda.borrow().peek().map(|&Reverse((moment, _))| moment);
+        while arrivals.peek().is_some() || background + vacant.len() < slots.len() {
+            let due = self.timers.borrow().peek().map(|&Reverse((moment, _))| moment);
             let (moment, slot) =
-                match visitors.next_if(|(moment, _)| due.is_none_or(|due| *moment < due)) {
-                    Some((moment, task)) => (moment, lodge(&mut slots, vacant.pop(), task)),
-                    None => match self.agenda.borrow_mut().pop() {
+                match arrivals.next_if(|(moment, _)| due.is_none_or(|due| *moment < due)) {
+                    Some((moment, task)) => (moment, insert_task(&mut slots, vacant.pop(), task)),
+                    None => match self.timers.borrow_mut().pop() {
                         Some(Reverse(next)) => next,
                         None => return,
                     },
@@ -75,14 +74,14 @@ impl Clock {
             self.now.set(moment);
             self.running.set(slot);
             let step = slots[slot].as_mut().poll(&mut Context::from_waker(Waker::noop()));
-            if step.is_ready() && slot >= residents {
+            if step.is_ready() && slot >= background {
                 vacant.push(slot);
             }
         }
     }
 }
 
-fn lodge<'a>(slots: &mut Vec<Task<'a>>, vacant: Option<usize>, task: Task<'a>) -> usize {
+fn insert_task<'a>(slots: &mut Vec<Task<'a>>, vacant: Option<usize>, task: Task<'a>) -> usize {
     match vacant {
         Some(slot) => slots[slot] = task,
         None => slots.push(task),
@@ -106,9 +105,9 @@ mod tests {
                 }
             })
         };
-        let visitors = [(1, actor('a', 10, 1)), (2, actor('b', 3, 1)), (6, actor('c', 1, 1))];
-        let visitors = visitors.map(|(second, task)| (Duration::from_secs(second), task));
-        clock.run(vec![actor('.', 4, 100)], visitors.into_iter());
+        let arrivals = [(1, actor('a', 10, 1)), (2, actor('b', 3, 1)), (6, actor('c', 1, 1))];
+        let arrivals = arrivals.map(|(second, task)| (Duration::from_secs(second), task));
+        clock.run(vec![actor('.', 4, 100)], arrivals.into_iter());
         assert_eq!((&**log.borrow(), clock.now()), (".bc.a", clock.at(Duration::from_secs(11))));
     }
 }

@@ -28,7 +28,7 @@ pub struct Entry {
     pub policy: String,
     #[serde(flatten)]
     pub summary: EnumMap<Measure, Interval>,
-    /// By seed.
+    /// One outcome for each seed.
     pub runs: Vec<Outcome>,
 }
 
@@ -100,7 +100,8 @@ impl Entry {
         self.summary[Measure::MeanMs]
     }
 
-    /// Its time over the other's. Runs with one seed had the same requests, so they are paired.
+    /// This entry's time over the other's. Runs with one seed had the same requests, so they are
+    /// paired.
     pub fn ratio_to(&self, other: &Self) -> Interval {
         let pairs = self.runs.iter().zip(&other.runs);
         Interval::of(pairs.map(|(ours, theirs)| ours[Measure::MeanMs] / theirs[Measure::MeanMs]))

@@ -7,7 +7,8 @@ use l5_trace::Trace;
 use lbl5::url::{Authority, Key, Url};
 use md5::{Digest, Md5};
 
-/// A longer silence in a log is cut to this. Nothing expires here, so it would only cost polls.
+/// A longer gap in a log is cut to this. Nothing expires in the simulation, so a gap only costs
+/// polls.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 /// The host of the synthetic objects. Their paths are their numbers.
@@ -15,10 +16,10 @@ pub const SITE: &str = "site.test";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
-    /// Since the start.
+    /// The time since the start of the run.
     pub at: Duration,
     pub object: Object,
-    /// Seeds all that is chance about it, so that every policy meets the same luck.
+    /// Seeds every random draw for this request, so that every policy sees the same draws.
     pub luck: u64,
 }
 
@@ -26,7 +27,7 @@ pub struct Request {
 pub struct Object {
     pub number: u32,
     pub key: Key,
-    /// In the unit of the caches' capacity.
+    /// The size, in the unit of the caches' capacity.
     pub size: u64,
 }
 
@@ -44,14 +45,14 @@ enum Order {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Pace {
-    /// Poisson arrivals, so many a second.
+    /// Poisson arrivals, at this many a second.
     Rate(f64),
-    /// The recorded times, so many times as fast.
+    /// The recorded times, sped up by this factor.
     Speed(f64),
 }
 
 impl Request {
-    /// Which of so many switches it comes to.
+    /// The index of the switch that receives this request.
     pub fn switch(&self, switches: usize) -> usize {
         (self.luck % switches as u64) as usize
     }
@@ -95,7 +96,7 @@ impl Load {
         self.objects.iter().map(|object| object.size).fold(0, u64::saturating_add)
     }
 
-    /// From the first request to the last, if the times were recorded.
+    /// The requests' times, counted from the first, if they were recorded.
     pub fn times(&self) -> Option<&[Duration]> {
         match &self.order {
             Order::Recorded(_, times) => times.as_deref(),
@@ -121,7 +122,7 @@ impl Load {
     }
 }
 
-/// Requests for one object that no load has, so many a second from `start` on.
+/// A flash crowd: requests for one new object, at `rate` a second from `start` on.
 pub fn crowd(start: Duration, rate: f64, seed: u64) -> impl Iterator<Item = Request> {
     let mut random = Rng::with_seed(!seed);
     let mut at = start;
@@ -141,7 +142,8 @@ pub fn key_of(name: &[u8]) -> Key {
     Key::from_bytes(Md5::digest(name).into())
 }
 
-/// By rejection-inversion, which for millions of ranks is quicker than searching a table.
+/// Draws a rank by rejection-inversion, which for millions of ranks is quicker than searching a
+/// table.
 fn zipf_rank(random: &mut Rng, ranks: usize, skew: f64) -> usize {
     let area = |rank: f64| rank.powf(1.0 - skew) / (1.0 - skew);
     let least = area(1.5) - 1.0;

@@ -21,7 +21,7 @@ pub enum Measure {
     FailedRatio,
     /// The busiest cache's requests, over the mean.
     Imbalance,
-    /// How many caches hold an object that any does, at the end.
+    /// The mean number of caches that hold each stored object, at the end of the run.
     Copies,
     Ejections,
     ReportBytesPerSecond,
@@ -62,7 +62,7 @@ impl Tally {
         self.total += taken;
         self.served[served] += 1;
         if let Some(histogram) = &mut self.microseconds {
-            // It grows to hold any value.
+            // The histogram grows to hold any value.
             let _ = histogram.record(taken.as_micros() as u64);
         }
     }
@@ -72,7 +72,7 @@ impl Tally {
         self.copies = held.len() as f64 / held.iter().unique().count().max(1) as f64;
     }
 
-    /// Ejections and reports are not requests, and are left at zero.
+    /// The measures of ejections and reports are left at zero, for the caller to fill in.
     pub fn outcome(&self) -> Outcome {
         let requests = self.served.values().sum::<u64>().max(1) as f64;
         let mean_visits = self.visits.iter().sum::<u64>().max(1) as f64 / self.visits.len() as f64;
@@ -99,7 +99,7 @@ impl Tally {
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Interval {
     pub mean: f64,
-    /// Half the width of its 95% confidence interval. One run gives none.
+    /// Half the width of the 95% confidence interval, or `None` for a single run.
     pub margin: Option<f64>,
 }
 
@@ -122,7 +122,7 @@ impl Interval {
 
 impl std::fmt::Display for Interval {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        // Three digits, or all those before the point.
+        // The default is three significant digits, or all the digits before the point.
         let decimals = f
             .precision()
             .unwrap_or((2.0 - self.mean.abs().log10().floor()).clamp(0.0, 3.0) as usize);
@@ -131,7 +131,8 @@ impl std::fmt::Display for Interval {
     }
 }
 
-/// The 97.5th percentile. Past the table, the Cornish-Fisher expansion is right to 0.4%.
+/// The 97.5th percentile of Student's t. Past the table, the Cornish-Fisher expansion is right to
+/// 0.4%.
 fn students_t(degrees: usize) -> f64 {
     const FEW: [f64; 6] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447];
     let expansion = 1.96 + 2.372 / degrees as f64 + 2.822 / (degrees as f64).powi(2);

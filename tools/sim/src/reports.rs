@@ -18,7 +18,7 @@ use crate::switch::Switch;
 /// adds. No key is set here, because signing would only slow the run.
 const OVERHEAD_BYTES: u64 = 28 + 16;
 
-/// A cache, as far as reports need it.
+/// What the reports need to know about a cache.
 pub trait Source {
     fn holdings(&self, now: Instant) -> Vec<Holding>;
     fn workload(&self, now: Instant) -> Workload;
@@ -52,7 +52,7 @@ struct Publisher<'a> {
     next_build: Instant,
 }
 
-/// The two ends of a link, and the way between them.
+/// The link between one switch and one cache.
 pub struct Link<'a> {
     pub switch: &'a RefCell<Switch>,
     pub cache: usize,
@@ -101,7 +101,8 @@ impl<'a> Reports<'a> {
             loop {
                 let now = self.clock.now();
                 let (source, next_build) = self.publish(link.cache, &mut reporter);
-                // The way loses and changes nothing, so what either end refuses is a mere duplicate.
+                // The link loses and changes nothing, so any datagram that an end rejects is only a
+                // duplicate.
                 while let Some((_, datagram)) =
                     to_cache.pop_front_if(|(arrival, _)| *arrival <= now)
                 {

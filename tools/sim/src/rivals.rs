@@ -7,7 +7,7 @@ use lbl5::url::Key;
 
 use crate::load::key_of;
 
-/// HAProxy's, at a weight of 64. With fewer the shares are uneven, which would flatter us.
+/// HAProxy's number of points at a weight of 64. Fewer would give uneven shares, and flatter lbl5.
 const POINTS_PER_CACHE: usize = 1024;
 
 #[derive(Clone)]
@@ -15,7 +15,7 @@ pub enum Rival {
     RoundRobin {
         last: usize,
     },
-    /// Ties go round.
+    /// Ties are broken by round robin.
     LeastConnections {
         last: usize,
     },
@@ -75,7 +75,7 @@ fn position(key: Key) -> u32 {
     u128::from_be_bytes(key.to_bytes()) as u32
 }
 
-/// This and the next are from Valloppillil and Ross, *Cache Array Routing Protocol v1.0*.
+/// This function and the next are from Valloppillil and Ross, *Cache Array Routing Protocol v1.0*.
 fn carp_hash(text: &[u8]) -> u32 {
     text.iter().fold(0, |hash: u32, &byte| {
         hash.wrapping_add(hash.rotate_left(19)).wrapping_add(byte.into())

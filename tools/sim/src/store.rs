@@ -1,4 +1,4 @@
-//! What a cache holds. It evicts the least recently used.
+//! A cache's contents, with LRU eviction.
 
 use std::time::Instant;
 
@@ -18,7 +18,7 @@ pub struct Store {
 #[derive(Clone)]
 struct Entry {
     size: u64,
-    /// When its fetch ends.
+    /// When the object's fetch ends.
     ready: Instant,
     requests: u32,
 }
@@ -28,7 +28,7 @@ impl Store {
         Self { entries: LruCache::unbounded(), used: 0, capacity }
     }
 
-    /// Counts a request for the object, and says from when it is here.
+    /// Counts a request for the object, and returns when its fetch ends or ended.
     pub fn request(&mut self, key: Key) -> Option<Instant> {
         let entry = self.entries.get_mut(&key)?;
         entry.requests = entry.requests.saturating_add(1);

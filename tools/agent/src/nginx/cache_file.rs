@@ -15,12 +15,12 @@ const STATUS_LINE_START: usize = "HTTP/1.1 206".len();
 pub struct CacheFile {
     pub key: Vec<u8>,
     pub expires: i64,
-    /// It is one slice of its object.
+    /// Set if the file is one slice of its object.
     pub is_part: bool,
 }
 
 impl CacheFile {
-    /// `None` if the file is in some other format.
+    /// Returns `None` if the file is in some other format.
     pub fn read(path: &Path) -> io::Result<Option<Self>> {
         Self::read_from(File::open(path)?)
     }

@@ -15,9 +15,9 @@ use super::keys::Keys;
 use crate::Agent;
 use crate::inventory::{Id, Object};
 
-/// nginx allows no more.
+/// nginx allows no more directory levels than this.
 const MAX_LEVELS: usize = 3;
-const PAUSE_WHILE_MISSING: Duration = Duration::from_millis(500);
+const RESCAN_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A new object is renamed into place, and a revalidated one is rewritten where it is.
 const CHANGES: WatchMask = (WatchMask::MOVED_TO.union(WatchMask::CLOSE_WRITE))
@@ -49,16 +49,16 @@ impl Directory {
                 continue;
             }
             while let Err(error) = self.rescan(agent) {
-                agent.complain(
+                agent.warn_once(
                     "the cache directory cannot be watched; trying on",
                     format!("{:#}", explain(error)).as_bytes(),
                 );
-                std::thread::sleep(PAUSE_WHILE_MISSING);
+                std::thread::sleep(RESCAN_INTERVAL);
             }
         }
     }
 
-    /// False if events were lost, or a whole folder has moved.
+    /// Returns false if events were lost, or a whole folder has moved.
     fn apply_events(&mut self, agent: &Agent, buffer: &mut [u8]) -> io::Result<bool> {
         for event in self.inotify.read_events_blocking(buffer)? {
             if event.mask.intersects(EventMask::Q_OVERFLOW | EventMask::MOVE_SELF) {
@@ -77,7 +77,7 @@ impl Directory {
             if event.mask.contains(EventMask::ISDIR) {
                 self.scan(agent, &path, depth + 1, &mut Vec::new())?;
             } else if let Some(id) = id(name).filter(|_| !event.mask.contains(EventMask::CREATE)) {
-                self.look_at(agent, id, &path)?;
+                self.sync_file(agent, id, &path)?;
             }
         }
         Ok(true)
@@ -92,7 +92,7 @@ impl Directory {
         outcome
     }
 
-    /// The watch comes first, so that a file is seen by it or by the listing.
+    /// The watch is added before the folder is listed, so that no file is missed by both.
     fn scan(
         &mut self,
         agent: &Agent,
@@ -115,7 +115,7 @@ impl Directory {
         };
         for entry in entries.flatten() {
             if let Some(id) = id(&entry.file_name()) {
-                self.look_at(agent, id, &entry.path())?;
+                self.sync_file(agent, id, &entry.path())?;
                 found.push(id);
             } else if depth < MAX_LEVELS && entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 self.scan(agent, &entry.path(), depth + 1, found)?;
@@ -124,14 +124,14 @@ impl Directory {
         Ok(())
     }
 
-    /// The file as it is now decides, whatever the event was.
-    fn look_at(&self, agent: &Agent, id: Id, path: &Path) -> io::Result<()> {
+    /// Updates the inventory from the file as it is now, whatever the event was.
+    fn sync_file(&self, agent: &Agent, id: Id, path: &Path) -> io::Result<()> {
         let object = match CacheFile::read(path) {
             Ok(Some(file)) => {
                 self.keys.key_of(agent, &file).map(|key| Object::until(key, file.expires))
             }
             Ok(None) => {
-                agent.complain(
+                agent.warn_once(
                     "a file is not in version 5 of nginx's 64-bit cache format",
                     path.as_os_str().as_encoded_bytes(),
                 );

@@ -1,4 +1,4 @@
-//! From nginx's key back to the URL that the switch knows.
+//! Maps nginx's cache key back to the URL that the switch knows.
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -17,7 +17,7 @@ const MAX_HOSTS: usize = 10_000;
 pub struct Keys {
     pattern: Regex,
     sole_host: Option<Endpoint>,
-    /// What the keys have shown, to hold the access log against.
+    /// What the keys have contained so far, for checking against the access log.
     hosts: Mutex<HashSet<Endpoint>>,
     any_query: AtomicBool,
 }
@@ -93,7 +93,7 @@ impl Keys {
     pub fn key_of(&self, agent: &Agent, file: &CacheFile) -> Option<Key> {
         let text = if file.is_part { without_slice_range(&file.key) } else { file.key.clone() };
         let Some(parts) = self.pattern.captures(&text) else {
-            agent.complain(
+            agent.warn_once(
                 "a key does not fit --key; give that the value of proxy_cache_key",
                 &file.key,
             );
@@ -107,7 +107,7 @@ impl Keys {
         if self.sole_host.is_none() && (host.ip().is_some() || !host.host().contains('.')) {
             let problem = "keys seem to name the upstream, as nginx's default does; unless clients use this host, \
                            set proxy_cache_key $scheme://$http_host$request_uri, or give --host";
-            agent.complain(problem, &file.key);
+            agent.warn_once(problem, &file.key);
         }
         let mut hosts = self.hosts.lock();
         if hosts.len() < MAX_HOSTS {
@@ -117,8 +117,9 @@ impl Keys {
         Some(Url::new(host, &target).key())
     }
 
-    /// What is wrong, if nginx has had a hit for a URL that no key could stand for.
-    pub fn contradiction(&self, hit: &Url<'_>) -> Option<&'static str> {
+    /// Describes the misconfiguration, if nginx has had a hit for a URL that no key could stand
+    /// for.
+    pub fn key_mismatch(&self, hit: &Url<'_>) -> Option<&'static str> {
         let hosts = self.hosts.lock();
         if !(1..MAX_HOSTS).contains(&hosts.len()) {
             None
@@ -191,7 +192,7 @@ mod tests {
                 Some(expected),
                 "{key}"
             );
-            assert!(agent.complaints.lock().is_empty());
+            assert!(agent.warned.lock().is_empty());
         }
     }
 

@@ -1,4 +1,5 @@
-//! nginx keeps each object in a file that names its key, so its cache directory tells all.
+//! nginx keeps each object in a file that names its cache key, so the cache directory lists every
+//! object.
 
 pub mod cache_file;
 mod directory;
@@ -56,7 +57,8 @@ pub fn start(agent: &Arc<Agent>, options: Options) -> anyhow::Result<()> {
         let rest = url.strip_prefix("http://").unwrap_or(&url);
         let (server, path) =
             rest.split_at(rest.find('/').context("write --status as http://host:port/path")?);
-        let (server, path): (Endpoint, _) = (format!("http://{server}").parse()?, path.to_owned());
+        let server: Endpoint = format!("http://{server}").parse()?;
+        let path = path.to_owned();
         let measure = move || {
             in_flight(&workload::fetch(&server, &path)?).context("the page is not stub_status")
         };
@@ -72,19 +74,19 @@ fn count_request(agent: &Agent, keys: &Keys, line: &[u8]) {
         return;
     };
     let Some(url) = access.url(keys.sole_host()) else {
-        return agent.complain(
+        return agent.warn_once(
             "the access log has no hosts; log http://$http_host$request_uri, or give --host",
             line,
         );
     };
     agent.inventory.lock().count_request(url.key());
-    if let Some(problem) = keys.contradiction(&url).filter(|_| access.was_hit()) {
-        agent.complain(problem, access.target);
+    if let Some(problem) = keys.key_mismatch(&url).filter(|_| access.was_hit()) {
+        agent.warn_once(problem, access.target);
     }
 }
 
 fn in_flight(page: &str) -> Option<u32> {
     let count = |label| page.split_once(label)?.1.split_whitespace().next()?.parse::<u32>().ok();
-    // The poll itself is one of them.
+    // The poll itself is one of the requests counted.
     Some(count("Reading:")?.saturating_add(count("Writing:")?).saturating_sub(1))
 }

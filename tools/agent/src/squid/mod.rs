@@ -15,7 +15,7 @@ use lbl5::url::Key;
 use self::swap_file::Layout;
 use crate::access_log::Access;
 use crate::inventory::{Id, Object, Seconds, unix_now};
-use crate::tail::{POLL, Tail};
+use crate::tail::{POLL_INTERVAL, Tail};
 use crate::{Agent, workload};
 
 #[derive(Debug, clap::Args)]
@@ -64,12 +64,13 @@ pub fn start(
     agent.spawn("store-log", move |agent| {
         loop {
             log.poll(|line| store_log::apply(agent, line, &layouts));
-            // Squid writes its index anew when it starts or rotates. It may have lost objects.
+            // Squid rewrites its index when it starts or rotates its logs, and may have lost
+            // objects then.
             if index_identities(&folders) != indexes {
                 indexes = rescan(agent, &folders);
                 layouts = Layout::of_each(&folders);
             }
-            std::thread::sleep(POLL);
+            std::thread::sleep(POLL_INTERVAL);
         }
     })?;
 
@@ -99,7 +100,8 @@ fn id(folder_number: usize, file_number: u32) -> Id {
     (folder_number as Id) << 32 | Id::from(file_number)
 }
 
-/// With no expiry of its own, an object's freshness is Squid's guess, and it counts until evicted.
+/// An object with no expiry counts as held until it is evicted, because Squid guesses its
+/// freshness.
 fn object(key: Key, stored: i64, expires: i64) -> Object {
     let lifetime = expires.saturating_sub(stored).clamp(0, Seconds::MAX.into()) as Seconds;
     Object { detail: lifetime, ..Object::until(key, if expires < 0 { i64::MAX } else { expires }) }
@@ -137,7 +139,7 @@ fn rescan(agent: &Agent, folders: &[PathBuf]) -> Vec<Option<(u64, Option<std::ti
                     found.push(id);
                 }
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                    agent.complain(
+                    agent.warn_once(
                         "swap files cannot be read; run the agent as Squid's user",
                         path.as_os_str().as_encoded_bytes(),
                     );

@@ -7,23 +7,24 @@ use super::{id, object};
 use crate::Agent;
 use crate::tail::{number, words};
 
-/// Objects go by directory and file number: an eviction often has no URL, and a refresh may
-/// release the old copy after it has stored the new.
+/// Objects are identified by directory and file number, because an eviction often has no URL, and a
+/// refresh may release the old copy after it has stored the new one.
 pub fn apply(agent: &Agent, line: &[u8], layouts: &[Layout]) {
     let words: Vec<&[u8]> = words(line).collect();
     let hex = |word: &[u8]| u128::from_str_radix(str::from_utf8(word).ok()?, 16).ok();
     let [time, action, folder, file, squid_key, _, _, _, expires, kind, .., method, url] =
         words[..]
     else {
-        return agent.complain(
+        return agent.warn_once(
             "a line is not from store.log; give --store-log the file of cache_store_log",
             line,
         );
     };
-    // What was never on disk has -1 for its directory.
+    // An object that was never on disk has -1 for its directory.
     let (Some(folder), Some(file)) = (number::<usize>(folder), hex(file)) else { return };
     let Some(layout) = layouts.get(folder) else {
-        return agent.complain("Squid has another cache_dir; give --cache-dir once for each", line);
+        return agent
+            .warn_once("Squid has another cache_dir; give --cache-dir once for each", line);
     };
     let id = id(folder, file as u32);
     let stored = || {
@@ -32,10 +33,10 @@ pub fn apply(agent: &Agent, line: &[u8], layouts: &[Layout]) {
         })?;
         let url = Url::parse(url_text)?;
         let squid_key = Key::from_bytes(hex(squid_key)?.to_be_bytes());
-        // A variant's own key is not its URL's, so Squid's is only the second best.
+        // Squid's key for a variant is not the URL's key, so it is used only if the URL was cut.
         let is_cut = url.query() == Some(b"") && url.key() != squid_key;
         if is_cut {
-            agent.complain(
+            agent.warn_once(
                 "Squid's logs cut URLs at the `?`, which hides requests; set strip_query_terms off",
                 url_text,
             );

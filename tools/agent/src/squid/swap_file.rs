@@ -10,7 +10,8 @@ use super::object;
 use crate::inventory::Object;
 use crate::tail::contains;
 
-/// The type of the object that stands under a URL's own key, and outlives all its variants.
+/// The content type of the marker that Squid stores under a URL's own key. The marker outlives all
+/// the variants.
 pub const VARY_MARKER: &[u8] = b"x-squid-internal/vary";
 
 const MAGIC: u8 = 3;
@@ -26,7 +27,7 @@ const MARKER_HEAD_LEN: usize = 300;
 /// Where one `cache_dir` keeps each file.
 pub struct Layout {
     folder: PathBuf,
-    /// Its numbers of first-level and second-level directories.
+    /// The numbers of first-level and second-level directories.
     levels: [u32; 2],
 }
 
@@ -54,7 +55,7 @@ impl Layout {
     }
 }
 
-/// `None` unless it is the response to a GET.
+/// Returns `None` unless the file holds the response to a GET.
 pub fn read(path: &Path) -> io::Result<Option<Object>> {
     let mut bytes = Vec::with_capacity(READ_LEN as usize);
     File::open(path)?.take(READ_LEN).read_to_end(&mut bytes)?;
@@ -73,7 +74,7 @@ pub fn parse(bytes: &[u8]) -> Option<Object> {
     }
     let field = |kind: u8| fields[usize::from(kind)];
     let key = Url::parse(field(URL)?.strip_suffix(&[0])?)?.key();
-    // A HEAD has a key of its own, and so has a variant.
+    // A response to HEAD has a different key from its URL, and so has a variant.
     let is_get = field(KEY)? == key.to_bytes() || field(VARY_SELECTOR).is_some();
     let is_marker = contains(response.get(..MARKER_HEAD_LEN).unwrap_or(response), VARY_MARKER);
     let [stored, _, expires, ..] = *field(TIMES)?.as_chunks().0 else { return None };

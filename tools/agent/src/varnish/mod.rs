@@ -17,9 +17,10 @@ use crate::{Agent, workload};
 
 const TAGS: &str = "Begin,End,Link,ReqURL,Hit,BereqURL,TTL,Storage,FetchError,ExpKill,ExpBan";
 
-/// Time for the live reader to attach, so that it and the reading of the past overlap.
+/// The time for the live reader to attach, so that its records overlap with those read from the
+/// past.
 const ATTACH_TIME: Duration = Duration::from_millis(300);
-const PAUSE_WHILE_AWAY: Duration = Duration::from_millis(500);
+const REATTACH_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
@@ -29,7 +30,7 @@ pub struct Options {
     instance: Option<String>,
 }
 
-/// The live varnishlog. It is stopped when this is dropped.
+/// The live varnishlog process, which is stopped when this is dropped.
 pub struct Reader(Mutex<Option<Child>>);
 
 impl Drop for Reader {
@@ -59,11 +60,11 @@ pub fn start(agent: &Arc<Agent>, options: Options) -> anyhow::Result<Arc<Reader>
             if let Err(error) = log_options.follow(agent, &weak, &past_is_read) {
                 let problem = "Varnish's log cannot be read, so nothing is reported until it can; check that Varnish runs, \
                                that --instance is its -n, and that the agent is in the group `varnish`";
-                agent.complain(problem, error.to_string().as_bytes());
+                agent.warn_once(problem, error.to_string().as_bytes());
             }
             // Varnish has stopped, and its objects with it.
             agent.inventory.lock().keep_only(Vec::new());
-            std::thread::sleep(PAUSE_WHILE_AWAY);
+            std::thread::sleep(REATTACH_INTERVAL);
         }
     })?;
     ready.recv()?;
@@ -82,7 +83,7 @@ impl Options {
         command
     }
 
-    /// Its complaints come among its records, in order.
+    /// varnishlog's errors share a pipe with its records, so that their order is kept.
     fn varnishlog(
         &self,
         flags: &[&str],
@@ -100,7 +101,7 @@ impl Options {
         Ok((command.stdout(input.try_clone()?).stderr(input).spawn()?, BufReader::new(output)))
     }
 
-    /// Returns when this life of Varnish's ends.
+    /// Returns when the running Varnish stops.
     fn follow(
         &self,
         agent: &Agent,
@@ -123,10 +124,10 @@ impl Options {
         }
         let _ = past_is_read.try_send(());
         Lines::default().read(&mut live_output, |line| match line.strip_prefix(b"Log ") {
-            Some(news) if contains(news, b"overrun") => {
-                agent.complain("Varnish logs faster than the agent reads, so changes are missed; raise vsl_space", line);
+            Some(message) if contains(message, b"overrun") => {
+                agent.warn_once("Varnish logs faster than the agent reads, so changes are missed; raise vsl_space", line);
             }
-            Some(news) if contains(news, b"abandoned") => stop(),
+            Some(message) if contains(message, b"abandoned") => stop(),
             _ => records.read(agent, line),
         });
         Ok(())

@@ -11,20 +11,21 @@ use crate::Agent;
 use crate::inventory::{Id, Object, unix_now};
 use crate::tail::{number, words};
 
-const REMEMBERED: NonZeroUsize = NonZeroUsize::MIN.saturating_add(16_383);
+const MAX_TRANSACTIONS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(16_383);
 
 /// What the default `vsl_reclen` leaves of a URL.
-const CUT_LEN: usize = 254;
+const TRUNCATED_URL_LEN: usize = 254;
 
-/// Varnish logs an ExpKill record for every new object at once, unless they are masked.
-const PATIENCE_FOR_EXPKILL: Duration = Duration::from_secs(1);
+/// Varnish logs an ExpKill record for every new object at once, so this long without one means that
+/// they are masked.
+const EXPKILL_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 struct Transaction {
-    /// The first of each, from before any rewriting.
+    /// The first target and host that were logged, from before any rewriting.
     target: Option<Vec<u8>>,
     host: Option<Vec<u8>>,
-    /// From the last TTL record, if that said cacheable.
+    /// The expiry from the last TTL record, if that record said cacheable.
     expires: Option<i64>,
     stored: bool,
     failed: bool,
@@ -35,7 +36,7 @@ struct Transaction {
 /// What is known of an object before its own fetch has been logged, or after it has gone.
 #[derive(Clone, Copy)]
 enum Note {
-    AskedAs(Key),
+    RequestedAs(Key),
     Removed,
 }
 
@@ -49,8 +50,8 @@ pub struct Records {
 
 impl Default for Records {
     fn default() -> Self {
-        let open = LruCache::new(REMEMBERED);
-        let notes = LruCache::new(REMEMBERED);
+        let open = LruCache::new(MAX_TRANSACTIONS);
+        let notes = LruCache::new(MAX_TRANSACTIONS);
         Self { open, notes, first_insert: None, any_expkill: false, longest_target: 0 }
     }
 }
@@ -92,16 +93,16 @@ impl Records {
     fn finish(&mut self, agent: &Agent, id: Id, transaction: Transaction) {
         let Some(target) = &transaction.target else { return };
         self.longest_target = self.longest_target.max(target.len());
-        if target.len() == CUT_LEN && self.longest_target == CUT_LEN {
-            return agent.complain(
+        if target.len() == TRUNCATED_URL_LEN && self.longest_target == TRUNCATED_URL_LEN {
+            return agent.warn_once(
                 "Varnish's log cuts long URLs; start it with -p vsl_reclen=8192",
                 target,
             );
         }
         if !self.any_expkill
-            && self.first_insert.is_some_and(|first| first.elapsed() > PATIENCE_FOR_EXPKILL)
+            && self.first_insert.is_some_and(|first| first.elapsed() > EXPKILL_TIMEOUT)
         {
-            agent.complain(
+            agent.warn_once(
                 "Varnish's log hides evictions; start it with -p vsl_mask=+ExpKill",
                 target,
             );
@@ -121,7 +122,7 @@ impl Records {
             inventory.count_request(key);
             match inventory.get(fetch) {
                 Some(object) => inventory.insert(fetch, Object { key, ..object }),
-                None => _ = self.notes.get_or_insert(fetch, || Note::AskedAs(key)),
+                None => _ = self.notes.get_or_insert(fetch, || Note::RequestedAs(key)),
             }
         }
         let Some((object, seconds_left)) = transaction.hit else { return };
@@ -129,14 +130,14 @@ impl Records {
         let known = inventory.get(object);
         drop(inventory);
         match known {
-            // It is older than the log.
+            // The object is older than the log.
             None => {
                 self.insert(agent, object, key, i64::from(unix_now()).saturating_add(seconds_left))
             }
             Some(known) if known.key != key => {
                 let problem = "Varnish answers several URLs with one object, and only the first is reported; \
                                see that vcl_hash and vcl_recv keep the host and the query";
-                agent.complain(problem, target);
+                agent.warn_once(problem, target);
             }
             Some(_) => {}
         }
@@ -145,7 +146,7 @@ impl Records {
     fn insert(&mut self, agent: &Agent, id: Id, key: Key, expires: i64) {
         let key = match self.notes.peek(&id) {
             Some(Note::Removed) => return,
-            Some(&Note::AskedAs(key)) => key,
+            Some(&Note::RequestedAs(key)) => key,
             None => key,
         };
         agent.inventory.lock().insert(id, Object::until(key, expires));

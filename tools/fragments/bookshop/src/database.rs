@@ -1,4 +1,4 @@
-//! What changes: a file for each record, behind a delay that stands for a real database's work.
+//! The shop's changing data: a file for each record, behind a delay that simulates a real database.
 
 use std::fmt::{self, Display};
 use std::io::{self, ErrorKind, Write};
@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use crate::catalogue::Book;
 use crate::visitor::Visitor;
 
-/// Its name is both its file's and, for the monitor, a dependency.
+/// A record's name is both its file's name and its dependency for the monitor.
 pub enum Record<'a> {
     Price(Book),
     Review(Book),
@@ -66,7 +66,7 @@ impl Database {
         values
     }
 
-    /// All at once, so that no reader sees half of it.
+    /// The write is atomic, so that no reader sees half of it.
     pub fn write(&self, record: &Record<'_>, value: &str) -> io::Result<()> {
         let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
         file.write_all(value.as_bytes())?;

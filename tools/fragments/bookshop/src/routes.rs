@@ -48,10 +48,10 @@ async fn book(shop: WithShop, Path(id): Path<u32>, visitor: Visitor, mut page: P
     for section in SECTIONS {
         view.add(&mut page, section).await.map_err(failed)?;
     }
-    Ok((visitor.welcome(), page).into_response())
+    Ok((visitor.set_cookie(), page).into_response())
 }
 
-/// As an application in another language would do it: a template that a cache may keep, with ESI.
+/// Uses ESI in a cacheable template, as an application in another language would.
 async fn about() -> impl IntoResponse {
     let fields = [("surrogate-control", "content=\"ESI/1.0\""), ("cache-control", "max-age=600")];
     (fields, Html([HEAD, include_str!("../templates/about.html")].concat()))
@@ -84,7 +84,7 @@ async fn set_review(shop: WithShop, Path(id): Path<u32>, Form(form): Form<Text>)
 
 async fn set_name(shop: WithShop, visitor: Visitor, Form(form): Form<Text>) -> Outcome {
     let response = change(&shop, Record::Name(&visitor), &form.text, 0).await?;
-    Ok((visitor.welcome(), response).into_response())
+    Ok((visitor.set_cookie(), response).into_response())
 }
 
 async fn buy(shop: WithShop, Path(id): Path<u32>, visitor: Visitor) -> Outcome {
@@ -93,13 +93,13 @@ async fn buy(shop: WithShop, Path(id): Path<u32>, visitor: Visitor) -> Outcome {
     let books: Vec<_> =
         [&*added].into_iter().chain(before.split(' ')).take(MAX_IN_A_BASKET).collect();
     let response = change(&shop, Record::Basket(&visitor), &books.join(" "), id).await?;
-    Ok((visitor.welcome(), response).into_response())
+    Ok((visitor.set_cookie(), response).into_response())
 }
 
-/// First the data, and then the invalidation.
+/// The data is written before the invalidation, so that no block is rebuilt from the old data.
 async fn change(shop: &Shop, record: Record<'_>, value: &str, back_to: u32) -> Outcome {
     shop.database.write(&record, value).map_err(failed)?;
-    // The change is made all the same, and the monitor goes on trying.
+    // The change stands even if a peer was not reached, and the monitor keeps retrying.
     if let Err(unreached) = shop.monitor.invalidate(record).await {
         tracing::warn!("{unreached}");
     }

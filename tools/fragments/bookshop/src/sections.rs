@@ -1,4 +1,4 @@
-//! The nine sections of a book's page, of about 1 KB each: what each is a function of, and reads.
+//! The nine sections of a book's page, of about 1 KB each, with their parameters and dependencies.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::visitor::Visitor;
 const LIFETIME: Duration = Duration::from_secs(600);
 const BESTSELLERS: [Book; 5] = [Book(0), Book(1), Book(2), Book(3), Book(4)];
 
-/// In the order in which `--cached` takes them.
+/// The variants are in the order in which `--cached` takes them.
 #[derive(Clone, Copy)]
 pub enum Section {
     Menu,
@@ -27,7 +27,7 @@ pub enum Section {
     Basket,
 }
 
-/// In the order of the page.
+/// The sections, in the order of the page.
 pub const SECTIONS: [(Section, &str); 9] = [
     (Section::Menu, "menu"),
     (Section::Greeting, "greeting"),

@@ -1,4 +1,4 @@
-//! Who is asking, by their session cookie.
+//! Identifies a visitor by their session cookie.
 
 use std::fmt::{self, Display};
 
@@ -11,14 +11,14 @@ pub const COOKIE: &str = "session";
 const MAX_SESSION_LEN: usize = 32;
 
 pub struct Visitor {
-    /// Letters and digits, since it becomes a part of file names.
+    /// Only letters and digits are allowed, since the session becomes part of file names.
     session: String,
     is_new: bool,
 }
 
 impl Visitor {
     /// The fields that give a new visitor their cookie.
-    pub fn welcome(&self) -> AppendHeaders<Option<(header::HeaderName, String)>> {
+    pub fn set_cookie(&self) -> AppendHeaders<Option<(header::HeaderName, String)>> {
         let cookie = || format!("{COOKIE}={}; Path=/; HttpOnly; SameSite=Lax", self.session);
         AppendHeaders(self.is_new.then(|| (header::SET_COOKIE, cookie())))
     }

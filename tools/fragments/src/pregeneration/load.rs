@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 const THRESHOLD: f64 = 0.75;
 
-/// The load is an average over about this long.
-const MEMORY: Duration = Duration::from_secs(1);
+/// The load is averaged over about this long.
+const AVERAGING_TIME: Duration = Duration::from_secs(1);
 
 pub struct Load {
     capacity: usize,
@@ -30,7 +30,8 @@ impl Load {
         self.in_flight = self.in_flight.saturating_sub(1);
     }
 
-    /// The chance with which to pre-generate. A guess never joins a queue, whatever the average.
+    /// The probability of pre-generating a page. It is 0 when the server is full, whatever the
+    /// average.
     pub fn chance(&mut self, now: Instant) -> f64 {
         self.advance(now);
         if self.in_flight >= self.capacity {
@@ -41,8 +42,10 @@ impl Load {
 
     fn advance(&mut self, now: Instant) {
         let busy = self.in_flight.min(self.capacity) as f64 / self.capacity as f64;
-        let kept = (-now.saturating_duration_since(self.as_of).div_duration_f64(MEMORY)).exp();
-        (self.average, self.as_of) = (busy + (self.average - busy) * kept, now.max(self.as_of));
+        let kept =
+            (-now.saturating_duration_since(self.as_of).div_duration_f64(AVERAGING_TIME)).exp();
+        self.average = busy + (self.average - busy) * kept;
+        self.as_of = now.max(self.as_of);
     }
 }
 
@@ -57,9 +60,9 @@ mod tests {
             let start = Instant::now();
             let mut load = Load::new(start, NonZeroUsize::new(100).unwrap());
             (0..busy).for_each(|_| load.begin(start));
-            assert!((load.chance(start + 30 * MEMORY) - expected).abs() < 1e-6, "{busy}");
-            (0..busy).for_each(|_| load.end(start + 30 * MEMORY));
-            assert_eq!(load.chance(start + 32 * MEMORY), 1.0);
+            assert!((load.chance(start + 30 * AVERAGING_TIME) - expected).abs() < 1e-6, "{busy}");
+            (0..busy).for_each(|_| load.end(start + 30 * AVERAGING_TIME));
+            assert_eq!(load.chance(start + 32 * AVERAGING_TIME), 1.0);
         }
     }
 }

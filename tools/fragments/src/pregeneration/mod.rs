@@ -23,51 +23,52 @@ use self::prepared::Prepared;
 use crate::BuildError;
 use crate::block::Tag;
 use crate::layer::{App, run};
-use crate::monitor::Shared;
-use crate::page::{Built, Visit, host};
+use crate::monitor::MonitorState;
+use crate::page::{Built, RequestContext, host};
 
 pub(crate) struct Pregenerator {
     settings: Pregeneration,
     free_routes: matchit::Router<()>,
     predictor: Mutex<Predictor>,
     load: Arc<Mutex<Load>>,
-    /// At most one for each visitor, the oldest last. The budget bounds them.
+    /// At most one page for each visitor, the oldest last. The memory budget bounds their number.
     prepared: Mutex<LruCache<Tag, Prepared>>,
     misplaced: Once,
 }
 
-/// Counts toward the load while it lasts.
-struct Busy(Arc<Mutex<Load>>);
+/// Counts a request toward the load until it is dropped.
+struct InFlight(Arc<Mutex<Load>>);
 
-impl Drop for Busy {
+impl Drop for InFlight {
     fn drop(&mut self) {
         self.0.lock().end(Instant::now());
     }
 }
 
-/// A request that may change what its visitor should see. However it ends, their page is dropped.
-struct Change<'a>(&'a Shared, Option<Tag>);
+/// Guards a request that may change what its visitor should see. However the request ends, the
+/// visitor's pre-generated page is dropped.
+struct WriteGuard<'a>(&'a MonitorState, Option<Tag>);
 
-impl Drop for Change<'_> {
+impl Drop for WriteGuard<'_> {
     fn drop(&mut self) {
         drop(self.1.map(|visitor| self.0.drop_page_of(visitor)));
     }
 }
 
 pub(crate) async fn answer(
-    visit: &Visit,
+    context: &RequestContext,
     pregenerator: &Pregenerator,
     app: impl App,
     request: Request,
 ) -> Response {
-    let shared = &*visit.monitor.0;
+    let shared = &*context.monitor.0;
     let (head, body) = request.into_parts();
     let visitor = pregenerator.visitor(&head);
     let is_free = head.method.is_safe() && pregenerator.is_free(head.uri.path());
     let Some(visitor) = visitor.filter(|_| is_free && head.method == Method::GET) else {
-        let mut change = Change(shared, visitor.filter(|_| !is_free));
+        let mut change = WriteGuard(shared, visitor.filter(|_| !is_free));
         let busy = pregenerator.busy();
-        let response = run(visit, app, Request::from_parts(head, body)).await;
+        let response = run(context, app, Request::from_parts(head, body)).await;
         drop(busy);
         if let Some(visitor) = change.1.take() {
             shared.drop_page_of(visitor).await;
@@ -78,7 +79,7 @@ pub(crate) async fn answer(
         Some(response) => response,
         None => {
             let _busy = pregenerator.busy();
-            run(visit, app.clone(), Request::from_parts(head.clone(), body)).await
+            run(context, app.clone(), Request::from_parts(head.clone(), body)).await
         }
     };
     let page = response.extensions().get::<Built>().filter(|_| response.status() == StatusCode::OK);
@@ -87,7 +88,7 @@ pub(crate) async fn answer(
         && let Some(next) = pregenerator.predict(visitor, &head)
         && !response.headers().contains_key(SET_COOKIE)
         && let Some(prepared) = Prepared::begin(
-            (visit, app, pregenerator.busy()),
+            (context, app, pregenerator.busy()),
             visitor,
             (head, page.text.len()),
             &next,
@@ -117,7 +118,8 @@ impl Pregenerator {
     }
 
     fn visitor(&self, request: &Parts) -> Option<Tag> {
-        // Only a router leaves this, so the monitor is inside one, before a single route's handler.
+        // Only a router adds this extension, so the monitor is inside a router and sees a single
+        // route.
         if request.extensions.get::<OriginalUri>().is_some() {
             self.misplaced.call_once(|| {
                 tracing::warn!("nothing is pre-generated under Router::layer; use Monitor::wrap");
@@ -135,15 +137,15 @@ impl Pregenerator {
         self.free_routes.at(path).is_ok()
     }
 
-    fn busy(&self) -> Busy {
+    fn busy(&self) -> InFlight {
         self.load.lock().begin(Instant::now());
-        Busy(self.load.clone())
+        InFlight(self.load.clone())
     }
 
-    /// One for another target is left, since this request may be for an image of the last page.
+    /// A page for another target is kept, since this request may be for an image on the last page.
     async fn serve_prepared(
         &self,
-        shared: &Shared,
+        shared: &MonitorState,
         visitor: Tag,
         asked: &Parts,
     ) -> Option<Response> {
@@ -155,7 +157,8 @@ impl Pregenerator {
         prepared.serve(shared, asked).await
     }
 
-    /// The visitor has seen a page. Gives the one to build for them now, if the load allows any.
+    /// Notes that the visitor has seen a page, and returns the page to build next, if the load
+    /// allows.
     fn predict(&self, visitor: Tag, last: &Parts) -> Option<Uri> {
         let mut all = self.prepared.lock();
         all.pop(&visitor);

@@ -15,10 +15,10 @@ const MAX_PATHS: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 const MAX_SUCCESSORS: usize = 4;
 const MAX_TARGET_LEN: usize = 256;
 
-/// Counts halve at this total, so that they follow what visitors do now.
+/// Counts halve at this total, so that they follow visitors' recent behaviour.
 const MAX_COUNT: u32 = 256;
 
-/// A path of two pages is trusted over the last page alone once it has been taken so often.
+/// A path of two pages is trusted over the last page alone once it has been taken this often.
 const MIN_FOR_LONGER_PATH: u32 = 8;
 
 /// A guess must have been right twice, and one time in ten.
@@ -31,7 +31,7 @@ struct Path(u64);
 
 #[derive(Default)]
 struct Successors {
-    /// The most frequent first.
+    /// The most frequent successor comes first.
     counts: Vec<(Arc<str>, u32)>,
     total: u32,
 }
@@ -54,7 +54,7 @@ impl Predictor {
     pub fn step(&mut self, visitor: Tag, host: &[u8], target: &str) -> Option<Uri> {
         let before = self.visitors.get(&visitor).copied();
         let last = Path(self.hasher.hash_one((host, target)));
-        // A reload is no step, and could not be served a page that was built early.
+        // A reload is not a step, and could not be served a pre-generated page.
         if let Some(unchanged) = before.filter(|[page, _]| *page == last) {
             return self.guess(unchanged);
         }
@@ -79,7 +79,8 @@ impl Predictor {
 }
 
 impl Successors {
-    /// With no room, a newcomer wears down the rarest, and takes its place when that is spent.
+    /// When the list is full, a new target decrements the rarest one, and replaces it once that is
+    /// down to 1.
     fn count(&mut self, target: &Arc<str>) {
         let is_full = self.counts.len() == MAX_SUCCESSORS;
         match self.counts.iter().position(|(known, _)| known == target) {

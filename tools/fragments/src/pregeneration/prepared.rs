@@ -1,4 +1,4 @@
-//! One page, from when it is begun for a visitor until they ask for it or for another.
+//! One pre-generated page, from when it is begun until its visitor requests it or another page.
 
 use std::time::{Duration, Instant};
 
@@ -10,16 +10,16 @@ use http::request::Parts;
 use http::{StatusCode, Uri};
 use tokio::task::JoinHandle;
 
-use super::Busy;
+use super::InFlight;
 use crate::block::Tag;
 use crate::budget::Charge;
 use crate::history::Epoch;
 use crate::layer::{App, run};
-use crate::monitor::Shared;
-use crate::page::{Built, Visit, host};
+use crate::monitor::MonitorState;
+use crate::page::{Built, RequestContext, host};
 
 /// A page is served only to a request with the same values for these, and for those in its `Vary`.
-const WHO_ASKS: [HeaderName; 5] = [
+const IDENTITY_FIELDS: [HeaderName; 5] = [
     header::ACCEPT,
     header::ACCEPT_LANGUAGE,
     header::AUTHORIZATION,
@@ -27,8 +27,8 @@ const WHO_ASKS: [HeaderName; 5] = [
     header::USER_AGENT,
 ];
 
-/// These were about the last page.
-const NOT_REPEATED: [HeaderName; 8] = [
+/// These fields applied only to the previous page.
+const PER_REQUEST_FIELDS: [HeaderName; 8] = [
     header::CACHE_CONTROL,
     header::IF_MATCH,
     header::IF_MODIFIED_SINCE,
@@ -65,10 +65,10 @@ impl Drop for Prepared {
 }
 
 impl Prepared {
-    /// The visitor's `last` request, made again for another target. `None` if there is no room.
-    /// It counts as no newer than that `visit`, since its extensions may hold data.
+    /// Repeats the visitor's `last` request for another target, or returns `None` if there is no
+    /// room. The page keeps the epoch of `context`, since the request's extensions may hold data.
     pub fn begin(
-        (visit, app, busy): (&Visit, impl App, Busy),
+        (context, app, busy): (&RequestContext, impl App, InFlight),
         visitor: Tag,
         (mut last, likely_len): (Parts, usize),
         target: &Uri,
@@ -76,28 +76,28 @@ impl Prepared {
         let mut uri = last.uri.into_parts();
         uri.path_and_query = target.path_and_query().cloned();
         last.uri = Uri::from_parts(uri).ok()?;
-        NOT_REPEATED.iter().for_each(|name| drop(last.headers.remove(name)));
+        PER_REQUEST_FIELDS.iter().for_each(|name| drop(last.headers.remove(name)));
         last.headers.remove(header::REFERER);
         last.headers.insert("sec-purpose", header::HeaderValue::from_static("prefetch"));
 
-        let shared = &visit.monitor.0;
-        let pages = &visit.monitor.0.budget.pages;
+        let shared = &context.monitor.0;
+        let pages = &context.monitor.0.budget.pages;
         // A page that could not be kept is not worth building.
         drop(pages.charge(likely_len)?);
         let _charge = pages.charge(OVERHEAD + size(&last.headers))?;
         shared.make_fragments_fit();
         shared.counters.pages_pregenerated.add();
-        let since = visit.since;
-        let visit = visit.clone();
+        let since = context.since;
+        let context = context.clone();
         let request = Request::from_parts(last.clone(), Body::empty());
         let task = tokio::spawn(async move {
-            let (mut head, _) = run(&visit, app, request).await.into_parts();
+            let (mut head, _) = run(&context, app, request).await.into_parts();
             drop(busy);
             let built =
                 head.extensions.remove::<Built>().filter(|_| head.status == StatusCode::OK)?;
             let outline =
                 size_of_val(&*built.outline.fragments) + size_of_val(&*built.outline.tags);
-            let shared = &visit.monitor.0;
+            let shared = &context.monitor.0;
             let _charge =
                 shared.budget.pages.charge(built.text.len() + outline + size(&head.headers));
             shared.make_fragments_fit();
@@ -114,15 +114,16 @@ impl Prepared {
         self.begun.elapsed()
     }
 
-    /// The page, if it is what this request would get now. It is awaited if it is not yet done.
-    pub async fn serve(mut self, shared: &Shared, asked: &Parts) -> Option<Response> {
+    /// Returns the page if it is what this request would get now, waiting for it if it is not
+    /// finished.
+    pub async fn serve(mut self, shared: &MonitorState, asked: &Parts) -> Option<Response> {
         let agrees = |ours: &Parts, name: &HeaderName| {
             ours.headers.get_all(name) == asked.headers.get_all(name)
         };
         if host(&self.request) != host(asked)
-            || !WHO_ASKS.iter().all(|name| agrees(&self.request, name))
-            // A reload, a condition or a range.
-            || NOT_REPEATED.iter().any(|name| asked.headers.contains_key(name))
+            || !IDENTITY_FIELDS.iter().all(|name| agrees(&self.request, name))
+            // A reload, a conditional request or a range needs a fresh response.
+            || PER_REQUEST_FIELDS.iter().any(|name| asked.headers.contains_key(name))
         {
             return None;
         }

@@ -22,23 +22,23 @@ impl Pregeneration {
         }
     }
 
-    /// Marks a route, written as axum writes it, on which a GET changes nothing whatever its query.
-    /// Its handler may then run for a request that never comes, and be dropped halfway.
+    /// Marks a route, in axum's syntax, on which a GET changes nothing whatever its query. The
+    /// route's handler may then run for a request that never comes, and be dropped halfway.
     ///
-    /// A visitor's request to any other route drops their page, so mark those of assets too.
+    /// A visitor's request to any other route drops their page, so mark the routes of assets too.
     pub fn free_of_side_effects(mut self, route: &str) -> Self {
         self.routes.push(route.into());
         self
     }
 
-    /// How many requests the server can work on at once with none slowed: by default, its cores.
-    /// The load is the share of those in use.
+    /// How many requests the server can work on at once without slowing: by default, its number of
+    /// cores. The load is the share of this capacity in use.
     pub fn capacity(self, capacity: NonZeroUsize) -> Self {
         Self { capacity, ..self }
     }
 
-    /// How long a page is kept for its visitor: by default, 30 s. It is also how old anything can be
-    /// that the page reads with no dependency named.
+    /// How long a page is kept for its visitor: by default, 30 s. This also bounds the age of any
+    /// data that the page reads without naming a dependency.
     pub fn max_age(self, max_age: Duration) -> Self {
         Self { max_age, ..self }
     }

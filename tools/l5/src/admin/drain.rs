@@ -5,10 +5,10 @@ use clap::Args;
 use http::Method;
 use switchd::api::{Condition, Drain, Status};
 
-use super::GuardedPort;
+use super::AuthenticatedPort;
 use super::text::print;
 
-const RECHECK: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Send a cache no new requests, and wait for those that it has
 #[derive(Debug, Args)]
@@ -25,20 +25,21 @@ pub struct Options {
     wait: Duration,
 
     #[command(flatten)]
-    guarded: GuardedPort,
+    authenticated: AuthenticatedPort,
 }
 
-pub async fn run(Options { name, undo, wait, guarded }: Options) -> anyhow::Result<()> {
+pub async fn run(Options { name, undo, wait, authenticated }: Options) -> anyhow::Result<()> {
     let method = if undo { Method::DELETE } else { Method::PUT };
-    let Drain { caches } =
-        guarded.port.parse(&guarded.change(method, "/api/drain", &[("cache", &name)]).await?)?;
+    let Drain { caches } = authenticated
+        .port
+        .parse(&authenticated.change(method, "/api/drain", &[("cache", &name)]).await?)?;
     if undo {
         return Ok(print([format!("{name} is no longer drained.")])?);
     }
     let start = Instant::now();
     let mut has_said = false;
     loop {
-        let status: Status = guarded.port.read("/api/status", &[]).await?;
+        let status: Status = authenticated.port.read("/api/status", &[]).await?;
         let drained = || status.caches.iter().filter(|cache| caches.contains(&cache.name));
         ensure!(
             drained().all(|cache| cache.state == Condition::Drained),
@@ -46,7 +47,7 @@ pub async fn run(Options { name, undo, wait, guarded }: Options) -> anyhow::Resu
         );
         let in_flight: u64 = drained().map(|cache| u64::from(cache.in_flight)).sum();
         let awaited = match in_flight {
-            // The old process of a takeover may have some too.
+            // During an upgrade, the old process may have requests in flight too.
             0 if status.has_predecessor || status.draining => "the old process's".into(),
             0 => break,
             count => count.to_string(),
@@ -60,7 +61,7 @@ pub async fn run(Options { name, undo, wait, guarded }: Options) -> anyhow::Resu
                 "{name} gets no new requests. Waiting for those in flight: {awaited}"
             )])?;
         }
-        tokio::time::sleep(RECHECK).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
     Ok(print([format!(
         "{name} is drained, and has no request from this switch. Add --undo to bring it back."

@@ -4,7 +4,7 @@ use clap::Args;
 use http::Method;
 use switchd::api::{Explanation, Standing};
 
-use super::Port;
+use super::AdminPort;
 use super::text::{print, time};
 
 /// Show where a request for a URL would go and why, without sending or counting it
@@ -26,7 +26,7 @@ pub struct Options {
     listener: Option<String>,
 
     #[command(flatten)]
-    port: Port,
+    port: AdminPort,
 
     /// Print JSON
     #[arg(long)]

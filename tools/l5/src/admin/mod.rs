@@ -10,12 +10,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
-use bytes::Bytes;
 use clap::Args;
 use http::header::{AUTHORIZATION, HOST};
 use http::{Method, Request};
-use http_body_util::{BodyExt, Empty, Limited};
-use hyper_util::rt::TokioIo;
+use l5_http::client::{Client, Error, Limits, Timeout};
 use lbl5::endpoint::Endpoint;
 use serde::de::DeserializeOwned;
 use switchd::Token;
@@ -23,10 +21,10 @@ use switchd::Token;
 use self::text::printable;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_ANSWER: usize = 4 << 20;
+const LIMITS: Limits = Limits { timeout: Timeout::Total(TIMEOUT), max_body_bytes: 4 << 20 };
 
 #[derive(Debug, Args)]
-struct Port {
+struct AdminPort {
     /// The switch's admin port
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9180")]
     admin: Endpoint,
@@ -34,9 +32,9 @@ struct Port {
 
 /// A port, for a command that changes something.
 #[derive(Debug, Args)]
-struct GuardedPort {
+struct AuthenticatedPort {
     #[command(flatten)]
-    port: Port,
+    port: AdminPort,
 
     /// The switch's `token_file`; needed unless it is on loopback
     #[arg(long, value_name = "FILE")]
@@ -45,7 +43,7 @@ struct GuardedPort {
 
 type Parameters<'a> = &'a [(&'a str, &'a str)];
 
-impl Port {
+impl AdminPort {
     async fn read<T: DeserializeOwned>(
         &self,
         path: &str,
@@ -55,7 +53,7 @@ impl Port {
     }
 
     fn parse<T: DeserializeOwned>(&self, json: &str) -> anyhow::Result<T> {
-        serde_json::from_str(json).with_context(|| self.is_no_switch())
+        serde_json::from_str(json).with_context(|| self.not_a_switch_message())
     }
 
     async fn call(
@@ -75,28 +73,30 @@ impl Port {
         if let Some(token) = token {
             request = request.header(AUTHORIZATION, format!("Bearer {}", token.reveal()));
         }
-        let exchange = async {
-            let stream = l5_http::connect(admin).await.map_err(|error| {
-                anyhow!("cannot reach a switch at {admin}: {error}; start it, or give its admin port as --admin")
-            })?;
-            let (mut sender, connection) =
-                hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-            tokio::spawn(connection);
-            let response = sender.send_request(request.body(Empty::<Bytes>::new())?).await;
-            let (head, body) = response.with_context(|| self.is_no_switch())?.into_parts();
-            ensure!(head.headers.contains_key(switchd::api::VERSION_FIELD), self.is_no_switch());
-            let body =
-                Limited::new(body, MAX_ANSWER).collect().await.map_err(|error| anyhow!(error))?;
-            let text = String::from_utf8_lossy(&body.to_bytes()).into_owned();
-            ensure!(head.status.is_success(), printable(text.trim_end()));
-            Ok(text)
+        let explain = |error: Error| match error {
+            Error::Connect(error) => anyhow!(
+                "cannot reach a switch at {admin}: {error}; start it, or give its admin port as --admin"
+            ),
+            Error::TimedOut(_) => anyhow!("the switch at {admin} does not answer"),
+            error => error.into(),
         };
-        tokio::time::timeout(TIMEOUT, exchange)
-            .await
-            .map_err(|_| anyhow!("the switch at {admin} does not answer"))?
+        let response = Client::new(admin.clone(), LIMITS).send(request.body(())?).await;
+        let (head, body) = match response {
+            Err(Error::Http(error)) => return Err(error).context(self.not_a_switch_message()),
+            response => response.map_err(explain)?.into_parts(),
+        };
+        ensure!(
+            head.headers.contains_key(switchd::api::VERSION_FIELD),
+            self.not_a_switch_message()
+        );
+        let mut bytes = Vec::new();
+        body.read_to_end(&mut bytes).await.map_err(explain)?;
+        let text = String::from_utf8_lossy(&bytes).into_owned();
+        ensure!(head.status.is_success(), printable(text.trim_end()));
+        Ok(text)
     }
 
-    fn is_no_switch(&self) -> String {
+    fn not_a_switch_message(&self) -> String {
         format!(
             "{} is not a switch's admin port, or the switch is too old; see --admin",
             self.admin
@@ -104,7 +104,7 @@ impl Port {
     }
 }
 
-impl GuardedPort {
+impl AuthenticatedPort {
     async fn change(
         &self,
         method: Method,

@@ -2,7 +2,7 @@ use anyhow::ensure;
 use clap::Args;
 use http::Method;
 
-use super::GuardedPort;
+use super::AuthenticatedPort;
 use super::text::print;
 
 /// Remove a URL from every cache
@@ -16,13 +16,13 @@ pub struct Options {
     listener: Option<String>,
 
     #[command(flatten)]
-    guarded: GuardedPort,
+    authenticated: AuthenticatedPort,
 }
 
-pub async fn run(Options { url, listener, guarded }: Options) -> anyhow::Result<()> {
+pub async fn run(Options { url, listener, authenticated }: Options) -> anyhow::Result<()> {
     let mut parameters = vec![("url", &*url)];
     parameters.extend(listener.iter().map(|listener| ("listener", &**listener)));
-    let outcomes = guarded.change(Method::POST, "/api/purge", &parameters).await?;
+    let outcomes = authenticated.change(Method::POST, "/api/purge", &parameters).await?;
     print(outcomes.lines().map(Into::into))?;
     ensure!(
         outcomes.lines().all(|line| line.ends_with(": purged")),

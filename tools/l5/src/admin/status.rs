@@ -5,14 +5,14 @@ use clap::Args;
 use http::Method;
 use switchd::api::{CacheStatus, Status, Traffic};
 
-use super::Port;
+use super::AdminPort;
 use super::text::{age, percent, print, time};
 
 /// Show a running switch's traffic and caches
 #[derive(Debug, Args)]
 pub struct Options {
     #[command(flatten)]
-    port: Port,
+    port: AdminPort,
 
     /// Print JSON
     #[arg(long)]

@@ -6,14 +6,14 @@ use tabwriter::TabWriter;
 
 const NONE: &str = "-";
 
-/// Lines up the cells between tabs, in each run of lines that have some.
+/// Prints the lines, aligning tab-separated cells within each run of lines that have tabs.
 pub fn print(lines: impl IntoIterator<Item = String>) -> io::Result<()> {
     let mut out = TabWriter::new(io::stdout().lock());
     lines.into_iter().try_for_each(|line| writeln!(out, "{}", printable(&line)))?;
     out.flush()
 }
 
-/// Text from the network must not drive the terminal.
+/// Replaces control characters, so that text from the network cannot drive the terminal.
 pub fn printable(text: &str) -> String {
     text.replace(|it: char| it.is_control() && !"\t\n".contains(it), "\u{fffd}")
 }

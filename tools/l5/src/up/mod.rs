@@ -18,7 +18,7 @@ use tokio::task::JoinSet;
 const CACHE_NAMES: [&str; 3] = ["a", "b", "c"];
 const ANY_PORT: &str = "127.0.0.1:0";
 
-/// Someone is waiting at a terminal.
+/// The drain is short, because someone is waiting at a terminal.
 const DRAIN_TIMEOUT: &str = "3s";
 
 /// Start a switch and three caches, before your site or a sample one
@@ -88,7 +88,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Re
     } else if !accepts_connections(&origin).await {
         tracing::warn!("nothing answers at {origin} yet; requests get 502 until something does");
     }
-    welcome(&options, site, reachable(switch.admin_address()?))?;
+    print_banner(&options, site, reachable(switch.admin_address()?))?;
     tokio::select! {
         () = stop => switch.drain().await,
         Some(ended) = tasks.join_next() => ended??,
@@ -122,7 +122,7 @@ fn switch_config(
         "admin.listen = '{admin}'\nicp.listen = '{ANY_PORT}'\nlimits.drain_timeout = '{DRAIN_TIMEOUT}'\n\
          [[listener]]\nlisten = '{listen}'\nmode = 'reverse'\norigin = '{origin}'\n"
     );
-    // A site with a name may share its address with others, and knows itself only by that name.
+    // A named site may share its address with others, so requests must carry its name in `Host`.
     if origin.literal().is_none() && !origin.is_loopback() {
         writeln!(text, "host = '{origin}'")?;
     }
@@ -143,7 +143,7 @@ fn reachable(bound: SocketAddr) -> SocketAddr {
     if bound.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, bound.port()).into() } else { bound }
 }
 
-fn welcome(options: &Options, site: SocketAddr, admin: SocketAddr) -> std::io::Result<()> {
+fn print_banner(options: &Options, site: SocketAddr, admin: SocketAddr) -> std::io::Result<()> {
     let (before, path, promise) = match &options.origin {
         Some(origin) => {
             (format!("http://{origin}"), "/", "a hit, if the site lets the page be cached")

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Key, MAX_FRAGMENT, MonitorId};
 
-/// A layout's `Content-Encoding`. Whatever compresses responses leaves one with a coding alone.
+/// A layout's `Content-Encoding`. Compressing proxies leave a response alone if it already has a
+/// coding.
 pub const CODING: HeaderValue = HeaderValue::from_static("l5-layout");
 
 const MAX_INSTRUCTION: usize = MAX_FRAGMENT + 64;
@@ -14,17 +15,18 @@ const LENGTH_LEN: usize = size_of::<u32>();
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Instruction {
-    /// Comes first, so that the cache has all it needs before the client has a byte.
+    /// The first instruction. It lets the cache gather every fragment before the client is sent a
+    /// byte.
     Begin {
         page_len: u64,
         needs: Needs,
     },
     Text(Bytes),
-    /// Text of the page, to be kept too.
+    /// Text of the page that the cache should also store.
     Set(Key, Bytes),
-    /// A place in `needs.keys`.
+    /// A stored fragment, by its position in `needs.keys`.
     Get(u8),
-    /// In place of `Begin`: what follows is no page, but a `Set` for each missing fragment.
+    /// Replaces `Begin` in the answer to a recovery. A `Set` for each missing fragment follows.
     Recovered,
 }
 
@@ -63,7 +65,7 @@ impl Reader {
         self.0.extend_from_slice(data);
     }
 
-    /// `None` if more must be pushed first.
+    /// Returns `None` if more bytes must be pushed first.
     pub fn next_instruction(&mut self) -> Result<Option<Instruction>, Malformed> {
         let Some((len, rest)) = self.0.split_first_chunk() else { return Ok(None) };
         let len = Some(u32::from_le_bytes(*len) as usize).filter(|len| *len <= MAX_INSTRUCTION);

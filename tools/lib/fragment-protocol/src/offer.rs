@@ -10,26 +10,26 @@ use crate::{Key, MonitorId, Needs};
 pub const FIELD: HeaderName = HeaderName::from_static("l5-fragments");
 const VERSION: &str = "1 ";
 
-/// So many keep the field within what any server will read.
+/// This limit keeps the field short enough for any server.
 pub const MAX_LACKS: usize = 64;
 
-/// One life of one cache, as one site knows it.
+/// Identifies one run of one cache, to one site.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct HolderId(pub [u8; 16]);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Offer {
     pub holder: HolderId,
-    /// Fragments that it was sent, and does not have.
+    /// Fragments that the cache was sent but does not have.
     pub lacks: Vec<(MonitorId, Key)>,
     pub recovery: Option<Recovery>,
 }
 
-/// Asks for fragments that a layout needed, or else for the page anew with no needs.
+/// Asks for the fragments that a layout needed, or failing that for the page again with no needs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Recovery {
     pub needs: Needs,
-    /// Places in `needs.keys`.
+    /// Positions in `needs.keys`.
     pub missing: Vec<u8>,
 }
 
@@ -38,7 +38,8 @@ impl Offer {
         format!("{VERSION}{}", BASE64.encode(postcard::to_stdvec(self).ok()?)).try_into().ok()
     }
 
-    /// `None` for another version too, to which the whole page is the answer.
+    /// Also returns `None` for another version of the protocol, which is answered with the whole
+    /// page.
     pub fn read(field: &HeaderValue) -> Option<Self> {
         let text = field.as_bytes().strip_prefix(VERSION.as_bytes())?;
         postcard::from_bytes(&BASE64.decode(text).ok()?).ok()

@@ -1,253 +1,133 @@
-//! One client's connection, beneath hyper. It adds what hyper lacks: interim responses, a time limit
-//! for a head that is shorter than that for idleness, and notice of a reset during a request.
+//! The tools' HTTP/1 client, for requests with no body. It is bounded in time and in size.
 
-use std::io::{self, ErrorKind, IoSlice};
-use std::pin::Pin;
-use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::io::{self, ErrorKind};
 use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
-use l5_host::slots::Slot;
-use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
-use tokio::time::{Sleep, sleep};
-use tokio_io_timeout::TimeoutWriter;
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Empty};
+use hyper::body::Incoming;
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper_util::rt::TokioIo;
+use lbl5::endpoint::Endpoint;
+use tokio::time::error::Elapsed;
+use tokio::time::{Instant, timeout_at};
 
-use crate::MAX_HEAD_BYTES;
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub timeout: Timeout,
+    pub max_body_bytes: u64,
+}
 
-/// How long a client may stay idle, or leave a response unread.
-pub const CLIENT_PATIENCE: Duration = Duration::from_secs(60);
+#[derive(Clone, Copy, Debug)]
+pub enum Timeout {
+    /// One limit covers the whole exchange, from connecting to the end of the body.
+    Total(Duration),
+    /// The limit starts again for the connection, the head and each piece of the body.
+    Idle(Duration),
+}
 
-/// How long a head may take, from its first byte or from the start of the connection.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The name did not resolve, or no address accepted the connection.
+    #[error(transparent)]
+    Connect(anyhow::Error),
+    #[error(transparent)]
+    Http(#[from] hyper::Error),
+    #[error("no answer in time")]
+    TimedOut(#[from] Elapsed),
+    #[error("length limit exceeded")]
+    TooLarge,
+}
 
-/// A client that only half-closes does so before its response begins. One that closes later has
-/// probably gone, and a write would show that. With nothing to write, it is given this long.
-const LATE_CLOSE_GRACE: Duration = Duration::from_secs(5);
+impl Error {
+    /// Whether nothing listens at the server's address.
+    pub fn is_refused(&self) -> bool {
+        let Self::Connect(error) = self else { return false };
+        error.downcast_ref().is_some_and(|it: &io::Error| it.kind() == ErrorKind::ConnectionRefused)
+    }
+}
 
-/// What the connection's requests and its stream share.
+/// A client of one server. It keeps its connection alive between requests, and never retries.
 pub struct Client {
-    pub slot: Slot,
-    state: Mutex<State>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Phase {
-    Idle,
-    ReadingHead,
-    /// The request has no final response yet.
-    Handling,
-    Responding,
-    /// hyper has the whole response, and may not have sent it.
-    Flushing,
-}
-
-struct State {
-    phase: Phase,
-    requests: u64,
-    speaks_http10: bool,
-    /// Interim responses that have yet to be sent.
-    interim: BytesMut,
-    /// A part of them has been, so nothing else may be written before the rest.
-    is_sending_interim: bool,
-    task: Option<Waker>,
-}
-
-/// One request, from its head until hyper has the end of its response.
-pub struct Serving {
-    pub client: Arc<Client>,
-    /// Its number on the connection.
-    pub request: u64,
+    server: Endpoint,
+    limits: Limits,
+    connection: Option<SendRequest<Empty<Bytes>>>,
 }
 
 impl Client {
-    pub fn new(slot: Slot) -> Self {
-        let state = State {
-            phase: Phase::ReadingHead,
-            requests: 0,
-            speaks_http10: false,
-            interim: BytesMut::new(),
-            is_sending_interim: false,
-            task: None,
-        };
-        Self { slot, state: state.into() }
+    pub fn new(server: Endpoint, limits: Limits) -> Self {
+        Self { server, limits, connection: None }
     }
 
-    pub fn begin_request(self: &Arc<Self>, is_http10: bool) -> Serving {
-        self.slot.note_busy();
-        let mut state = self.state.lock();
-        state.phase = Phase::Handling;
-        state.speaks_http10 = is_http10;
-        state.requests += 1;
-        Serving { client: self.clone(), request: state.requests }
+    /// Sends the request as it is, so the caller sets `Host` and chooses the target's form.
+    pub async fn send(&mut self, request: Request<()>) -> Result<Response<Body>, Error> {
+        let timer = Timer { timeout: self.limits.timeout, start: Instant::now() };
+        let mut connection = timer.limit(self.take_connection()).await??;
+        let request = request.map(|()| Empty::new());
+        let response = timer.limit(connection.send_request(request)).await??;
+        self.connection = Some(connection);
+        let bytes_allowed = self.limits.max_body_bytes;
+        Ok(response.map(|incoming| Body { incoming, timer, bytes_allowed }))
     }
 
-    pub fn speaks_http10(&self) -> bool {
-        self.state.lock().speaks_http10
+    /// Makes the next request use a new connection.
+    pub fn disconnect(&mut self) {
+        self.connection = None;
     }
 
-    /// Queues an interim response, unless the request has its final one or the client knows none.
-    pub fn send_interim(&self, request: u64, head: &[u8]) {
-        let state = &mut *self.state.lock();
-        let is_wanted = state.requests == request && state.phase == Phase::Handling;
-        if is_wanted && !state.speaks_http10 && state.interim.len() + head.len() <= MAX_HEAD_BYTES {
-            state.interim.extend_from_slice(head);
-            state.task.take().into_iter().for_each(Waker::wake);
+    async fn take_connection(&mut self) -> Result<SendRequest<Empty<Bytes>>, Error> {
+        if let Some(mut connection) = self.connection.take()
+            && connection.ready().await.is_ok()
+        {
+            return Ok(connection);
         }
-    }
-
-    /// Has the connection's task woken for any interim response from now on.
-    pub fn watch_interim(&self, cx: &Context<'_>) {
-        self.state.lock().task = Some(cx.waker().clone());
-    }
-
-    /// Ready when the final response may follow the interim ones.
-    pub fn poll_final(&self, cx: &Context<'_>) -> Poll<()> {
-        let mut state = self.state.lock();
-        state.phase = Phase::Responding;
-        if state.interim.is_empty() {
-            return Poll::Ready(());
-        }
-        state.task = Some(cx.waker().clone());
-        Poll::Pending
+        let stream = crate::connect(&self.server).await.map_err(Error::Connect)?;
+        stream.set_nodelay(true).map_err(|error| Error::Connect(error.into()))?;
+        let (connection, driver) = http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(driver);
+        Ok(connection)
     }
 }
 
-impl Drop for Serving {
-    fn drop(&mut self) {
-        let mut state = self.client.state.lock();
-        if state.requests == self.request {
-            state.phase = Phase::Flushing;
-        }
-    }
+/// A response's body, which is read within the client's limits.
+pub struct Body {
+    incoming: Incoming,
+    timer: Timer,
+    bytes_allowed: u64,
 }
 
-pub struct ClientStream {
-    stream: Pin<Box<TimeoutWriter<TcpStream>>>,
-    client: Arc<Client>,
-    /// Set only once a head has had to be waited for, with the number of the request before it.
-    head_deadline: Option<(u64, Pin<Box<Sleep>>)>,
-    has_half_closed: bool,
-    late_close_deadline: Option<Pin<Box<Sleep>>>,
-}
-
-impl ClientStream {
-    pub fn new(stream: TcpStream, client: Arc<Client>) -> Self {
-        let mut stream = TimeoutWriter::new(stream);
-        stream.set_timeout(Some(CLIENT_PATIENCE));
-        Self {
-            stream: Box::pin(stream),
-            client,
-            head_deadline: None,
-            has_half_closed: false,
-            late_close_deadline: None,
-        }
+impl Body {
+    /// The next piece of the body, or `None` at its end.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        let Some(frame) = self.timer.limit(self.incoming.frame()).await? else { return Ok(None) };
+        let data = frame?.into_data().unwrap_or_default();
+        self.bytes_allowed =
+            self.bytes_allowed.checked_sub(data.len() as u64).ok_or(Error::TooLarge)?;
+        Ok(Some(data))
     }
 
-    /// Since a client may half-close, hyper does not read during a request, and would not notice
-    /// that it has gone.
-    fn check_presence(&mut self, cx: &mut Context<'_>, phase: Phase) -> io::Result<()> {
-        let socket = self.stream.get_ref();
-        let Poll::Ready(unread) = socket.poll_peek(cx, &mut ReadBuf::new(&mut [0]))? else {
-            return Ok(());
-        };
-        socket.take_error()?.map_or(Ok(()), Err)?;
-        self.has_half_closed |= unread == 0 && phase == Phase::Handling;
-        if unread == 0 && !self.has_half_closed {
-            let start = || Box::pin(sleep(LATE_CLOSE_GRACE));
-            if self.late_close_deadline.get_or_insert_with(start).as_mut().poll(cx).is_ready() {
-                return Err(ErrorKind::ConnectionAborted.into());
-            }
+    /// Appends the body to `out`. After an error, `out` keeps the part that arrived.
+    pub async fn read_to_end(mut self, out: &mut Vec<u8>) -> Result<(), Error> {
+        while let Some(data) = self.chunk().await? {
+            out.extend_from_slice(&data);
         }
         Ok(())
     }
-
-    pub fn reset_on_close(&self) {
-        let _ = self.stream.get_ref().set_zero_linger();
-    }
-
-    fn poll_interim(&mut self, cx: &mut Context<'_>, may_begin: bool) -> Poll<io::Result<()>> {
-        let state = &mut *self.client.state.lock();
-        while !state.interim.is_empty() && (may_begin || state.is_sending_interim) {
-            let len = ready!(self.stream.as_mut().poll_write(cx, &state.interim))?;
-            state.interim.advance(len);
-            state.is_sending_interim = !state.interim.is_empty();
-            if state.interim.is_empty() {
-                state.task.take().into_iter().for_each(Waker::wake);
-            }
-        }
-        Poll::Ready(Ok(()))
-    }
 }
 
-impl AsyncRead for ClientStream {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let Self { stream, client, head_deadline, .. } = &mut *self;
-        let outcome = stream.as_mut().poll_read(cx, buffer);
-        let mut state = client.state.lock();
-        match state.phase {
-            Phase::Idle | Phase::Flushing if outcome.is_ready() => state.phase = Phase::ReadingHead,
-            Phase::ReadingHead if outcome.is_pending() => {
-                head_deadline.take_if(|(after, _)| *after != state.requests);
-                let start = || (state.requests, Box::pin(sleep(HEAD_TIMEOUT)));
-                ready!(head_deadline.get_or_insert_with(start).1.as_mut().poll(cx));
-                return Poll::Ready(Err(ErrorKind::TimedOut.into()));
-            }
-            _ => {}
-        }
-        outcome
-    }
+#[derive(Clone, Copy)]
+struct Timer {
+    timeout: Timeout,
+    start: Instant,
 }
 
-impl AsyncWrite for ClientStream {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        parts: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        ready!(self.poll_interim(cx, false))?;
-        self.late_close_deadline = None;
-        self.stream.as_mut().poll_write_vectored(cx, parts)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    /// hyper calls this on each turn, once it has written all that it had. So this is where an
-    /// interim response cannot come between the bytes of another.
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_interim(cx, true))?;
-        let mut state = self.client.state.lock();
-        match state.phase {
-            phase @ (Phase::Handling | Phase::Responding) => {
-                drop(state);
-                self.check_presence(cx, phase)?;
-            }
-            Phase::Flushing => {
-                state.phase = Phase::Idle;
-                self.client.slot.note_waiting();
-            }
-            Phase::Idle | Phase::ReadingHead => self.client.slot.note_waiting(),
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream.as_mut().poll_shutdown(cx)
+impl Timer {
+    async fn limit<T>(self, step: impl Future<Output = T>) -> Result<T, Elapsed> {
+        let deadline = match self.timeout {
+            Timeout::Total(time) => self.start + time,
+            Timeout::Idle(time) => Instant::now() + time,
+        };
+        timeout_at(deadline, step).await
     }
 }

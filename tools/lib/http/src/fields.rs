@@ -18,7 +18,7 @@ const HOP_BY_HOP: [&str; 8] = [
     "upgrade",
 ];
 
-/// These describe the bytes of one message, and are false of any part of them.
+/// These fields describe the bytes of one message, and are wrong for any part of those bytes.
 pub const OF_THE_CONTENT: [HeaderName; 5] = [
     CONTENT_LENGTH,
     CONTENT_RANGE,
@@ -27,7 +27,7 @@ pub const OF_THE_CONTENT: [HeaderName; 5] = [
     HeaderName::from_static("content-md5"),
 ];
 
-/// These describe the whole body as the origin coded it, and stay true beside a part of it.
+/// These fields describe the whole body as the origin coded it, and stay true for a range of it.
 pub const OF_THE_REPRESENTATION: [HeaderName; 3] =
     [CONTENT_ENCODING, HeaderName::from_static("digest"), HeaderName::from_static("repr-digest")];
 
@@ -35,7 +35,7 @@ pub fn remove_all(headers: &mut HeaderMap, names: &[HeaderName]) {
     names.iter().for_each(|name| drop(headers.remove(name)));
 }
 
-/// For a response whose body is replaced by other bytes.
+/// Removes the fields that no longer hold once a response's body is replaced.
 pub fn remove_body_fields(headers: &mut HeaderMap) {
     remove_all(headers, &OF_THE_CONTENT);
     remove_all(headers, &OF_THE_REPRESENTATION);
@@ -69,7 +69,7 @@ pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
 }
 
-/// Whether a 304 speaks of the stored response, and not of some other (RFC 9111, 4.3.4).
+/// Whether a 304 refers to the stored response, and not to some other (RFC 9111, section 4.3.4).
 pub fn same_entity(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
     let both = [not_modified, stored];
     let [their_tag, our_tag] = both.map(|it| it.get(ETAG).map(|tag| opaque(tag.as_bytes())));
@@ -83,7 +83,7 @@ pub fn same_entity(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
     }
 }
 
-/// An entity tag, for the weak comparison.
+/// An entity tag without its `W/`, for the weak comparison.
 pub fn opaque(tag: &[u8]) -> &[u8] {
     tag.strip_prefix(b"W/").unwrap_or(tag)
 }
@@ -91,7 +91,7 @@ pub fn opaque(tag: &[u8]) -> &[u8] {
 /// Updates a stored response from a 304 (RFC 9111, section 3.2).
 pub fn update_stored(stored: &mut HeaderMap, not_modified: &HeaderMap) {
     let mut update = not_modified.clone();
-    // These describe the stored bytes, which have not changed.
+    // These fields describe the stored bytes, which have not changed.
     remove_body_fields(&mut update);
     update.remove(ETAG);
     stored.remove(AGE);

@@ -1,14 +1,11 @@
 //! The values that operators give to flags.
 
-use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Context;
 use bytesize::ByteSize;
 use lbl5::icp::SharedKey;
-
-const MAX_KEY_FILE_BYTES: u64 = 4096;
 
 /// Reads a flag's time. The bound keeps every deadline far from overflow.
 pub fn parse_time(text: &str) -> Result<Duration, &'static str> {
@@ -24,17 +21,9 @@ pub fn parse_size(text: &str) -> Result<usize, &'static str> {
         .ok_or("write a size of at least 1KB, with its unit, like 512MiB or 2GB")
 }
 
+/// Reads the shared key from the file that a flag names.
 pub fn read_key(path: &Path) -> anyhow::Result<SharedKey> {
-    let read = || {
-        let mut contents = Vec::new();
-        std::fs::File::open(path)?.take(MAX_KEY_FILE_BYTES).read_to_end(&mut contents)?;
-        if contents.starts_with(b"\xff\xfe") && contents.ends_with(b"\0") {
-            let path = path.display();
-            tracing::warn!(
-                "{path} looks like UTF-16, which is another key than the same text in UTF-8"
-            );
-        }
-        anyhow::Ok(SharedKey::from_file_contents(&contents)?)
-    };
-    read().with_context(|| format!("cannot use the key in {}", path.display()))
+    l5_host::secret::read_key(path)
+        .map_err(anyhow::Error::msg)
+        .with_context(|| format!("cannot use the key in {}", path.display()))
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 
 use http::{HeaderMap, StatusCode};
 
-use crate::client::{Client, Serving};
+use crate::downstream::{ActiveRequest, Downstream};
 
 tokio::task_local! {
     static RECIPIENT: Option<Recipient>;
@@ -16,7 +16,7 @@ tokio::task_local! {
 /// One request of one client.
 #[derive(Clone)]
 pub struct Recipient {
-    client: Weak<Client>,
+    client: Weak<Downstream>,
     request: u64,
 }
 
@@ -26,9 +26,9 @@ impl Recipient {
         RECIPIENT.try_with(Option::clone).ok().flatten()
     }
 
-    /// `fields` are all end-to-end.
+    /// `fields` must all be end-to-end.
     pub fn send(&self, status: StatusCode, fields: &HeaderMap) {
-        // The server says 100 by itself, when the request's body is first read.
+        // hyper sends 100 by itself, when the request's body is first read.
         let Some(client) = self.client.upgrade().filter(|_| status != StatusCode::CONTINUE) else {
             return;
         };
@@ -42,13 +42,13 @@ impl Recipient {
     }
 }
 
-/// For work that is about to be spawned on behalf of the current request.
+/// Passes the current recipient on to work that is about to be spawned.
 pub fn inherit<T>(work: impl Future<Output = T>) -> impl Future<Output = T> {
     RECIPIENT.scope(Recipient::current(), work)
 }
 
-/// Gives the final response once all interim ones have been sent.
-pub(crate) async fn relay_during<T>(serving: &Serving, answer: impl Future<Output = T>) -> T {
+/// Runs `answer`, and returns the final response once all interim ones have been sent.
+pub(crate) async fn relay_during<T>(serving: &ActiveRequest, answer: impl Future<Output = T>) -> T {
     let recipient = Recipient { client: Arc::downgrade(&serving.client), request: serving.request };
     let mut answer = pin!(RECIPIENT.scope(Some(recipient), answer));
     let response = poll_fn(|cx| {

@@ -1,6 +1,7 @@
-//! What the tools share: an HTTP server with bounds, and the reading of flags and fields.
+//! What the tools share: a bounded HTTP server and client, and the parsing of flags and fields.
 
-mod client;
+pub mod client;
+mod downstream;
 pub mod fields;
 mod flags;
 pub mod interim;
@@ -37,12 +38,12 @@ pub async fn resolve_all(endpoint: &Endpoint) -> anyhow::Result<Addresses> {
     found.with_context(|| format!("the name in {endpoint} does not resolve"))
 }
 
-/// The one address that it stands for: IPv4, if the name has both kinds.
+/// One address for an endpoint: IPv4, if the name has both kinds.
 pub async fn resolve(endpoint: &Endpoint) -> anyhow::Result<SocketAddr> {
     Ok(resolve_all(endpoint).await?.lowest()?)
 }
 
-/// Connects to the first of its addresses that accepts.
+/// Connects to the first of an endpoint's addresses that accepts.
 pub async fn connect(endpoint: &Endpoint) -> anyhow::Result<TcpStream> {
     Ok(TcpStream::connect(&*resolve_all(endpoint).await?).await?)
 }
@@ -60,7 +61,7 @@ pub async fn listen(flag: &str, endpoint: &Endpoint) -> anyhow::Result<TcpListen
     bind().with_context(|| format!("cannot listen on {endpoint} (choose another with {flag})"))
 }
 
-/// Half of the descriptors that the process may have. The rest are for fetches.
+/// Raises the descriptor limit, and returns half of it. The other half is for upstream connections.
 pub fn connection_limit() -> usize {
     let Rlimit { current, maximum } = rustix::process::getrlimit(Resource::Nofile);
     let raised = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });

@@ -37,7 +37,7 @@ impl Registry {
         self.register(IntGauge::new(name, help)?)
     }
 
-    /// One for each value of the `label`.
+    /// One counter for each value of the `label`.
     pub fn counters<Value>(
         &self,
         name: &str,
@@ -61,7 +61,7 @@ impl Registry {
     }
 }
 
-/// What one end of a slow link has spared it.
+/// The bytes that one end of a slow link has saved.
 pub struct Savings {
     pub content: IntCounter,
     pub encoded: IntCounter,
@@ -95,7 +95,7 @@ pub async fn listen(address: Option<&Endpoint>) -> anyhow::Result<Option<TcpList
     crate::listen("--metrics", address).await.map(Some)
 }
 
-/// With no listener it does nothing, for ever.
+/// Serves the metrics. With no listener, this waits for ever.
 pub async fn serve(
     listener: Option<TcpListener>,
     text: impl Fn() -> String + Clone + Send + 'static,

@@ -1,4 +1,4 @@
-//! A body that a task writes. Unless the task says that it is whole, its reader sees it fail.
+//! A body that a task writes. The reader sees an error unless the task calls [`Feed::finish`].
 
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
@@ -15,7 +15,7 @@ const FRAMES_IN_FLIGHT: usize = 4;
 #[error("the body was cut short")]
 pub struct CutShort;
 
-/// A body of any other length than the one `declared` fails.
+/// If a length is `declared`, a body of any other length fails.
 pub fn pipe(declared: Option<u64>) -> (Feed, Piped) {
     let (sender, receiver) = mpsc::channel(FRAMES_IN_FLIGHT);
     (Feed(sender), Piped { receiver, remaining: declared, has_ended: false })

@@ -16,13 +16,13 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use l5_host::slots::Slots;
 use tokio::net::TcpListener;
 
-use crate::client::{CLIENT_PATIENCE, Client, ClientStream, Serving};
+use crate::downstream::{ActiveRequest, CLIENT_IDLE_TIMEOUT, Downstream, DownstreamSocket};
 use crate::{MAX_HEAD_BYTES, MAX_HEAD_FIELDS, interim};
 
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 
-/// Answers requests until it is dropped. At `max_connections`, one that waits for a request makes
-/// room for a new one.
+/// Answers requests until the future is dropped. At `max_connections`, a connection that is waiting
+/// for a request is closed to make room for a new one.
 pub async fn serve<Handler, Answer, B>(
     listener: TcpListener,
     max_connections: usize,
@@ -34,7 +34,7 @@ where
     B: Body<Data = Bytes, Error: Into<Box<dyn Error + Send + Sync>>> + Send + Unpin + 'static,
 {
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(CLIENT_PATIENCE).title_case_headers(true);
+    http.timer(TokioTimer::new()).header_read_timeout(CLIENT_IDLE_TIMEOUT).title_case_headers(true);
     http.max_buf_size(MAX_HEAD_BYTES).max_headers(MAX_HEAD_FIELDS).half_close(true);
     let mut slots = Slots::new(max_connections);
     loop {
@@ -42,7 +42,7 @@ where
             tokio::time::sleep(PAUSE_AFTER_ERROR).await;
             continue;
         };
-        let client = Arc::new(Client::new(slots.take().await));
+        let client = Arc::new(Downstream::new(slots.take().await));
         let handler = handler.clone();
         let for_requests = client.clone();
         let service = hyper::service::service_fn(move |request: Request<Incoming>| {
@@ -50,10 +50,10 @@ where
             let answer = handler(request, peer);
             async {
                 let response = interim::relay_during(&serving, answer).await;
-                Ok::<_, Infallible>(response.map(|body| Served { body, _serving: serving }))
+                Ok::<_, Infallible>(response.map(|body| TrackedBody { body, _serving: serving }))
             }
         });
-        let stream = TokioIo::new(ClientStream::new(stream, client.clone()));
+        let stream = TokioIo::new(DownstreamSocket::new(stream, client.clone()));
         let mut connection = http.serve_connection(stream, service);
         tokio::spawn(async move {
             let has_failed = tokio::select! {
@@ -61,7 +61,7 @@ where
                 outcome = &mut connection => outcome.is_err(),
                 () = client.slot.shed() => false,
             };
-            // HTTP/1.0 would take a plain close for the end of a body that was cut.
+            // An HTTP/1.0 client would mistake a plain close for the end of a truncated body.
             if has_failed && client.speaks_http10() {
                 connection.into_parts().io.inner().reset_on_close();
             }
@@ -70,12 +70,12 @@ where
 }
 
 /// A response's body. Its request counts as being served until this is dropped.
-struct Served<B> {
+struct TrackedBody<B> {
     body: B,
-    _serving: Serving,
+    _serving: ActiveRequest,
 }
 
-impl<B: Body + Unpin> Body for Served<B> {
+impl<B: Body + Unpin> Body for TrackedBody<B> {
     type Data = B::Data;
     type Error = B::Error;
 

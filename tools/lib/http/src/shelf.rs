@@ -5,7 +5,7 @@ use lru::LruCache;
 /// What the table and the allocator take for an item.
 const ITEM_OVERHEAD: usize = 160;
 
-/// Items within a number of bytes. The least recently used make room, and are handed back.
+/// An LRU cache that is limited in bytes. Evicted items are returned to the caller.
 pub struct Shelf<K: Hash + Eq, V> {
     items: LruCache<K, (V, usize)>,
     bytes: usize,
@@ -17,7 +17,7 @@ impl<K: Hash + Eq, V> Shelf<K, V> {
         Self { items: LruCache::unbounded(), bytes: 0, limit }
     }
 
-    /// Counts as a use.
+    /// Counts as a use of the item.
     pub fn get(&mut self, key: &K) -> Option<&mut V> {
         self.items.get_mut(key).map(|(value, _)| value)
     }
@@ -26,7 +26,7 @@ impl<K: Hash + Eq, V> Shelf<K, V> {
         self.items.peek_mut(key).map(|(value, _)| value)
     }
 
-    /// An item that could never fit displaces no other.
+    /// An item that could never fit is returned at once, and evicts nothing.
     pub fn put(&mut self, key: K, value: V, size: usize) -> Vec<(K, V)> {
         self.remove(&key);
         if !self.could_hold(size) {
@@ -37,7 +37,7 @@ impl<K: Hash + Eq, V> Shelf<K, V> {
         self.trim()
     }
 
-    /// Does not count as a use.
+    /// Does not count as a use of the item.
     pub fn resize(&mut self, key: &K, size: usize) -> Vec<(K, V)> {
         if let Some((_, old)) = self.items.peek_mut(key) {
             self.bytes = self.bytes + size - std::mem::replace(old, size);
@@ -62,7 +62,7 @@ impl<K: Hash + Eq, V> Shelf<K, V> {
         Some((key, value))
     }
 
-    /// The most recently used first.
+    /// The most recently used item comes first.
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&K, &V)> {
         self.items.iter().map(|(key, (value, _))| (key, value))
     }

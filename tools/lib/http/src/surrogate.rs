@@ -1,4 +1,4 @@
-//! The fields by which an origin and its own caches speak (the W3C's Edge Architecture).
+//! The fields by which an origin controls its own caches (the W3C's Edge Architecture).
 
 use http::header::{HeaderMap, HeaderName};
 
@@ -7,11 +7,11 @@ use crate::fields::list;
 pub const CONTROL: HeaderName = HeaderName::from_static("surrogate-control");
 pub const CAPABILITY: HeaderName = HeaderName::from_static("surrogate-capability");
 
-/// What `l5 cache` calls itself there.
+/// The name of `l5 cache` in these fields.
 pub const OUR_NAME: &[u8] = b"l5";
 
-/// The values of a directive, which are empty if it has none. One that ends in the name of another
-/// surrogate is left out.
+/// The values of a directive. A directive with no value gives an empty one, and a directive
+/// targeted at another surrogate is skipped.
 pub fn directive<'a>(
     response: &'a HeaderMap,
     wanted: &'a str,
@@ -25,12 +25,13 @@ pub fn directive<'a>(
     })
 }
 
-/// The name of each surrogate that a request has passed, and what that one can do.
+/// The name and capabilities of each surrogate that a request has passed through.
 pub fn capabilities(request: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
     list(request, &CAPABILITY).map(name_and_value)
 }
 
-/// `Cache-Control` may then be meant for the browser alone.
+/// Whether `Surrogate-Control` forbids storing. `Cache-Control` may then be meant for the browser
+/// alone.
 pub fn forbids_storing(response: &HeaderMap) -> bool {
     let says = |name| directive(response, name, OUR_NAME).next().is_some();
     says("no-store") || says("no-store-remote")

@@ -26,11 +26,11 @@ use self::switches::Switches;
 const MAX_QUERY_LEN: usize = 16 * 1024;
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
 
-/// How often the names of the switches are read. The resolver asks only when a TTL ends.
-const NAMES_RECHECK: Duration = Duration::from_millis(500);
+/// How often the switches' names are resolved again. The resolver queries DNS only when a TTL ends.
+const RESOLVE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// A large digest is built less often, so that building takes about 5% of a core at most.
-const REST_PER_BUILD_TIME: u32 = 20;
+const PAUSE_PER_BUILD_TIME: u32 = 20;
 
 /// The flags of every command that reports.
 #[derive(Clone, Debug, clap::Args)]
@@ -49,7 +49,7 @@ pub struct ReportOptions {
     )]
     pub switches: Vec<Endpoint>,
 
-    /// The key shared with the switches; needed unless all are on loopback
+    /// The shared key; needed unless all switches are on loopback
     #[arg(long, value_name = "FILE", requires = "icp")]
     pub key_file: Option<PathBuf>,
 
@@ -66,12 +66,13 @@ pub struct ReportOptions {
     pub digest_bits: u8,
 }
 
-/// A cache, as far as reports need it.
+/// What the reporter needs to know about a cache.
 pub trait Source: Send + Sync + 'static {
-    /// Everything that it holds, or `None` if that has not changed. This may block its thread.
+    /// Everything that the cache holds, or `None` if nothing has changed. This may block its
+    /// thread.
     fn holdings(&self) -> Option<Vec<Holding>>;
 
-    /// Whether it has a fresh copy, if it can tell that better than its digest can.
+    /// Whether the cache has a fresh copy, or `None` to let the digest decide.
     fn holds(&self, _url: Url<'_>) -> Option<bool> {
         None
     }
@@ -93,7 +94,7 @@ pub struct ReportService {
 }
 
 impl ReportService {
-    /// `None` if the options ask for no reports.
+    /// Returns `None` if the options ask for no reports.
     pub async fn bind(options: &ReportOptions) -> anyhow::Result<Option<Self>> {
         let Some(icp) = &options.icp else { return Ok(None) };
         let socket = (UdpSocket::bind(l5_http::resolve(icp).await?).await)
@@ -132,18 +133,18 @@ impl ReportService {
         let builder = DigestBuilder::new(self.digest_bits);
         tokio::select! {
             never = build_digests(source.clone(), builder, self.interval, publisher) => never,
-            never = self.converse(&*source, digests) => never,
+            never = self.serve_socket(&*source, digests) => never,
         }
     }
 
-    async fn converse(
+    async fn serve_socket(
         mut self,
         source: &dyn Source,
         mut digests: watch::Receiver<Option<Arc<Digest>>>,
     ) -> Infallible {
         let mut datagram = vec![0; MAX_QUERY_LEN];
         let warnings = Throttle::default();
-        let mut names_due = tokio::time::interval(NAMES_RECHECK);
+        let mut names_due = tokio::time::interval(RESOLVE_INTERVAL);
         loop {
             let wakeup = self.transmit().await;
             tokio::select! {
@@ -160,7 +161,7 @@ impl ReportService {
                         self.switches.reporters.iter_mut().for_each(|(_, reporter)| reporter.publish(digest.clone()));
                     }
                 }
-                _ = names_due.tick() => self.switches.follow_names(self.digest.as_ref()),
+                _ = names_due.tick() => self.switches.refresh_addresses(self.digest.as_ref()),
                 () = tokio::time::sleep_until(wakeup.into()) => {}
             }
         }
@@ -200,12 +201,12 @@ impl ReportService {
         Ok(())
     }
 
-    /// Sends all that is due, and says when more will be.
+    /// Sends every datagram that is due, and returns when the next will be.
     async fn transmit(&mut self) -> Instant {
         let now = Instant::now();
         for (address, reporter) in &mut self.switches.reporters {
             while let Some(datagram) = reporter.poll_transmit(now) {
-                // A datagram that cannot be sent is one more that was lost.
+                // A datagram that cannot be sent is treated as lost.
                 let _ = self.socket.send_to(&datagram, *address).await;
             }
         }
@@ -232,7 +233,7 @@ async fn build_digests(
         if let Ok(Some((digest, used_builder, took))) = tokio::task::spawn_blocking(build).await {
             publisher.send_replace(Some(Arc::new(digest)));
             builder = used_builder;
-            rest = interval.max(took * REST_PER_BUILD_TIME);
+            rest = interval.max(took * PAUSE_PER_BUILD_TIME);
         }
         tokio::time::sleep(rest).await;
     }

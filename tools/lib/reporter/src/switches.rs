@@ -13,10 +13,10 @@ use lbl5::endpoint::Endpoint;
 use lbl5::icp::{Reporter, SharedKey};
 use tracing::warn;
 
-/// A name with more addresses stands for this many switches.
+/// The most addresses of one name that are reported to.
 const MAX_PER_NAME: usize = 64;
 
-/// The addresses of the switches, as they are now. Its clones see each change.
+/// The switches' current addresses. Clones see each change.
 #[derive(Clone, Default)]
 pub struct SwitchHosts(Arc<ArcSwap<Vec<IpAddr>>>);
 
@@ -50,7 +50,8 @@ impl Switches {
         }
     }
 
-    /// Fails if the switch is where it can never be served. A name that does not resolve may yet.
+    /// Fails if the switch's address can never be served. A name that does not resolve yet is
+    /// accepted.
     pub async fn add(&mut self, name: Endpoint) -> anyhow::Result<()> {
         match self.resolver.resolve(Instant::now(), &name).await {
             Ok(addresses) if addresses.iter().any(|&it| self.check(it).is_ok()) => {}
@@ -58,12 +59,13 @@ impl Switches {
             Err(_) => warn!("--switch {name} does not resolve; it gets no reports until it does"),
         }
         self.names.push(name);
-        self.follow_names(None);
+        self.refresh_addresses(None);
         Ok(())
     }
 
-    /// Begins to report to the addresses that the names have gained, and stops for those they lost.
-    pub fn follow_names(&mut self, digest: Option<&Arc<Digest>>) {
+    /// Starts reporting to the addresses that the names have gained, and stops for those that they
+    /// have lost.
+    pub fn refresh_addresses(&mut self, digest: Option<&Arc<Digest>>) {
         let now = Instant::now();
         let mut wanted: Vec<SocketAddr> = Vec::new();
         for name in &self.names {

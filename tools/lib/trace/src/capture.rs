@@ -12,7 +12,7 @@ use pcap_file::pcapng::{Block, PcapNgReader};
 
 const PCAPNG_MAGIC: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 
-/// For times in microseconds, and in nanoseconds. Either may be in either byte order.
+/// The magic numbers for microsecond and nanosecond times. Either may be in either byte order.
 const PCAP_MAGICS: [u32; 2] = [0xa1b2_c3d4, 0xa1b2_3c4d];
 
 pub fn is_capture(start: &[u8]) -> bool {
@@ -28,10 +28,10 @@ pub enum Capture {
 }
 
 pub struct Frame {
-    /// Since 1970.
+    /// The time since 1970.
     pub time: Duration,
     link: DataLink,
-    /// As much as was captured.
+    /// The bytes that were captured, which may be fewer than were sent.
     bytes: Vec<u8>,
 }
 
@@ -87,7 +87,7 @@ fn next_of_pcapng(reader: &mut PcapNgReader<impl Read>) -> anyhow::Result<Option
 }
 
 impl Frame {
-    /// `None` if it is too short to hold any headers.
+    /// Returns `None` if the frame is too short to hold any headers.
     pub fn slice(&self) -> anyhow::Result<Option<LaxSlicedPacket<'_>>> {
         let after = |header_len: usize| self.bytes.get(header_len..);
         let cooked = |type_at: usize, header_len: usize| {

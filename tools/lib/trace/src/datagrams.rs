@@ -16,18 +16,18 @@ pub struct Datagrams {
 }
 
 pub struct Datagram {
-    /// Since 1970.
+    /// The time since 1970.
     pub time: Duration,
     pub from: SocketAddr,
     pub to: SocketAddr,
-    /// As much as was captured.
+    /// The bytes that were captured, which may be fewer than were sent.
     pub payload: Vec<u8>,
-    /// Of the payload that was sent.
+    /// The length of the payload that was sent.
     pub len: usize,
 }
 
 impl Datagrams {
-    /// `-` is standard input.
+    /// Opens a capture. The path `-` is standard input.
     pub fn open(path: &Path) -> anyhow::Result<Self> {
         match Input::open(path)? {
             Input::Capture(capture) => Ok(Self { capture, was_cut: false }),
@@ -73,7 +73,7 @@ fn udp(time: Duration, packet: LaxSlicedPacket<'_>) -> Option<Datagram> {
     })
 }
 
-/// The sender's and the receiver's.
+/// The sender's address and the receiver's.
 pub(crate) fn addresses(net: &LaxNetSlice<'_>) -> Option<(IpAddr, IpAddr)> {
     match net {
         LaxNetSlice::Ipv4(ip) => {

@@ -1,4 +1,4 @@
-//! From a file's bytes to its content. The bytes say how, and never the file's name.
+//! Detects a file's compression and format from its bytes, never from its name.
 
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 use std::path::Path;
@@ -16,7 +16,7 @@ const UNSUPPORTED: [(&[u8], &str); 3] =
     [(b"\x28\xb5\x2f\xfd", "zstd"), (b"BZh", "bzip2"), (b"PK\x03\x04", "zip")];
 
 pub enum Input {
-    /// With ASCII as itself, and lines ended by LF.
+    /// Text in an ASCII-compatible encoding, with lines ended by LF.
     Text(Box<dyn BufRead>),
     Capture(Capture),
     Ids(Box<dyn BufRead>),
@@ -39,9 +39,9 @@ impl Input {
             );
         }
         let unpacked: Box<dyn Read> = match start.as_slice() {
-            [0x1f, 0x8b, ..] => Box::new(Unpacking(flate2::read::MultiGzDecoder::new(raw))),
+            [0x1f, 0x8b, ..] => Box::new(Decompressor(flate2::read::MultiGzDecoder::new(raw))),
             [0xfd, b'7', b'z', b'X', b'Z', ..] => {
-                Box::new(Unpacking(liblzma::read::XzDecoder::new_multi_decoder(raw)))
+                Box::new(Decompressor(liblzma::read::XzDecoder::new_multi_decoder(raw)))
             }
             _ => Box::new(raw),
         };
@@ -78,17 +78,17 @@ impl Input {
 fn peek(mut source: impl Read) -> io::Result<(Vec<u8>, impl Read)> {
     let mut start = Vec::new();
     (&mut source).take(MAGIC_LEN).read_to_end(&mut start)?;
-    // A capture may be a live one, in which no more comes for a while.
+    // A live capture may send no more bytes for a while, so it is not sampled.
     if !is_capture(&start) {
         (&mut source).take(SAMPLE_LEN - MAGIC_LEN).read_to_end(&mut start)?;
     }
     Ok((start.clone(), Cursor::new(start).chain(source)))
 }
 
-/// Says in its errors that the packing is at fault.
-struct Unpacking<R>(R);
+/// Wraps a decompressor, so that its errors say that the file is damaged.
+struct Decompressor<R>(R);
 
-impl<R: Read> Read for Unpacking<R> {
+impl<R: Read> Read for Decompressor<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let explain = |error| {
             io::Error::new(ErrorKind::InvalidData, format!("it is damaged or cut short ({error})"))

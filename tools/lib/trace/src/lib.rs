@@ -2,11 +2,11 @@
 //! docs/reference/traces.md lists the formats.
 
 mod capture;
-mod conversations;
 mod datagrams;
 mod input;
 mod lines;
 mod log;
+mod tcp_flows;
 mod times;
 
 use std::collections::HashMap;
@@ -25,19 +25,19 @@ const FORMATS: &str = "the switch's access log, Squid's native log, the common o
 /// The GET and HEAD requests of a file, in its order. There is at least one.
 #[derive(Default)]
 pub struct Trace {
-    /// What the file was taken for.
+    /// The format that was detected.
     pub format: &'static str,
     pub objects: Vec<Object>,
     pub requests: Vec<Request>,
-    /// What the user should know was left out.
+    /// Notes for the user on what was left out.
     pub notes: Vec<String>,
 }
 
 #[derive(Clone, Default)]
 pub struct Object {
-    /// Its URL, path or id, as the file has it.
+    /// The object's URL, path or id, as the file has it.
     pub name: Vec<u8>,
-    /// The largest that was seen: the others are errors, parts and 304s.
+    /// The largest size that was seen. Smaller ones are errors, ranges and 304s.
     pub size: Option<u64>,
 }
 
@@ -46,7 +46,7 @@ pub struct Request {
     /// A position in [`Trace::objects`].
     pub object: u32,
     pub head_only: bool,
-    /// Since 1970, if the file says.
+    /// The time since 1970, if the file gives one.
     pub time: Option<Duration>,
 }
 
@@ -57,15 +57,15 @@ impl Trace {
     }
 
     fn read(input: Input, limit: u32) -> anyhow::Result<Self> {
-        let mut reading = Reading { limit: limit as usize, ..Reading::default() };
+        let mut builder = TraceBuilder { limit: limit as usize, ..TraceBuilder::default() };
         let (format, ended) = match input {
-            Input::Text(text) => ("a log", log::read(text, &mut reading)?),
+            Input::Text(text) => ("a log", log::read(text, &mut builder)?),
             Input::Capture(capture) => {
-                ("a packet capture", conversations::read(capture, &mut reading)?)
+                ("a packet capture", tcp_flows::read(capture, &mut builder)?)
             }
-            Input::Ids(ids) => ("32-bit ids", read_ids(ids, &mut reading)?),
+            Input::Ids(ids) => ("32-bit ids", read_ids(ids, &mut builder)?),
         };
-        let Reading { numbers, other_methods, mut trace, .. } = reading;
+        let TraceBuilder { numbers, other_methods, mut trace, .. } = builder;
         ensure!(!trace.requests.is_empty(), "it has no GET or HEAD request; give {FORMATS}");
         if other_methods > 0 {
             trace.notes.push(format!("requests left out as neither GET nor HEAD: {other_methods}"));
@@ -82,14 +82,14 @@ impl Trace {
 
 /// A trace as it is being read. Each format's reader says whether its input ended within the limit.
 #[derive(Default)]
-struct Reading {
+struct TraceBuilder {
     limit: usize,
     numbers: HashMap<Vec<u8>, u32>,
     other_methods: usize,
     trace: Trace,
 }
 
-impl Reading {
+impl TraceBuilder {
     fn is_full(&self) -> bool {
         self.trace.requests.len() >= self.limit
     }
@@ -98,7 +98,7 @@ impl Reading {
         self.trace.requests.len() + self.other_methods
     }
 
-    /// Gives the object, if the response's size would be the object's.
+    /// Adds a request. Returns its object if the response's size would be the object's size.
     fn add(&mut self, method: &[u8], name: &[u8], time: Option<Duration>) -> Option<u32> {
         let head_only = method == b"HEAD";
         if !head_only && method != b"GET" {
@@ -123,8 +123,8 @@ impl Reading {
     }
 }
 
-fn read_ids(mut ids: impl BufRead, reading: &mut Reading) -> anyhow::Result<bool> {
-    while !reading.is_full() && !ids.fill_buf()?.is_empty() {
+fn read_ids(mut ids: impl BufRead, builder: &mut TraceBuilder) -> anyhow::Result<bool> {
+    while !builder.is_full() && !ids.fill_buf()?.is_empty() {
         let mut id = [0; 4];
         match ids.read_exact(&mut id) {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
@@ -132,7 +132,7 @@ fn read_ids(mut ids: impl BufRead, reading: &mut Reading) -> anyhow::Result<bool
             }
             outcome => outcome?,
         }
-        reading.add(b"GET", u32::from_be_bytes(id).to_string().as_bytes(), None);
+        builder.add(b"GET", u32::from_be_bytes(id).to_string().as_bytes(), None);
     }
     Ok(ids.fill_buf()?.is_empty())
 }

@@ -6,14 +6,14 @@ use crate::times;
 
 /// A line of a log. `size` is 0 where the log gives none.
 #[derive(Debug, PartialEq)]
-pub struct Logged<'a> {
+pub struct LogEntry<'a> {
     pub method: &'a [u8],
     pub url: &'a [u8],
     pub size: u64,
     pub time: Option<Duration>,
 }
 
-impl<'a> Logged<'a> {
+impl<'a> LogEntry<'a> {
     pub fn parse(line: &'a [u8]) -> Option<Self> {
         Self::squid(line).or_else(|| Self::common(line))
     }
@@ -31,7 +31,7 @@ impl<'a> Logged<'a> {
         let time_end = line.windows(3).position(|three| three == b"] \"")?;
         let time = line[..time_end].rsplit(|&byte| byte == b'[').next().and_then(times::parse);
         let rest = &line[time_end + 3..];
-        // A target may have quotes of its own, so the request ends at the one before a status.
+        // A target may contain quotes, so the request ends at the quote that precedes a status.
         let before_status =
             |six: &[u8]| six.starts_with(b"\" ") && number(&six[2..5]).is_some() && six[5] == b' ';
         let (request, after) = rest.split_at(rest.windows(6).position(before_status)?);
@@ -58,14 +58,14 @@ impl JsonLine {
         line.starts_with(b"{").then(|| serde_json::from_slice(line).ok())?
     }
 
-    pub fn logged(&self) -> Logged<'_> {
+    pub fn logged(&self) -> LogEntry<'_> {
         let [time, method, url] =
             [&self.time, &self.method, &self.url].map(|it| it.as_deref().unwrap_or("-").as_bytes());
-        Logged { method, url, size: self.bytes, time: times::parse(time) }
+        LogEntry { method, url, size: self.bytes, time: times::parse(time) }
     }
 }
 
-/// Where a table keeps what.
+/// Which column of a table holds each field.
 pub struct Columns {
     separator: u8,
     method: Option<usize>,
@@ -91,9 +91,9 @@ impl Columns {
         })
     }
 
-    pub fn row<'a>(&self, line: &'a [u8]) -> Option<Logged<'a>> {
+    pub fn row<'a>(&self, line: &'a [u8]) -> Option<LogEntry<'a>> {
         let cell = |index| cells(line, self.separator).nth(index);
-        Some(Logged {
+        Some(LogEntry {
             method: self.method.map_or(Some(&b"GET"[..]), cell)?,
             url: cell(self.url).filter(|url| !url.is_empty())?,
             size: self.size.map_or(Some(0), |index| size(cell(index)?))?,
@@ -123,7 +123,7 @@ fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
-/// Sizes are whole, so what a spreadsheet adds to one can be read in only one way.
+/// Sizes are whole numbers, so a spreadsheet's separators and trailing zeros are unambiguous.
 fn size(text: &[u8]) -> Option<u64> {
     let text = str::from_utf8(text).ok()?;
     let whole =

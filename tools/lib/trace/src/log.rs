@@ -4,19 +4,19 @@ use std::io::{BufRead, Read};
 
 use anyhow::ensure;
 
-use crate::lines::{Columns, JsonLine, Logged};
-use crate::{FORMATS, Reading};
+use crate::lines::{Columns, JsonLine, LogEntry};
+use crate::{FORMATS, TraceBuilder};
 
 const MAX_LINE_LEN: u64 = 1 << 20;
 
-pub fn read(mut text: impl BufRead, reading: &mut Reading) -> anyhow::Result<bool> {
+pub fn read(mut text: impl BufRead, builder: &mut TraceBuilder) -> anyhow::Result<bool> {
     let mut columns = None;
     let mut buffer = Vec::new();
     let mut unreadable = 0usize;
     let mut first_unreadable = None;
     for number in 1u64.. {
         buffer.clear();
-        if reading.is_full() || (&mut text).take(MAX_LINE_LEN).read_until(b'\n', &mut buffer)? == 0
+        if builder.is_full() || (&mut text).take(MAX_LINE_LEN).read_until(b'\n', &mut buffer)? == 0
         {
             break;
         }
@@ -36,12 +36,12 @@ pub fn read(mut text: impl BufRead, reading: &mut Reading) -> anyhow::Result<boo
         let logged = match (&json, &columns) {
             (Some(json), _) => Some(json.logged()),
             (None, Some(columns)) => columns.row(line),
-            (None, None) => Logged::parse(line),
+            (None, None) => LogEntry::parse(line),
         };
         match logged {
-            Some(Logged { method, url, size, time }) => {
-                let object = reading.add(method, url, time);
-                reading.note_size(object, size);
+            Some(LogEntry { method, url, size, time }) => {
+                let object = builder.add(method, url, time);
+                builder.note_size(object, size);
             }
             None => {
                 unreadable += 1;
@@ -54,11 +54,11 @@ pub fn read(mut text: impl BufRead, reading: &mut Reading) -> anyhow::Result<boo
     }
     if let Some(first) = first_unreadable {
         ensure!(
-            unreadable <= reading.requests_seen(),
+            unreadable <= builder.requests_seen(),
             "most of its lines are in no known format; give {FORMATS}. The first is {first}"
         );
         let note = format!("lines left out as unreadable: {unreadable}; the first is {first}");
-        reading.trace.notes.push(note);
+        builder.trace.notes.push(note);
     }
     Ok(text.fill_buf()?.is_empty())
 }

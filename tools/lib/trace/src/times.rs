@@ -5,8 +5,8 @@ use std::time::{Duration, UNIX_EPOCH};
 const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
-/// As seconds, this is the year 5138. So a larger count is of a finer unit.
-const MOST_SECONDS: f64 = 1e11;
+/// As seconds, this is the year 5138, so a larger count must be in a finer unit.
+const MAX_SECONDS: f64 = 1e11;
 
 pub fn parse(text: &[u8]) -> Option<Duration> {
     let text = str::from_utf8(text).ok()?;
@@ -17,7 +17,7 @@ pub fn parse(text: &[u8]) -> Option<Duration> {
 fn count(text: &str) -> Option<Duration> {
     let count: f64 = text.replace(',', ".").parse().ok()?;
     let mut seconds = [1.0, 1e3, 1e6, 1e9].into_iter().map(|per_second| count / per_second);
-    Duration::try_from_secs_f64(seconds.find(|&seconds| seconds < MOST_SECONDS)?).ok()
+    Duration::try_from_secs_f64(seconds.find(|&seconds| seconds < MAX_SECONDS)?).ok()
 }
 
 /// `01/Aug/1995:00:00:01 -0400`

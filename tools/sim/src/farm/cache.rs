@@ -18,12 +18,12 @@ use crate::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Condition {
-    Well,
-    /// Its workers take ten times as long.
+    Healthy,
+    /// The workers take ten times as long.
     Slow,
-    /// It answers polls and health checks, and no request.
+    /// The cache answers polls and health checks, but no requests.
     Hung,
-    /// Likewise, but it answers every request at once with an error.
+    /// The cache answers polls and health checks, and fails every request at once.
     Failing,
 }
 
@@ -52,7 +52,7 @@ pub struct Answer {
 impl Cache {
     pub fn new(now: Instant, setup: &Setup<'_>, seed: u64) -> Self {
         Self {
-            condition: Condition::Well,
+            condition: Condition::Healthy,
             origin: Origin { seed, ..setup.origin },
             store: Store::new(setup.capacity),
             service_time: setup.service_time,

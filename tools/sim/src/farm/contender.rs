@@ -24,7 +24,7 @@ pub enum Contender {
 }
 
 impl Contender {
-    /// Whether an operator could have it without lbl5.
+    /// Whether an operator could have this policy without lbl5.
     pub fn is_rival(self) -> bool {
         !matches!(self, Self::Thesis | Self::LbL5 | Self::Ideal)
     }
@@ -33,7 +33,7 @@ impl Contender {
         matches!(self, Self::Thesis | Self::LbL5)
     }
 
-    /// The router's policy, and what chooses in its stead.
+    /// The router's policy, and the rival that chooses instead of the router, if any.
     pub(super) fn chooser(self, names: &[String]) -> (Policy, Option<Rival>) {
         let rival = match self {
             Self::Hash => return (Policy::Hash, None),

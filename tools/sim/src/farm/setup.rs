@@ -21,7 +21,7 @@ const LAN_RTT: Duration = Duration::from_micros(200);
 pub struct Setup<'a> {
     pub load: &'a Load,
     pub pace: Pace,
-    /// Requests are measured after this. It is also when the upset comes.
+    /// Requests are measured after this time, which is also when the [`Upset`] happens.
     pub warm_up: Duration,
     pub end: Duration,
     pub upset: Upset,
@@ -33,10 +33,10 @@ pub struct Setup<'a> {
     pub sites: usize,
     pub rtt_between_sites: Duration,
 
-    /// Of each cache.
+    /// The capacity of each cache.
     pub capacity: u64,
     pub workers: usize,
-    /// Past so many in flight it answers 503.
+    /// With this many requests in flight, a cache answers 503.
     pub max_requests: u32,
     /// The mean time that a request takes a worker. The times are exponential.
     pub service_time: Duration,
@@ -65,12 +65,13 @@ impl Default for SwitchOptions {
     }
 }
 
+/// The event that disturbs the farm at the end of the warm-up.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Upset {
     None,
-    /// So many more requests a second, all for one new object.
+    /// This many more requests a second, all for one new object.
     Crowd(f64),
-    /// The first cache changes.
+    /// The first cache changes to this condition.
     Illness(Condition),
     /// The origin fails this share of its requests.
     OriginFails(f64),
@@ -88,7 +89,7 @@ pub struct Origin {
     /// The share of the objects that may not be stored.
     pub private_share: f64,
     pub failing_share: f64,
-    /// Decides which objects are slow, and which private.
+    /// The seed decides which objects are slow, and which are private.
     pub seed: u64,
 }
 
@@ -124,7 +125,7 @@ impl Setup<'_> {
         all.take_while(|request| request.at <= self.end)
     }
 
-    /// They differ from seed to seed, and so do the homes of the popular objects.
+    /// The names differ from seed to seed, so the homes of the popular objects do too.
     pub fn cache_names(&self, seed: u64) -> Vec<String> {
         let mut random = Rng::with_seed(seed);
         (0..self.caches).map(|_| format!("cache-{:08x}", random.u32(..))).collect()
@@ -138,7 +139,7 @@ impl Setup<'_> {
         }
     }
 
-    /// One cache with all the workers and all the room, beside every client and never ill.
+    /// One cache with all the workers and all the capacity, near every client and always healthy.
     pub fn ideal(self) -> Self {
         Self {
             switches: 1,

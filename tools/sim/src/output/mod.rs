@@ -1,4 +1,4 @@
-//! What a study found, in three forms.
+//! A study's results, as tables, JSON and plots.
 
 mod plot;
 mod table;
@@ -41,7 +41,7 @@ pub struct Experiment {
 }
 
 impl OutputOptions {
-    /// Fails now, and not after minutes of runs.
+    /// Makes the plots' folder, so that a bad path fails before minutes of runs.
     pub fn prepare(&self) -> anyhow::Result<()> {
         let Some(folder) = &self.plots else { return Ok(()) };
         std::fs::create_dir_all(folder)

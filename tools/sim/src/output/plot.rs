@@ -20,7 +20,7 @@ const COLOURS: [RGBColor; 5] = [
 ];
 
 pub struct Plot {
-    /// Of its file.
+    /// The name of the plot's file.
     pub name: &'static str,
     pub title: String,
     /// What the values are.

@@ -1,9 +1,9 @@
 use std::fmt::{self, Display};
 
-/// Lined up for a terminal, and Markdown too.
+/// A table that is aligned for a terminal, and is also valid Markdown.
 pub struct Table {
     title: String,
-    /// The first is the header.
+    /// The first row is the header.
     rows: Vec<Vec<String>>,
 }
 

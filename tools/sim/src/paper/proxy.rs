@@ -11,8 +11,8 @@ use super::tables::SEARCH_PC;
 use crate::reports::Source;
 use crate::store::Store;
 
-/// An overloaded proxy gets no slower than so many requests make it, so that every run ends.
-const MOST_COUNTED: u32 = 1000;
+/// The slowdown counts at most this many requests, so that every run ends.
+const MAX_COUNTED: u32 = 1000;
 
 pub struct Proxy {
     pub store: RefCell<Store>,
@@ -30,24 +30,24 @@ impl Proxy {
         Self { store, crowding, sessions: Cell::default(), searches: RefCell::default() }
     }
 
-    /// A request counts until the result is dropped.
+    /// Counts a request at the proxy until the result is dropped.
     pub fn open_session(&self) -> impl Drop {
         self.sessions.update(|sessions| sessions + 1);
         Session(self)
     }
 
-    /// How long work that takes `alone` takes for one of the requests that are here now.
+    /// How long work that would take `alone` takes, given the requests that are at the proxy now.
     pub fn crowded(&self, now: Instant, alone: Duration) -> Duration {
-        let others = self.workload(now).in_flight.saturating_sub(1).min(MOST_COUNTED);
+        let others = self.workload(now).in_flight.saturating_sub(1).min(MAX_COUNTED);
         alone.mul_f64(1.0 + self.crowding * f64::from(others))
     }
 
-    /// When it has searched for a sibling, and whether it has the object.
+    /// Answers a sibling's ICP query: when the search ends, and whether the proxy has the object.
     pub fn answer_query(&self, now: Instant, key: Key) -> (Instant, bool) {
         let _asking = self.open_session();
         let searched = now + self.crowded(now, SEARCH_PC);
         let mut searches = self.searches.borrow_mut();
-        if searches.len() < MOST_COUNTED as usize {
+        if searches.len() < MAX_COUNTED as usize {
             searches.push(searched);
         }
         (searched, self.store.borrow().has(key))
@@ -62,7 +62,7 @@ impl Source for Proxy {
     fn workload(&self, now: Instant) -> Workload {
         let mut searches = self.searches.borrow_mut();
         searches.retain(|&end| end > now);
-        Workload { in_flight: self.sessions.get() + searches.len() as u32, capacity: MOST_COUNTED }
+        Workload { in_flight: self.sessions.get() + searches.len() as u32, capacity: MAX_COUNTED }
     }
 }
 

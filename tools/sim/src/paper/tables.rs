@@ -7,11 +7,11 @@ const fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
 }
 
-/// From a proxy or a switch alike.
+/// These two are the same from a proxy and from a switch.
 pub const CONNECT_WS: Duration = ms(350);
 pub const RTT_WS: Duration = ms(300);
 
-/// These two range from zero, to a proxy or a switch alike.
+/// These two are upper bounds of ranges from zero, the same to a proxy and to a switch.
 pub const MOST_CONNECT_WC: Duration = ms(30);
 pub const MOST_RTT_WC: Duration = ms(20);
 

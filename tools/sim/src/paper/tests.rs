@@ -12,7 +12,7 @@ fn setup(load: &Load, capacity: u64) -> Setup<'_> {
         link_delay: Duration::from_millis(100),
         intensity: 10.0,
         unequal: false,
-        guesses: Guesses { uncacheable: 0.0, conditional: 0.0, crowding: 0.0 },
+        assumptions: Assumptions { uncacheable: 0.0, conditional: 0.0, crowding: 0.0 },
     }
 }
 

@@ -68,7 +68,8 @@ pub fn reference_farm(load: &Load) -> Setup<'_> {
     Setup {
         load,
         pace: Pace::Rate(800.0),
-        // Long enough for the caches to fill, and for their contents to turn over once more.
+        // This is long enough for the caches to fill, and for their contents to turn over once
+        // more.
         warm_up: Duration::from_secs(120),
         end: Duration::from_secs(180),
         upset: Upset::None,
@@ -105,7 +106,7 @@ impl Case {
             Self::FailingOrigin => with(Upset::OriginFails(0.5)),
             Self::Growth => with(Upset::Growth),
             Self::Takeover => with(Upset::Takeover),
-            // The same share of the workers' time, at 80 times the pace.
+            // The workers are just as busy as in the other cases, at 80 times the pace.
             Self::NearOrigin => Setup {
                 pace: Pace::Rate(64_000.0),
                 warm_up: Duration::from_secs(2),
@@ -140,7 +141,8 @@ pub fn run(options: &Options, seeds: Range<u64>) -> Findings {
             switches => (format!("{case}, {switches} switches"), setup),
         }
     });
-    // A case with sites may come twice. It stays with the others that have as many switches.
+    // A case with sites may come twice, so duplicates are dropped and the rest grouped by number of
+    // switches.
     let setups =
         setups.unique_by(|(name, _)| name.clone()).sorted_by_key(|(_, setup)| setup.switches);
     let setups = setups.collect_vec();

@@ -14,12 +14,12 @@ use crate::outcome::{Interval, Measure};
 use crate::output::{Plot, Shape, Table};
 
 /// The product's entry, and that of the rival which did best at this point.
-pub fn duel(point: &Point) -> Option<(&Entry, &Entry)> {
+pub fn ours_and_best_rival(point: &Point) -> Option<(&Entry, &Entry)> {
     let rivals = Contender::VARIANTS.iter().filter(|contender| contender.is_rival());
     Some((point.of(Contender::LbL5)?, point.best(rivals)?))
 }
 
-/// A line for each point.
+/// A table with a line for each point.
 fn summary_table(points: &[Point]) -> Table {
     let ran = |contender: &&Contender| points.iter().all(|point| point.of(contender).is_some());
     let others = Contender::VARIANTS.iter().filter(|it| !it.is_rival()).filter(ran).collect_vec();
@@ -30,7 +30,7 @@ fn summary_table(points: &[Point]) -> Table {
     );
     let mut table = Table::new("Mean response in ms", header);
     for point in points {
-        let Some((ours, rival)) = duel(point) else { continue };
+        let Some((ours, rival)) = ours_and_best_rival(point) else { continue };
         table.add(chain!(
             [point.name.clone(), rival.policy.clone(), time_with_errors(rival)],
             others.iter().filter_map(|contender| point.of(contender)).map(time_with_errors),
@@ -40,7 +40,7 @@ fn summary_table(points: &[Point]) -> Table {
     table
 }
 
-/// An error may be quick, so a time does not stand without its errors.
+/// Errors can be quick, so a time is always shown with its share of errors.
 fn time_with_errors(entry: &Entry) -> String {
     match 100.0 * entry.summary[Measure::FailedRatio].mean {
         0.0 => entry.time().to_string(),
@@ -48,7 +48,7 @@ fn time_with_errors(entry: &Entry) -> String {
     }
 }
 
-/// A line for each policy.
+/// A table with a line for each policy.
 pub fn detail_table(point: &Point) -> Table {
     let header = ["policy", "mean ms", "p99 ms", "hits %", "errors %", "busiest / mean", "copies"];
     let mut table = Table::new(&point.name, header);
@@ -68,8 +68,9 @@ pub fn detail_table(point: &Point) -> Table {
 }
 
 fn ratio_plot(name: &'static str, points: &[Point]) -> Plot {
-    let bar =
-        |point: &Point| duel(point).map(|(ours, rival)| (point.name.clone(), ours.ratio_to(rival)));
+    let bar = |point: &Point| {
+        ours_and_best_rival(point).map(|(ours, rival)| (point.name.clone(), ours.ratio_to(rival)))
+    };
     Plot {
         name,
         title: "lb-l5 against the best rival for each case, simulated; orange is a loss".into(),

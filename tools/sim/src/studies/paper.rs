@@ -11,12 +11,12 @@ use crate::contest::{Point, contest};
 use crate::load::Load;
 use crate::outcome::{Interval, Measure};
 use crate::output::{Experiment, Findings, Plot, Series, Shape, Table};
-use crate::paper::{self, Guesses, Scheme, Setup};
+use crate::paper::{self, Assumptions, Scheme, Setup};
 
 /// Two hours at the paper's mean rate, of which the last 30 minutes are measured.
 const REQUESTS_PER_CLUSTER: usize = 465 * 120 / 4;
 
-/// As in the reference farm.
+/// The ratio of objects to one cache's capacity, as in the reference farm.
 const OBJECTS_PER_SLOT: u64 = 40;
 
 const MAX_TRACE_REQUESTS: u32 = 1_000_000;
@@ -39,7 +39,7 @@ pub struct Options {
     pub sweeps: Vec<Sweep>,
 
     #[command(flatten)]
-    pub guesses: Guesses,
+    pub assumptions: Assumptions,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, strum::VariantArray)]
@@ -109,7 +109,7 @@ pub fn run(options: &Options, seeds: Range<u64>) -> anyhow::Result<Findings> {
         link_delay: Duration::from_millis(5),
         intensity: 1.0,
         unequal: false,
-        guesses: options.guesses,
+        assumptions: options.assumptions,
     };
     let mut findings = Findings::default();
     for &sweep in

@@ -1,7 +1,7 @@
 //! The ratios that docs/measurements/results.md reports, with one seed. A change to the rule must keep them.
 
 use super::cases::Case;
-use super::duel;
+use super::ours_and_best_rival;
 use crate::contest::{Entry, Point, contest};
 use crate::farm::{self, Contender, SwitchOptions};
 use crate::outcome::Measure;
@@ -18,7 +18,7 @@ fn race(case: Case, switches: usize, no_reports: bool, rivals: &[Contender]) -> 
 /// Gives the product's entry.
 #[track_caller]
 fn assert_ratio(point: &Point, at_most: f64) -> &Entry {
-    let (ours, rival) = duel(point).unwrap();
+    let (ours, rival) = ours_and_best_rival(point).unwrap();
     let ratio = ours.ratio_to(rival).mean;
     assert!(ratio <= at_most, "{}: {ratio:.3} of {}", point.name, rival.policy);
     ours

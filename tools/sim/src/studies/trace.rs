@@ -12,7 +12,7 @@ use lbl5::route::MAX_CACHES;
 use strum::VariantArray;
 
 use super::cases::reference_farm;
-use super::{detail_table, duel, ratio_plot, summary_table};
+use super::{detail_table, ours_and_best_rival, ratio_plot, summary_table};
 use crate::contest::{Point, contest};
 use crate::farm::{self, Condition, Contender, Origin, Setup, SwitchOptions, Upset};
 use crate::load::{Load, Pace};
@@ -22,13 +22,13 @@ use crate::output::{Experiment, Findings, Plot, Shape};
 /// Polls go on through every simulated second, so a run's cost grows with its length.
 const LONGEST_RUN: Duration = Duration::from_secs(2 * 24 * 3600);
 
-/// With fewer, the half that is measured says nothing.
-const FEWEST_REQUESTS: usize = 20;
+/// With fewer requests, the measured half means nothing.
+const MIN_REQUESTS: usize = 20;
 
-const TELLING_REQUESTS: usize = 5000;
+const SIGNIFICANT_REQUESTS: usize = 5000;
 
-/// For a file with no times, as a share of what the workers can do.
-const DEFAULT_BUSYNESS: f64 = 0.4;
+/// The share of the workers' capacity that is used, for a file with no times.
+const DEFAULT_UTILIZATION: f64 = 0.4;
 
 /// A flash crowd's rate, as a share of the usual rate or, if that is less, of the rate to spare.
 const CROWD_SHARE: f64 = 0.75;
@@ -102,10 +102,7 @@ pub fn open(path: &Path, limit: u32) -> anyhow::Result<Trace> {
     let read = || {
         let trace = Trace::open(path, limit)?;
         let count = trace.requests.len();
-        ensure!(
-            count >= FEWEST_REQUESTS,
-            "it takes {FEWEST_REQUESTS} requests at least, not {count}"
-        );
+        ensure!(count >= MIN_REQUESTS, "it takes {MIN_REQUESTS} requests at least, not {count}");
         anyhow::Ok(trace)
     };
     let trace = read().with_context(|| format!("cannot simulate {}", path.display()))?;
@@ -116,7 +113,7 @@ pub fn open(path: &Path, limit: u32) -> anyhow::Result<Trace> {
         trace.objects.len(),
         trace.format
     ));
-    if trace.requests.len() < TELLING_REQUESTS {
+    if trace.requests.len() < SIGNIFICANT_REQUESTS {
         note("so few requests say little of a farm");
     }
     Ok(trace)
@@ -196,7 +193,7 @@ impl Options {
             }
             (None, None, None) => {
                 note("the file has no times in a known format, so the rate is made up; see --rate");
-                at_rate(DEFAULT_BUSYNESS * farm.greatest_rate())
+                at_rate(DEFAULT_UTILIZATION * farm.greatest_rate())
             }
         };
         ensure!(
@@ -231,7 +228,8 @@ impl FarmOptions {
     }
 }
 
-/// A few lines with no time must not cost the rest theirs.
+/// Drops the requests that have no time, if they are few, so that the others' times can still be
+/// used.
 fn drop_the_few_untimed(trace: &mut Trace) {
     let untimed = trace.requests.iter().filter(|request| request.time.is_none()).count();
     if (1..trace.requests.len() / 10).contains(&untimed) {
@@ -246,7 +244,7 @@ fn policy_plot(point: &Point) -> Option<Plot> {
         name: "trace",
         title: "The traffic as recorded; orange is slower than the best rival".into(),
         unit: "mean response in ms",
-        shape: Shape::Bars { bars, mark: duel(point)?.1.time().mean },
+        shape: Shape::Bars { bars, mark: ours_and_best_rival(point)?.1.time().mean },
     })
 }
 

@@ -1,5 +1,6 @@
-//! The HTTP in a capture. A head is found where it begins a segment or follows another head, which
-//! is how clients and servers write; so bodies need no reassembly, and a lost packet loses little.
+//! Finds the HTTP in a capture. A head is recognised where it begins a segment or follows another
+//! head, which is how clients and servers write. Bodies therefore need no reassembly, and a lost
+//! packet loses little.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -12,11 +13,11 @@ use lbl5::http::{Framing, HeadLimits, RequestHead, ResponseHead, Target};
 use lbl5::url::{Authority, Url};
 use lru::LruCache;
 
-use crate::Reading;
+use crate::TraceBuilder;
 use crate::capture::{Capture, Next};
 use crate::datagrams::addresses;
 
-/// The senders that are followed at once.
+/// The most senders that are followed at once.
 const MAX_STREAMS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 const MAX_HEAD_LEN: usize = 16 * 1024;
 const MAX_UNANSWERED: usize = 32;
@@ -28,48 +29,49 @@ type Direction = (SocketAddr, SocketAddr);
 struct Stream {
     next_sequence: Option<u32>,
     acknowledged: u32,
-    /// The start of a head.
+    /// The start of a head that is not yet complete.
     pending: Vec<u8>,
-    /// The objects of the requests sent, where the response's size will be the object's.
+    /// One entry for each unanswered request, with its object if the response will give that
+    /// object's size.
     unanswered: VecDeque<Option<u32>>,
 }
 
-struct Conversations<'a> {
+struct Flows<'a> {
     streams: LruCache<Direction, Stream>,
-    reading: &'a mut Reading,
+    builder: &'a mut TraceBuilder,
     lost_heads: usize,
 }
 
-pub fn read(mut capture: Capture, reading: &mut Reading) -> anyhow::Result<bool> {
-    let mut talk = Conversations { streams: LruCache::new(MAX_STREAMS), reading, lost_heads: 0 };
+pub fn read(mut capture: Capture, builder: &mut TraceBuilder) -> anyhow::Result<bool> {
+    let mut flows = Flows { streams: LruCache::new(MAX_STREAMS), builder, lost_heads: 0 };
     let ended = loop {
         match capture.next()? {
-            Next::Frame(_) if talk.reading.is_full() => break false,
+            Next::Frame(_) if flows.builder.is_full() => break false,
             Next::Frame(frame) => {
                 if let Some((direction, segment)) = frame.slice()?.and_then(tcp) {
-                    talk.handle_segment(frame.time, direction, &segment);
+                    flows.handle_segment(frame.time, direction, &segment);
                 }
             }
             Next::Cut => {
-                talk.reading.trace.notes.push("the capture ends in the middle of a packet".into());
+                flows.builder.trace.notes.push("the capture ends in the middle of a packet".into());
                 break true;
             }
             Next::End => break true,
         }
     };
-    let unfinished = talk.streams.iter().filter(|(_, stream)| begins_a_read(&stream.pending));
-    let lost = talk.lost_heads + unfinished.count();
+    let unfinished = flows.streams.iter().filter(|(_, stream)| begins_a_read(&stream.pending));
+    let lost = flows.lost_heads + unfinished.count();
     ensure!(
-        reading.requests_seen() > 0,
+        builder.requests_seen() > 0,
         "the capture has no whole request in plain HTTP/1; HTTPS cannot be read, and tcpdump needs -s 0"
     );
     if lost > 0 {
-        reading.trace.notes.push(format!("requests left out as not captured whole: {lost}"));
+        builder.trace.notes.push(format!("requests left out as not captured whole: {lost}"));
     }
     Ok(ended)
 }
 
-impl Conversations<'_> {
+impl Flows<'_> {
     fn handle_segment(&mut self, time: Duration, direction: Direction, segment: &TcpSlice<'_>) {
         let stream = self.streams.get_or_insert_mut(direction, Stream::default);
         if segment.syn() {
@@ -78,13 +80,15 @@ impl Conversations<'_> {
         let sequence = segment.sequence_number();
         let payload = segment.payload();
         let ahead = stream.next_sequence.map_or(0, |next| sequence.wrapping_sub(next) as i32);
-        // What lies behind was sent again, or seen on a second interface.
+        // Bytes before the expected sequence number were retransmitted, or seen on a second
+        // interface.
         let new = payload.get(ahead.min(0).unsigned_abs() as usize..).unwrap_or_default();
         if new.is_empty() {
             return;
         }
         stream.next_sequence = Some(sequence.wrapping_add(payload.len() as u32));
-        // What was asked before the last bytes came back has had its response, captured or not.
+        // If the sender has acknowledged more bytes, its earlier requests were answered, captured
+        // or not.
         let acknowledged = segment.acknowledgment_number();
         if std::mem::replace(&mut stream.acknowledged, acknowledged) != acknowledged {
             stream.unanswered.clear();
@@ -102,20 +106,20 @@ impl Conversations<'_> {
         self.streams.get_or_insert_mut(direction, Stream::default).pending = rest.to_vec();
     }
 
-    /// Gives what may yet become a head.
+    /// Returns the leftover bytes that may yet become a head.
     fn take_requests<'b>(
         &mut self,
         time: Duration,
         direction: Direction,
         mut bytes: &'b [u8],
     ) -> &'b [u8] {
-        while bytes.first().is_some_and(u8::is_ascii_uppercase) && !self.reading.is_full() {
+        while bytes.first().is_some_and(u8::is_ascii_uppercase) && !self.builder.is_full() {
             let head = match RequestHead::parse(bytes, HeadLimits::default()) {
                 Ok(Some(head)) => head,
                 Ok(None) => return bytes,
                 Err(_) => break,
             };
-            let object = self.reading.add(head.method.as_bytes(), &name(&head), Some(time));
+            let object = self.builder.add(head.method.as_bytes(), &name(&head), Some(time));
             let unanswered =
                 &mut self.streams.get_or_insert_mut(direction, Stream::default).unanswered;
             if unanswered.len() == MAX_UNANSWERED {
@@ -130,7 +134,7 @@ impl Conversations<'_> {
         &[]
     }
 
-    /// Likewise.
+    /// Returns the leftover bytes that may yet become a head.
     fn take_response<'b>(&mut self, (server, client): Direction, bytes: &'b [u8]) -> &'b [u8] {
         match ResponseHead::parse(bytes, "GET", HeadLimits::default()) {
             Ok(None) => return bytes,
@@ -138,7 +142,7 @@ impl Conversations<'_> {
                 let asked = self.streams.get_mut(&(client, server));
                 let object = asked.and_then(|stream| stream.unanswered.pop_front()).flatten();
                 if let Framing::Length(size) = head.framing {
-                    self.reading.note_size(object, size);
+                    self.builder.note_size(object, size);
                 }
             }
             _ => {}
