@@ -7,6 +7,7 @@
 //! whether a cache may answer it, [`url`] names it, and [`route`] picks the cache. The router
 //! reads each cache's [`digest`] and workload, which arrive over [`icp`]. If the cache fails the
 //! request, [`failover`] says where it goes next, and [`health`] whether the cache stays in use.
+//! After a write, [`purge`] says which caches may still have the old copy.
 
 #![warn(missing_docs)]
 
@@ -19,5 +20,6 @@ pub mod health;
 pub mod http;
 pub mod icp;
 pub mod proxy_protocol;
+pub mod purge;
 pub mod route;
 pub mod url;

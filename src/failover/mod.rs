@@ -3,8 +3,14 @@
 //!
 //! A failure alone says nothing about a cache: the URL, the client or the origin may be the cause.
 //! It counts against the cache only when a *witness* then serves the same request.
+//!
+//! [`Attempts`] is the way in. The daemon, the simulator and `l5 explain` all run it.
+
+mod attempts;
 
 use std::time::Instant;
+
+pub use attempts::{Attempt, Attempts, Candidates, FarmView, Verdict};
 
 use crate::http::{CacheStatus, Fields, HitMark, RequestHead, ResponseHead, directives};
 use crate::route::CacheSet;

@@ -14,7 +14,17 @@ impl<'a> CacheStatus<'a> {
     }
 
     pub(crate) fn last_of(response: &Fields<'a>, field: &str) -> Option<Self> {
-        response.values(field).last()?.rsplit(|&byte| byte == b',').next().map(Self)
+        response.values(field).last().map(Self::of_value)
+    }
+
+    /// The last entry in one line of the field.
+    pub fn of_value(value: &'a [u8]) -> Self {
+        Self(value.rsplit(|&byte| byte == b',').next().unwrap_or_default())
+    }
+
+    /// The cache's name, as it is written.
+    pub fn name(self) -> &'a [u8] {
+        self.0.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii()
     }
 
     /// Whether a parameter such as `hit` is set.

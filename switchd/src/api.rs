@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// Every answer of the admin port gives the switch's version in this field.
 pub const VERSION_FIELD: &str = "lbl5-version";
 
-/// A healthy switch gives the checksum of its config in this one.
+/// A healthy switch gives the checksum of its config in this field.
 pub const CONFIG_FIELD: &str = "lbl5-config";
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -34,7 +34,7 @@ pub struct ListenerStatus {
 
 #[derive(Debug, Default, Deserialize, Serialize)]
 pub struct Traffic {
-    /// When the stretch ended.
+    /// When the interval ended.
     pub seconds_ago: f64,
     pub to_caches_per_second: f64,
     pub to_origin_per_second: f64,
@@ -80,7 +80,7 @@ pub struct CacheStatus {
     pub requests_per_second: f64,
     pub hit_ratio: Option<f64>,
     pub in_flight: u32,
-    /// `None` unless its reporter answers.
+    /// `None` unless the cache's reporter answers.
     pub workload: Option<f64>,
     pub rtt_seconds: f64,
     pub hit_cost_seconds: f64,
@@ -98,7 +98,7 @@ pub struct DigestStatus {
 
 #[derive(Debug, Deserialize, Serialize)]
 pub struct Explanation {
-    /// As the caches know it.
+    /// The URL as the caches know it.
     pub url: String,
     pub key: String,
     pub listener: String,

@@ -1,4 +1,4 @@
-//! Which requests a cache answers with the same page, as its responses have told. All of one class
+//! A class is the requests that a cache answers with the same page. All requests of one class
 //! are routed by one key, so the router's digests, homes and spreading serve them as one object.
 
 use std::collections::VecDeque;
@@ -13,29 +13,28 @@ use l5_equivalence::{Audience, Kind, Network, Page, Request, Rules};
 use lbl5::http::{CacheStatus, Fields};
 use lbl5::url::{Key, Url};
 use parking_lot::RwLock;
+use prometheus::IntCounter;
 
-use crate::metrics::Limit;
-use crate::moment::Moment;
-use crate::shared::Shared;
+use crate::atomic_instant::AtomicInstant;
 
 const SLOTS: usize = 1 << 16;
 
-/// What a class takes beside its rules.
+/// The memory that a class takes beside its rules.
 const CLASS_OVERHEAD: usize = 192;
 
-/// A class lasts as long as its page is fresh, but within these.
+/// A class lasts as long as its page is fresh, but within these bounds.
 const MIN_LIFETIME: Duration = Duration::from_secs(60);
 const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
-/// Workers wait while the table is tidied, so it is done a little at a time.
-const TIDIED_AT_ONCE: usize = 256;
+/// Workers wait while the table is locked, so it is scanned a little at a time.
+const MAX_EXPIRED_AT_ONCE: usize = 256;
 
 struct Class {
     key: Key,
-    /// Of the path and the fields that the rules were read from.
+    /// A hash of the path and of the fields that the rules were read from.
     fingerprint: u64,
     slot: usize,
-    lapses: Moment,
+    expires: AtomicInstant,
     seen_again: AtomicBool,
 }
 
@@ -49,19 +48,21 @@ struct Table {
 
 pub struct Classes {
     table: RwLock<Table>,
-    /// The classes on the paths of each hash. They spare all other requests the table and its lock.
+    /// The number of classes for each hash of a path. A request whose slot is 0 takes no lock.
     slots: Box<[AtomicU32]>,
     bytes: AtomicUsize,
     hasher: foldhash::quality::RandomState,
+    evictions: IntCounter,
 }
 
 impl Classes {
-    pub fn new() -> Self {
+    pub fn new(evictions: IntCounter) -> Self {
         Self {
             table: RwLock::default(),
             slots: (0..SLOTS).map(|_| AtomicU32::new(0)).collect(),
             bytes: AtomicUsize::new(0),
             hasher: Default::default(),
+            evictions,
         }
     }
 
@@ -75,9 +76,9 @@ impl Classes {
         let request = Request::new(url, None)?;
         let table = self.table.read();
         let mut oldest = None;
-        // The oldest, so that a new page does not draw a class away from its cache.
+        // The oldest page wins, so that a new one does not draw a class away from its cache.
         table.network.search(kind, &request, |class| {
-            oldest = Some(class.key).filter(|_| now < class.lapses.get()).or(oldest);
+            oldest = Some(class.key).filter(|_| now < class.expires.get()).or(oldest);
             ControlFlow::Continue(())
         });
         oldest.or_else(|| table.network.no_vary_key(&request).filter(|_| kind == Kind::Equivalent))
@@ -88,51 +89,43 @@ impl Classes {
     #[inline]
     pub fn learn(
         &self,
-        shared: &Shared,
         now: Instant,
         url: Url<'_>,
+        status: CacheStatus<'_>,
         response: &Fields<'_>,
+        memory: usize,
     ) -> Option<Key> {
-        let status = CacheStatus::last(response)?;
         // The true page follows, on the cache that had the placeholder.
         if status.value("detail") == Some(b"placeholder") {
             return Some(url.key());
         }
         let key = stated_key(status)?;
-        self.note(shared, now + lifetime(status), key, url, response);
+        self.note(memory, now + lifetime(status), key, url, response);
         Some(key)
     }
 
-    fn note(
-        &self,
-        shared: &Shared,
-        lapses: Instant,
-        key: Key,
-        url: Url<'_>,
-        response: &Fields<'_>,
-    ) {
+    fn note(&self, limit: usize, expires: Instant, key: Key, url: Url<'_>, response: &Fields<'_>) {
         let [control, no_vary] = ["cache-control", "no-vary-search"]
             .map(|name| response.values(name).collect::<Vec<_>>());
         let authority = url.authority();
         let place = (authority.host().to_ascii_lowercase(), authority.port(), url.path());
         let fingerprint = self.hasher.hash_one((place, &control, &no_vary));
         if let Some(known) = self.table.read().by_fingerprint.get(&fingerprint) {
-            known.value.lapses.advance(lapses);
+            known.value.expires.advance(expires);
             return known.value.seen_again.store(true, Relaxed);
         }
-        let limit = shared.config.limits.rule_memory as usize;
         let reading = Rules::read(url, control.into_iter(), no_vary.into_iter(), Audience::Anyone);
         let Some(rules) = reading.rules.filter(|rules| size(rules) <= limit) else { return };
-        let lapses = Moment::new(lapses);
+        let expires = AtomicInstant::new(expires);
         let slot = self.slot(url);
-        let value = Class { key, fingerprint, slot, lapses, seen_again: false.into() };
+        let value = Class { key, fingerprint, slot, expires, seen_again: false.into() };
         let page = Arc::new(Page { rules: rules.into(), value });
 
         let table = &mut *self.table.write();
         if table.by_fingerprint.contains_key(&fingerprint) {
             return;
         }
-        let mut second_chances = 0..TIDIED_AT_ONCE;
+        let mut second_chances = 0..MAX_EXPIRED_AT_ONCE;
         while self.bytes() + size(&page.rules) > limit
             && let Some(oldest) = table.queue.pop_front()
         {
@@ -140,7 +133,7 @@ impl Classes {
                 table.queue.push_back(oldest);
             } else {
                 self.forget(table, &oldest);
-                shared.metrics.limits[Limit::RuleMemory].inc();
+                self.evictions.inc();
             }
         }
         table.network.insert(&page);
@@ -151,11 +144,11 @@ impl Classes {
     }
 
     /// To be called once a second.
-    pub fn tidy(&self, now: Instant) {
+    pub fn remove_expired(&self, now: Instant) {
         let table = &mut *self.table.write();
-        for _ in 0..table.queue.len().min(TIDIED_AT_ONCE) {
+        for _ in 0..table.queue.len().min(MAX_EXPIRED_AT_ONCE) {
             match table.queue.pop_front() {
-                Some(page) if page.value.lapses.get() <= now => self.forget(table, &page),
+                Some(page) if page.value.expires.get() <= now => self.forget(table, &page),
                 page => table.queue.extend(page),
             }
         }

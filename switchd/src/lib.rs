@@ -1,30 +1,40 @@
 //! The switch daemon. docs/internals/architecture.md follows one request through it.
 //!
 //! This crate is a library only so that `l5` can run a switch. Its interface is not a public one.
+//!
+//! A module imports only from the rows below its own, and a test holds the code to this table.
+//!
+//! | layer | job |
+//! |---|---|
+//! | `server` | start, reload, upgrade and drain; the workers and their sockets |
+//! | `front`, `admin` | one protocol's side of a client connection; the admin port |
+//! | `proxy`, `tasks` | one request, whatever its protocol; the loops that run beside the workers |
+//! | `generation` | one config in force, with the state that it names |
+//! | `farm` | what is known of each cache |
+//! | `classes`, `purges` | equivalent pages; written URLs that caches may still hold |
+//! | `upstream` | dialling, and pools of idle connections |
+//! | `config` | the config file |
+//! | `telemetry` | metrics, the access log and throttled warnings |
+//! | `api`, `io`, `outcome` | the admin port's JSON; buffers, pipes and relays; errors and refusals |
+//! | `atomic_instant`, `sys` | a time that threads share; system calls |
 
-mod access_log;
 mod admin;
-mod admission;
 pub mod api;
+mod atomic_instant;
 mod classes;
-mod cli;
 mod config;
-mod descriptors;
 mod farm;
+mod front;
+mod generation;
 mod io;
-mod kin;
-mod metrics;
-mod moment;
-mod ports;
-mod purge;
-mod seats;
-mod session;
-mod shared;
-mod switch;
+mod outcome;
+mod proxy;
+mod purges;
+mod server;
 mod sys;
+mod tasks;
+mod telemetry;
 mod upstream;
-mod worker;
 
-pub use cli::{Arguments, main};
-pub use config::{Config, ConfigError, Diversion, Interception, Listener, Token, read_key};
-pub use switch::{StartError, Switch};
+pub use config::{Config, ConfigError, Diversion, Interception, Listener, Token};
+pub use server::{Arguments, StartError, Switch, main};

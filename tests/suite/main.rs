@@ -15,6 +15,7 @@ mod gateway;
 mod health;
 mod http1;
 mod intermediaries;
+mod layers;
 mod limits;
 mod proxying;
 mod purging;

@@ -4,5 +4,6 @@
 pub mod addresses;
 pub mod log;
 pub mod resolver;
+pub mod secret;
 pub mod service_manager;
 pub mod slots;

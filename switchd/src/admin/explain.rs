@@ -8,42 +8,40 @@ use lbl5::route::{Assessment, CacheSet, Criterion, Reason};
 use lbl5::url::Url;
 
 use super::routes::parse_url;
-use super::{Call, Reply};
+use super::{Reply, Request};
 use crate::api::{Condition, Cost, Explanation, Standing};
 use crate::config::{Listener, Mode};
 use crate::farm::CacheStatus;
-use crate::metrics::Side;
-use crate::shared::Shared;
+use crate::generation::Generation;
+use crate::proxy::Route;
+use crate::telemetry::Side;
 
-pub(super) fn explain(call: &Call<'_>) -> Result<Explanation, Reply> {
-    let Shared { config, farm, listening, .. } = call.shared;
-    let text = call.url()?;
-    let listener = call.listener()?;
+pub(super) fn explain(request: &Request<'_>) -> Result<Explanation, Reply> {
+    let generation = request.generation;
+    let Generation { config, farm, listening, .. } = generation;
+    let text = request.url()?;
+    let listener = request.listener()?;
     let now = Instant::now();
     let url = as_caches_know(parse_url(&text)?, listener);
-    let method = call.parameters("method").next().unwrap_or("GET".into());
-    let fields: String = call.parameters("header").map(|line| line + "\r\n").collect();
-    let request = format!("{method} / HTTP/1.1\r\n{fields}\r\n");
-    let head = RequestHead::parse(request.as_bytes(), config.limits.head());
-    let head = head.ok().flatten().filter(|head| head.len == request.len());
+    let method = request.parameters("method").next().unwrap_or("GET".into());
+    let fields: String = request.parameters("header").map(|line| line + "\r\n").collect();
+    let text = format!("{method} / HTTP/1.1\r\n{fields}\r\n");
+    let head = RequestHead::parse(text.as_bytes(), config.limits.head());
+    let head = head.ok().flatten().filter(|head| head.len == text.len());
     let head = head.ok_or_else(|| {
         Reply::bad_request("write a method like GET, and each header like \"Name: value\"")
     })?;
 
     let bypass = bypass_reason(&head, &url, &config.rules);
-    let (barred, why_barred) = call.shared.barred(now, listener, url, url.key()).unzip();
-    let elsewhere = call.shared.leading_elsewhere(listener, url).unwrap_or_default();
-    let class =
-        call.shared.class_of(now, url, url.key(), &head.fields).filter(|it| *it != url.key());
-    let found = farm.explain(
-        now,
-        class.unwrap_or(url.key()),
-        &listener.excluded.union(barred.unwrap_or_default()),
-    );
+    let route = Route::of(generation, now, listener, url, &head.fields);
+    let class = Some(route.key).filter(|key| *key != route.own_key);
+    let first_attempt = route.attempts(listener).next(now, route.key, generation);
+    let excluded = first_attempt.map_or(CacheSet::default().complement(), |it| *it.excluded());
+    let found = farm.explain(now, route.key, &excluded);
     let choice = found.choice.filter(|_| bypass.is_none());
-    let reason = bypass.or(choice.map(|it| it.reason)).or(why_barred).unwrap_or(Reason::NoCache);
+    let reason = bypass.or(choice.map(|it| it.reason)).unwrap_or(route.origin_reason());
     let standing = |(index, (status, assessment))| {
-        standing(status, assessment, absence(index, listener, elsewhere, barred))
+        standing(status, assessment, exclusion(index, listener, &route))
     };
     let caches = farm.status().into_iter().zip(found.caches).enumerate().map(standing);
     let caches: Vec<Standing> = caches.filter(|_| bypass.is_none()).collect();
@@ -67,7 +65,7 @@ pub(super) fn explain(call: &Call<'_>) -> Result<Explanation, Reply> {
     Ok(Explanation {
         url: String::from_utf8_lossy(&canonical).into_owned(),
         key: format!("{:?}", url.key()),
-        listener: listening[call.listener_index()?].to_string(),
+        listener: listening[request.listener_index()?].to_string(),
         policy: <&str>::from(config.router.policy).into(),
         route: <&str>::from(Side::of(reason)).into(),
         reason: <&str>::from(reason).into(),
@@ -84,24 +82,20 @@ pub(super) fn as_caches_know<'a>(url: Url<'a>, listener: &'a Listener) -> Url<'a
     }
 }
 
-fn absence(
-    index: usize,
-    listener: &Listener,
-    elsewhere: CacheSet,
-    barred: Option<CacheSet>,
-) -> Option<&'static str> {
-    match barred {
-        _ if listener.excluded.contains(index) => Some("is not for this listener"),
-        _ if elsewhere.contains(index) => Some("has other origins than this listener's"),
-        Some(barred) if barred.contains(index) => Some("may have a copy from before a write"),
-        _ => None,
-    }
+/// Why the request cannot go to the cache at `index`, whatever its state.
+fn exclusion(index: usize, listener: &Listener, route: &Route) -> Option<&'static str> {
+    let reasons = [
+        (Some(listener.excluded), "is not for this listener"),
+        (route.leading_elsewhere, "has other origins than this listener's"),
+        (route.unpurged, "may have a copy from before a write"),
+    ];
+    reasons.into_iter().find_map(|(caches, reason)| caches?.contains(index).then_some(reason))
 }
 
 fn standing(
     status: CacheStatus,
     assessment: Assessment,
-    absence: Option<&'static str>,
+    exclusion: Option<&'static str>,
 ) -> Standing {
     let Assessment { rank, placed, cost, lost_on, .. } = assessment;
     let verdict = match (lost_on, status.condition) {
@@ -117,7 +111,7 @@ fn standing(
         (Some(Criterion::Distance), _) => "is farther away",
         (Some(Criterion::Rank), _) => "is as quick, but ranks the object lower or lacks it",
         (Some(Criterion::Hash), _) => "is as good, but the hash prefers another",
-        (Some(_), _) => absence.unwrap_or("is not available"),
+        (Some(_), _) => exclusion.unwrap_or("is not available"),
     };
     Standing {
         name: status.name,

@@ -1,9 +1,11 @@
 //! Who may change the switch.
 
-use super::{Call, Reply};
+use super::{Reply, Request};
 
-pub(super) fn may_change(Call { head, peer, shared, .. }: &Call<'_>) -> Result<(), Reply> {
-    // A browser sends this with every method that changes anything, and no page can stop it.
+pub(super) fn may_change(
+    Request { head, peer, generation, .. }: &Request<'_>,
+) -> Result<(), Reply> {
+    // A browser sends Origin with every method that changes anything, and no page can stop that.
     if head.fields.get("origin").is_some() {
         return Err(Reply::text("403 Forbidden", "a web page may not change the switch; use `l5`"));
     }
@@ -11,7 +13,7 @@ pub(super) fn may_change(Call { head, peer, shared, .. }: &Call<'_>) -> Result<(
     if peer.is_loopback() && !head.came_through_a_proxy() {
         return Ok(());
     }
-    let Some(token) = &shared.config.admin_token else {
+    let Some(token) = &generation.config.admin_token else {
         return Err(Reply::text(
             "403 Forbidden",
             "a change from another host needs a token; set `token_file` under [admin]",

@@ -1,8 +1,9 @@
 //! The admin port: one request a connection, off the workers' threads. docs/operating/admin.md lists the routes.
 
-mod chronicle;
 mod explain;
+mod gauges;
 mod guard;
+mod recent;
 mod routes;
 mod status;
 
@@ -11,15 +12,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use chronicle::Chronicle;
 use l5_host::slots::{Slot, Slots};
 use lbl5::http::{HeadLimits, RequestHead};
+pub use recent::RecentStats;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 
 use crate::api::VERSION_FIELD;
+use crate::generation::{Current, Generation};
 use crate::io::{Buffer, Transport};
-use crate::shared::{Current, Shared};
 
 /// Browsers open connections ahead of need, and must not crowd out a health check.
 const MAX_CONNECTIONS: usize = 64;
@@ -28,21 +29,21 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
-/// The page runs no script but its own, whatever text comes to be in it.
+/// The status page must run no script but its own, whatever text it shows.
 const FIELDS: &str = "Content-Security-Policy: default-src 'self'; img-src 'self' data:\r\n\
                       X-Content-Type-Options: nosniff\r\nCache-Control: no-store\r\nConnection: close";
 
-struct Call<'a> {
+struct Request<'a> {
     head: &'a RequestHead<'a>,
     peer: IpAddr,
-    shared: &'a Shared,
-    chronicle: &'a Chronicle,
+    generation: &'a Generation,
+    stats: &'a RecentStats,
 }
 
 struct Reply {
     status: &'static str,
     media_type: &'static str,
-    /// Whole lines.
+    /// Further header lines, each with its line break.
     fields: String,
     body: Cow<'static, str>,
 }
@@ -68,7 +69,7 @@ impl Reply {
     }
 }
 
-pub async fn serve(listener: TcpListener, current: Current, chronicle: Arc<Chronicle>) {
+pub async fn serve(listener: TcpListener, current: Current, stats: Arc<RecentStats>) {
     let mut slots = Slots::new(MAX_CONNECTIONS);
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
@@ -77,12 +78,12 @@ pub async fn serve(listener: TcpListener, current: Current, chronicle: Arc<Chron
         };
         let slot = slots.take().await;
         let current = current.clone();
-        let chronicle = chronicle.clone();
+        let stats = stats.clone();
         tokio::spawn(async move {
             let peer = peer.ip().to_canonical();
             tokio::select! {
                 biased;
-                _ = timeout(TIMEOUT, converse(&stream, &slot, peer, &current, &chronicle)) => {}
+                _ = timeout(TIMEOUT, converse(&stream, &slot, peer, &current, &stats)) => {}
                 () = slot.shed() => {}
             }
         });
@@ -94,18 +95,18 @@ async fn converse(
     slot: &Slot,
     peer: IpAddr,
     current: &Current,
-    chronicle: &Chronicle,
+    stats: &RecentStats,
 ) -> std::io::Result<()> {
     let mut inbox = Buffer::default();
     while stream.receive(&mut inbox).await? > 0 {
-        let shared = &current.borrow().clone();
+        let generation = &current.borrow().clone();
         let (head_only, Reply { status, media_type, fields, body }) =
             match RequestHead::parse(&inbox, HeadLimits::default()) {
                 Ok(None) => continue,
                 Ok(Some(head)) => {
                     slot.note_busy();
                     let reply =
-                        routes::answer(&Call { head: &head, peer, shared, chronicle }).await;
+                        routes::answer(&Request { head: &head, peer, generation, stats }).await;
                     (head.method == "HEAD", reply)
                 }
                 Err(error) => (false, Reply::bad_request(error)),

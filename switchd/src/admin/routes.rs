@@ -2,39 +2,39 @@ use std::time::Instant;
 
 use lbl5::url::Url;
 
+use super::gauges::cache_gauges;
 use super::guard::may_change;
-use super::{Call, Reply, TEXT, explain, status};
+use super::{Reply, Request, TEXT, explain, status};
 use crate::api::{CONFIG_FIELD, Drain};
-use crate::kin::News;
-use crate::purge::purge_everywhere;
-use crate::shared::Shared;
+use crate::config::Listener;
+use crate::generation::{Generation, UpgradeMessage};
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const READING: &[&str] = &["GET", "HEAD"];
 
-pub(super) async fn answer(call: &Call<'_>) -> Reply {
-    let Call { head, shared, chronicle, .. } = *call;
+pub(super) async fn answer(request: &Request<'_>) -> Reply {
+    let Request { head, generation, stats, .. } = *request;
     let path = head.target.split(|&byte| byte == b'?').next().unwrap_or_default();
     let outcome = match path {
-        b"/api/drain" => call.allow(&["PUT", "DELETE"]).and_then(|()| drain(call)),
-        b"/api/purge" => purge(call).await,
-        _ => call.allow(READING).and_then(|()| {
+        b"/api/drain" => request.allow(&["PUT", "DELETE"]).and_then(|()| drain(request)),
+        b"/api/purge" => purge(request).await,
+        _ => request.allow(READING).and_then(|()| {
             Ok(match path {
                 b"/" => Reply::ok("text/html; charset=utf-8", include_str!("page/index.html")),
                 b"/page.css" => Reply::ok("text/css; charset=utf-8", include_str!("page/page.css")),
                 b"/page.js" => Reply::ok(SCRIPT, include_str!("page/page.js")),
                 b"/draw.js" => Reply::ok(SCRIPT, include_str!("page/draw.js")),
-                b"/metrics" => metrics(shared),
-                b"/health" if shared.is_draining() => {
+                b"/metrics" => metrics(generation),
+                b"/health" if generation.is_draining() => {
                     Reply::text("503 Service Unavailable", "draining")
                 }
                 b"/health" => Reply {
-                    fields: format!("{CONFIG_FIELD}: {}\r\n", shared.config.checksum()),
+                    fields: format!("{CONFIG_FIELD}: {}\r\n", generation.config.checksum()),
                     ..Reply::text("200 OK", "ok")
                 },
-                b"/api/status" => Reply::json(&status::status(shared, chronicle)),
-                b"/api/history" => Reply::json(&chronicle.history()),
-                b"/api/explain" => Reply::json(&explain::explain(call)?),
+                b"/api/status" => Reply::json(&status::status(generation, stats)),
+                b"/api/history" => Reply::json(&stats.history()),
+                b"/api/explain" => Reply::json(&explain::explain(request)?),
                 _ => Reply::text("404 Not Found", "try /, /metrics or /health"),
             })
         }),
@@ -42,35 +42,37 @@ pub(super) async fn answer(call: &Call<'_>) -> Reply {
     outcome.unwrap_or_else(|refusal| refusal)
 }
 
-fn metrics(shared: &Shared) -> Reply {
-    match shared.metrics.render(&shared.farm.status()) {
+fn metrics(generation: &Generation) -> Reply {
+    match cache_gauges(&generation.farm.status()).and_then(|it| generation.metrics.render(it)) {
         Ok(text) => Reply::ok("text/plain; version=0.0.4; charset=utf-8", text),
         Err(error) => Reply::text("500 Internal Server Error", error),
     }
 }
 
-fn drain(call: &Call<'_>) -> Result<Reply, Reply> {
-    may_change(call)?;
-    let Shared { farm, config, kin, .. } = call.shared;
-    let name = call.required("cache")?;
-    let drained = call.head.method == "PUT";
+fn drain(request: &Request<'_>) -> Result<Reply, Reply> {
+    may_change(request)?;
+    let Generation { farm, config, upgrade_feed, .. } = request.generation;
+    let name = request.required("cache")?;
+    let drained = request.head.method == "PUT";
     let positions = farm.set_drained(config, &name, drained).map_err(Reply::bad_request)?;
-    kin.tell(|| if drained { News::Drained(name) } else { News::Undrained(name) });
+    upgrade_feed.publish(|| {
+        if drained { UpgradeMessage::Drained(name) } else { UpgradeMessage::Undrained(name) }
+    });
     let names = positions.into_iter().map(|it| config.caches[it].name.clone());
     Ok(Reply::json(&Drain { caches: names.collect() }))
 }
 
-async fn purge(call: &Call<'_>) -> Result<Reply, Reply> {
-    call.allow(&["POST"])?;
-    may_change(call)?;
-    let text = call.url()?;
-    let url = explain::as_caches_know(parse_url(&text)?, call.listener()?);
+async fn purge(request: &Request<'_>) -> Result<Reply, Reply> {
+    request.allow(&["POST"])?;
+    may_change(request)?;
+    let text = request.url()?;
+    let url = explain::as_caches_know(parse_url(&text)?, request.listener()?);
     if url.is_odd() {
         return Err(Reply::bad_request(
             "no cache is asked for such a URL, since some refuse it; percent-encode any odd bytes",
         ));
     }
-    let outcome = purge_everywhere(call.shared, Instant::now(), url).await;
+    let outcome = request.generation.purge_everywhere(Instant::now(), url).await;
     let (status, lines) = outcome
         .ok_or_else(|| Reply::text("503 Service Unavailable", "too many purges are outstanding"))?;
     Ok(Reply { status, ..Reply::ok(TEXT, lines) })
@@ -86,7 +88,7 @@ pub(super) fn parse_url(text: &str) -> Result<Url<'_>, Reply> {
     })
 }
 
-impl<'a> Call<'a> {
+impl<'a> Request<'a> {
     pub(super) fn parameters(&self, name: &'static str) -> impl Iterator<Item = String> {
         let query = self.head.target.splitn(2, |&byte| byte == b'?').nth(1).unwrap_or_default();
         form_urlencoded::parse(query)
@@ -111,7 +113,7 @@ impl<'a> Call<'a> {
     pub(super) fn listener_index(&self) -> Result<usize, Reply> {
         let Some(wanted) = self.parameters("listener").next() else { return Ok(0) };
         let addresses: Vec<String> =
-            self.shared.listening.iter().map(ToString::to_string).collect();
+            self.generation.listening.iter().map(ToString::to_string).collect();
         let index =
             addresses.iter().position(|it| *it == wanted || it.ends_with(&format!(":{wanted}")));
         index.ok_or_else(|| {
@@ -119,8 +121,8 @@ impl<'a> Call<'a> {
         })
     }
 
-    pub(super) fn listener(&self) -> Result<&'a crate::Listener, Reply> {
-        Ok(&self.shared.config.listeners[self.listener_index()?])
+    pub(super) fn listener(&self) -> Result<&'a Listener, Reply> {
+        Ok(&self.generation.config.listeners[self.listener_index()?])
     }
 
     fn required(&self, name: &'static str) -> Result<String, Reply> {

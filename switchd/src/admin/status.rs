@@ -1,16 +1,17 @@
-//! The switch at this moment.
+//! The answer to `/api/status`.
 
-use super::chronicle::{Chronicle, ratio};
+use super::recent::{RecentStats, ratio};
 use crate::api::{CacheStatus, DigestStatus, ListenerStatus, ReasonStatus, Status};
-use crate::metrics::Side;
-use crate::shared::Shared;
+use crate::generation::Generation;
+use crate::telemetry::Side;
 
-pub(super) fn status(shared: &Shared, chronicle: &Chronicle) -> Status {
-    let Shared { config, farm, metrics, .. } = shared;
-    let recent = chronicle.recent(shared);
-    let listeners = config.listeners.iter().zip(&shared.listening).map(|(listener, address)| {
-        ListenerStatus { address: address.to_string(), mode: listener.mode_name().into() }
-    });
+pub(super) fn status(generation: &Generation, stats: &RecentStats) -> Status {
+    let Generation { config, farm, metrics, .. } = generation;
+    let recent = stats.recent(generation);
+    let listeners =
+        config.listeners.iter().zip(&generation.listening).map(|(listener, address)| {
+            ListenerStatus { address: address.to_string(), mode: listener.mode_name().into() }
+        });
     let reasons =
         metrics.requests.iter().filter(|(_, count)| count.get() > 0).map(|(reason, count)| {
             ReasonStatus {
@@ -52,11 +53,11 @@ pub(super) fn status(shared: &Shared, chronicle: &Chronicle) -> Status {
     );
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
-        draining: shared.is_draining(),
-        has_predecessor: shared.kin.has_predecessor(),
-        uptime_seconds: chronicle.uptime().as_secs(),
+        draining: generation.is_draining(),
+        has_predecessor: generation.upgrade_feed.has_predecessor(),
+        uptime_seconds: stats.uptime().as_secs(),
         policy: <&str>::from(config.router.policy).into(),
-        reload_error: chronicle.reload_error(),
+        reload_error: stats.reload_error(),
         listeners: listeners.collect(),
         connections: metrics.connections.get(),
         recent: recent.traffic(),

@@ -3,13 +3,15 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
+use l5_host::secret::read_key;
 use lbl5::cacheability::{Action, PairPattern, Pattern, Rule};
 use lbl5::endpoint::Endpoint;
 use lbl5::icp::MonitorSettings;
 use lbl5::route::RouterSettings;
 use toml::Spanned;
 
-use super::{Cache, Config, ConfigError, Listener, Reports, Token, file, read_key};
+use super::{Cache, Config, ConfigError, Listener, Reports, Token, file};
+use crate::telemetry::AccessLogSettings;
 
 const ADMIN_PORT: u16 = 9180;
 const ICP_PORT: u16 = 3131;
@@ -60,7 +62,7 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
         admin_token: secret(file.admin.token_file, folder, Token::read)?,
         access_log: file.access_log.map(|log| match log.path == Path::new("-") {
             true => log,
-            false => file::AccessLog { path: folder.join(log.path), ..log },
+            false => AccessLogSettings { path: folder.join(log.path), ..log },
         }),
         icp: or_loopback(file.icp.listen, ICP_PORT),
         monitor,

@@ -11,7 +11,7 @@ pub struct ConfigError {
     message: String,
     file: Option<PathBuf>,
     offset: Option<usize>,
-    /// Its number and text.
+    /// The line's number and text.
     line: Option<(usize, String)>,
 }
 

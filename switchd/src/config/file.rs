@@ -13,6 +13,7 @@ use toml::Spanned;
 
 use super::Limits;
 use super::values::{Count, List, Named, Parsed, Share, time};
+use crate::telemetry::AccessLogSettings;
 
 pub type Address = Spanned<Parsed<Endpoint>>;
 pub type Networks = Spanned<List<Parsed<Network>>>;
@@ -29,7 +30,7 @@ pub struct File {
     pub routing: Routing,
     pub health: Health,
     pub limits: Limits,
-    pub access_log: Option<AccessLog>,
+    pub access_log: Option<AccessLogSettings>,
     pub listener: Vec<Spanned<Listener>>,
     pub cache: Vec<Spanned<Cache>>,
     pub rule: Vec<Rule>,
@@ -40,22 +41,6 @@ pub struct File {
 pub struct Admin {
     pub listen: Option<Address>,
     pub token_file: Option<Spanned<PathBuf>>,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table in single brackets")]
-pub struct AccessLog {
-    pub path: PathBuf,
-    #[serde(default)]
-    pub format: LogFormat,
-}
-
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum LogFormat {
-    #[default]
-    Json,
-    Squid,
 }
 
 #[derive(Default, Deserialize)]

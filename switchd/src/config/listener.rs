@@ -23,7 +23,7 @@ pub struct Listener {
     pub mode: Mode,
     /// `None` serves everyone.
     pub allow: Option<Vec<Network>>,
-    /// `None` takes PURGE from a client on this host, but not from one that it speaks for.
+    /// `None` takes PURGE from a client on this host, unless that client is a proxy.
     pub purge_from: Option<Vec<Network>>,
     pub proxy_protocol_from: Vec<Network>,
     /// The caches that are not for this listener.
@@ -34,7 +34,7 @@ pub struct Listener {
 
 #[derive(Clone, Debug)]
 pub enum Mode {
-    /// `hosts` may go to caches that have other origins too.
+    /// Requests for `hosts` may go to caches that have other origins too.
     Reverse {
         origin: Endpoint,
         host: Option<Endpoint>,
@@ -54,7 +54,7 @@ pub struct Interception {
     pub diversion: Diversion,
     /// The origin sees the client's address, and not the switch's.
     pub keep_source: bool,
-    /// These go to the caches whichever address the client dialled.
+    /// These hosts go to the caches, whichever address the client dialled.
     pub hosts: Vec<Pattern>,
     pub ports: Vec<u16>,
     /// Empty means all. The names are safe in a command.
@@ -73,12 +73,12 @@ impl Listener {
         self.allow.as_ref().is_none_or(|networks| is_within(client, networks))
     }
 
-    /// The one server that its clients may reach, if it is a reverse listener.
+    /// The one server that a reverse listener's clients may reach.
     pub fn sole_origin(&self) -> Option<&Endpoint> {
         if let Mode::Reverse { origin, .. } = &self.mode { Some(origin) } else { None }
     }
 
-    /// Whether its clients may have whatever a cache would fetch from `site`. Listeners of the
+    /// Whether clients may have whatever a cache would fetch from `site`. Listeners of the
     /// other modes have checked that before they choose a cache.
     pub fn vouches_for(&self, site: Authority<'_>) -> bool {
         let Mode::Reverse { origin, host: None, hosts } = &self.mode else { return true };

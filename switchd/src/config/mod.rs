@@ -16,7 +16,6 @@ use std::time::Duration;
 
 pub use change::Members;
 pub use error::{ConfigError, unknown};
-pub use file::{AccessLog, LogFormat};
 use lbl5::cacheability::Rule;
 use lbl5::endpoint::Endpoint;
 use lbl5::http::HitMark;
@@ -25,7 +24,9 @@ use lbl5::route::RouterSettings;
 use lbl5::url::Url;
 pub use limits::Limits;
 pub use listener::{Diversion, Interception, Listener, Mode};
-pub use secret::{Token, read_key};
+pub use secret::Token;
+
+use crate::telemetry::AccessLogSettings;
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
@@ -37,7 +38,7 @@ pub struct Config {
     pub(crate) batching: bool,
     pub(crate) admin: Endpoint,
     pub(crate) admin_token: Option<Token>,
-    pub(crate) access_log: Option<AccessLog>,
+    pub(crate) access_log: Option<AccessLogSettings>,
     pub(crate) icp: Endpoint,
     pub(crate) monitor: MonitorSettings,
     pub(crate) router: RouterSettings,
@@ -64,19 +65,19 @@ pub struct Cache {
     pub check: Option<String>,
     pub purge: bool,
     pub hit_mark: HitMark,
-    /// It stands for one cache at each address of its host. See [`Config::with_members`].
+    /// The entry stands for one cache at each address of its host. See [`Config::with_members`].
     pub each_address: bool,
-    /// A reverse listener shares it with a listener that has another origin, or any.
+    /// A reverse listener shares the cache with a listener that has another origin, or any origin.
     pub has_many_origins: bool,
 }
 
 impl Cache {
-    /// Whether `url` is sent to it in absolute form.
-    pub fn takes_whole(&self, url: Url<'_>) -> bool {
+    /// Whether `url` is sent to this cache in absolute form.
+    pub fn takes_absolute_form(&self, url: Url<'_>) -> bool {
         self.absolute_form && url.suits_absolute_form()
     }
 
-    /// Whether this is its name, or the name in the config that it is one address of.
+    /// Whether `name` is this cache's, or that of the `each_address` entry that it belongs to.
     pub fn answers_to(&self, name: &str) -> bool {
         self.name == name || self.name.split('@').next() == Some(name)
     }
@@ -96,7 +97,7 @@ impl Config {
         &self.listeners
     }
 
-    /// Of its text. `/health` gives that of the config in force.
+    /// A checksum of the file's text. `/health` gives that of the config in force.
     pub fn checksum(&self) -> u32 {
         self.checksum
     }

@@ -1,10 +1,8 @@
-//! The files that hold the ICP key and the admin token.
+//! The file that holds the admin token.
 
 use std::fmt;
-use std::io::Read;
 use std::path::Path;
 
-use lbl5::icp::SharedKey;
 use subtle::ConstantTimeEq;
 
 use super::read_text;
@@ -12,15 +10,7 @@ use super::read_text;
 const MAX_FILE_BYTES: u64 = 4096;
 const MIN_TOKEN_LEN: usize = 16;
 
-pub fn read_key(path: &Path) -> Result<SharedKey, String> {
-    let mut contents = Vec::new();
-    let file = std::fs::File::open(path);
-    file.and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut contents))
-        .map_err(|error| unreadable(path, &error))?;
-    SharedKey::from_file_contents(&contents).map_err(|error| error.to_string())
-}
-
-/// What lets a client on another host change the switch.
+/// The secret that lets a client on another host change the switch.
 #[derive(Clone)]
 pub struct Token(String);
 

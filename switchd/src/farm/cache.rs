@@ -13,43 +13,43 @@ use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
 use crate::api::Condition;
+use crate::atomic_instant::AtomicInstant;
 use crate::config::{self, Config};
-use crate::metrics::{CacheCounters, Metrics};
-use crate::moment::Moment;
-use crate::purge::{Account, Purges};
-use crate::upstream::Fault;
+use crate::outcome::Fault;
+use crate::purges::{PurgeTarget, Purges};
+use crate::telemetry::{CacheCounters, Metrics};
 
 pub struct Cache {
     pub member: Arc<Member>,
-    pub account: Account,
+    pub purge_target: PurgeTarget,
     pub counters: CacheCounters,
-    /// One permit, for the probe that follows a response which it has cut.
+    /// One permit, for the probe that follows a response which this cache has cut.
     pub probes: Arc<Semaphore>,
-    /// It says that it fetches from any host that a request names.
+    /// The cache says that it fetches from any host that a request names.
     pub(super) forwards: AtomicBool,
     pub(super) has_reporter: bool,
-    pub(super) last_answer: Moment,
-    /// Plain ICP queries in a row that it has not answered in time.
-    pub(super) missed_queries: AtomicU32,
-    /// These two mirror its health, so that the usual request needs no lock.
+    pub(super) last_answer: AtomicInstant,
+    /// Plain ICP queries in a row that the cache has not answered in time.
+    pub missed_queries: AtomicU32,
+    /// These two flags mirror `state.health`, so that the usual request takes no lock.
     pub(super) has_strikes: AtomicBool,
     pub(super) is_healthy: AtomicBool,
     pub(super) state: Mutex<State>,
 }
 
-pub(super) struct State {
+pub struct State {
     pub health: Health,
-    /// As it was at the last change.
+    /// The standing at the last change, so that the next change can be logged.
     standing: Standing,
     pub last_fault: Fault,
     pub drained: bool,
     pub is_checked: bool,
-    /// `None` while its reporter is silent.
+    /// `None` while the cache's reporter is silent.
     pub workload: Option<Workload>,
-    /// And when it came.
+    /// The digest, and when it arrived.
     pub digest: Option<(Arc<Digest>, Instant)>,
-    /// Its reporter or its Squid has been tried, and there is no digest to wait for.
-    pub has_none_to_give: bool,
+    /// The cache has been asked for a digest in vain, so an upgrade need not wait for one.
+    pub has_no_digest_to_give: bool,
 }
 
 impl Cache {
@@ -62,12 +62,12 @@ impl Cache {
     ) -> Self {
         Self {
             member,
-            account: purges.open_account(settings.purge),
+            purge_target: purges.add_target(settings.purge),
             counters: metrics.caches.counters_of(&settings.name),
             probes: Semaphore::new(1).into(),
             forwards: AtomicBool::new(false),
             has_reporter: matches!(settings.reports, config::Reports::LbL5 { .. }),
-            last_answer: Moment::new(Instant::now()),
+            last_answer: AtomicInstant::new(Instant::now()),
             missed_queries: AtomicU32::new(0),
             has_strikes: AtomicBool::new(false),
             is_healthy: AtomicBool::new(true),
@@ -79,7 +79,7 @@ impl Cache {
                 is_checked: false,
                 workload: None,
                 digest: None,
-                has_none_to_give: false,
+                has_no_digest_to_give: false,
             }),
         }
     }

@@ -1,25 +1,19 @@
 //! Which caches are in the farm: those that join and leave with a config, and those that are drained.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use l5_host::resolver::Resolver;
 use lbl5::health::RetryBudget;
-use lbl5::route::{MAX_CACHES, Router};
-use tokio::task::JoinSet;
-use tracing::{info, warn};
+use lbl5::route::Router;
+use tracing::info;
 
 use super::{Cache, Common, Farm, Snapshot};
-use crate::config::{self, Config, Members, unknown};
-use crate::metrics::Metrics;
-use crate::purge::Purges;
-use crate::shared::{Current, Shared};
-
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+use crate::config::{self, Config, unknown};
+use crate::purges::Purges;
+use crate::telemetry::Metrics;
 
 impl Farm {
     pub fn new(config: &Config, metrics: &Metrics, purges: &Purges) -> Self {
@@ -32,18 +26,23 @@ impl Farm {
         Self::of(config, router, caches, retries, Arc::default())
     }
 
-    /// The farm of `config`, which keeps all that `former` has learned of the caches that stay.
-    pub fn successor(former: &Shared, config: &Config) -> Self {
-        let Shared { farm, metrics, purges, .. } = former;
-        let known = || former.config.caches.iter().zip(&farm.caches);
+    /// The farm of `config`, which keeps all that this one has learned of the caches that stay.
+    pub fn reconfigured(
+        &self,
+        former: &Config,
+        config: &Config,
+        metrics: &Metrics,
+        purges: &Purges,
+    ) -> Self {
+        let known = || former.caches.iter().zip(&self.caches);
         for (old, cache) in
             known().filter(|(old, _)| !config.caches.iter().any(|it| old.is_same_server(it)))
         {
             info!("cache {} at {} has left the farm", old.name, old.http);
-            purges.close_account(&cache.account);
+            purges.remove_target(&cache.purge_target);
             metrics.caches.forget(&old.name);
         }
-        let router = farm.router.with_settings(config.router.clone());
+        let router = self.router.with_settings(config.router.clone());
         let keep_or_join =
             |it: &config::Cache| match known().find(|(old, _)| old.is_same_server(it)) {
                 Some((_, cache)) => {
@@ -59,11 +58,11 @@ impl Farm {
                 }
             };
         let caches = config.caches.iter().map(keep_or_join).collect();
-        let retries = match config.health.retry_budget == former.config.health.retry_budget {
-            true => farm.retries.clone(),
+        let retries = match config.health.retry_budget == former.health.retry_budget {
+            true => self.retries.clone(),
             false => RetryBudget::new(config.health.retry_budget.0).into(),
         };
-        let next = Self::of(config, router, caches, retries, farm.common.clone());
+        let next = Self::of(config, router, caches, retries, self.common.clone());
         next.common
             .drained
             .lock()
@@ -133,60 +132,4 @@ impl Farm {
             }
         }
     }
-}
-
-/// Where a task that serves one cache finds it, in whichever config is in force.
-#[derive(Clone)]
-pub struct Post {
-    current: Current,
-    pub cache: Arc<Cache>,
-}
-
-impl Post {
-    pub fn new(current: Current, farm: &Farm, index: usize) -> Self {
-        Self { current, cache: farm.caches[index].clone() }
-    }
-
-    /// The config, and the cache's position in it. `None` once the cache has left.
-    pub fn look(&self) -> Option<(Arc<Shared>, usize)> {
-        let shared = self.current.borrow().clone();
-        let index = shared.farm.position(&self.cache)?;
-        Some((shared, index))
-    }
-}
-
-impl PartialEq for Post {
-    fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.cache, &other.cache)
-    }
-}
-
-/// A name that does not resolve keeps the addresses that were `known`: if they are gone too, the
-/// health checks will say so.
-pub async fn find_members(config: &Config, resolver: &Resolver, known: &Members) -> Members {
-    let resolver = resolver.with_max_lifetime(config.health.resolve_interval);
-    let start = |host: String| {
-        let resolver = resolver.clone();
-        async move { (look_up(&resolver, &host).await, host) }
-    };
-    let lookups: JoinSet<_> = config.group_hosts().into_iter().map(start).collect();
-    let or_known = |(found, host): (Option<_>, String)| {
-        let addresses = found.or_else(|| known.get(&host).cloned()).unwrap_or_else(|| {
-            warn!("{host} does not resolve; it stands for no cache until it does");
-            BTreeSet::new()
-        });
-        (host, addresses)
-    };
-    lookups.join_all().await.into_iter().map(or_known).collect()
-}
-
-async fn look_up(resolver: &Resolver, host: &str) -> Option<BTreeSet<IpAddr>> {
-    let name = format!("{host}:0").parse().ok()?;
-    let lookup = resolver.resolve(Instant::now(), &name);
-    let found = tokio::time::timeout(LOOKUP_TIMEOUT, lookup).await.ok()?.ok()?;
-    // A host with an address of each family is still one cache.
-    let (v4, v6): (BTreeSet<_>, BTreeSet<_>) =
-        found.iter().map(|it| it.ip()).partition(IpAddr::is_ipv4);
-    let family = [v4, v6].into_iter().find(|family| !family.is_empty())?;
-    Some(family.into_iter().take(MAX_CACHES + 1).collect())
 }

@@ -2,11 +2,7 @@
 //! snapshot, which the workers read without one.
 
 mod cache;
-mod checks;
 mod membership;
-mod queries;
-mod reports;
-mod squid_digests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,22 +12,17 @@ use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Guard};
 pub use cache::Cache;
-pub use checks::keep_checking;
 use lbl5::digest::Digest;
 use lbl5::health::{Doubt, RetryBudget, Strike};
 use lbl5::icp::Workload;
 use lbl5::route::{CacheSet, Candidate, Choice, Costs, Dispatch, Explanation, Member, Router};
 use lbl5::url::{Key, Url};
-pub use membership::{Post, find_members};
 use parking_lot::Mutex;
-pub use queries::Queries;
-pub use reports::Reports;
-pub use squid_digests::keep_fetching;
 
 use self::cache::State;
 use crate::api::Condition;
 use crate::config::{self, Config};
-use crate::upstream::Fault;
+use crate::outcome::Fault;
 
 /// The caches of one config, in its order.
 pub struct Farm {
@@ -49,7 +40,7 @@ struct Common {
     changes: AtomicU64,
     doubt: Mutex<Doubt>,
     drained: Mutex<BTreeSet<String>>,
-    /// Whether any cache has ever had more than one origin. It spares other farms the question.
+    /// Whether any cache has ever had more than one origin. If not, requests skip that check.
     has_cache_of_many_origins: AtomicBool,
 }
 
@@ -58,7 +49,7 @@ pub struct Evidence<'a> {
     pub url: Url<'a>,
     pub sent: Instant,
     pub fault: Fault,
-    /// `None` if it was the origin.
+    /// `None` if the witness was the origin.
     pub witness: Option<usize>,
 }
 
@@ -84,14 +75,14 @@ pub struct CacheStatus {
     /// Why it is down or ejected.
     pub fault: Option<Fault>,
     pub workload: Option<Workload>,
-    /// And its age.
+    /// The digest, and its age.
     pub digest: Option<(Arc<Digest>, Duration)>,
     pub in_flight: u32,
     pub costs: Costs,
 }
 
 impl CacheStatus {
-    /// All its requests in flight over its capacity.
+    /// The cache's requests in flight, from all switches, over its capacity.
     pub fn load(&self) -> Option<f64> {
         self.workload.map(|load| f64::from(load.in_flight) / f64::from(load.capacity.max(1)))
     }
@@ -135,7 +126,7 @@ impl Farm {
         self.common.has_cache_of_many_origins.load(Relaxed)
     }
 
-    fn note_forwarding(&self, index: usize, forwards: bool) {
+    pub fn note_forwarding(&self, index: usize, forwards: bool) {
         self.caches[index].forwards.store(forwards, Relaxed);
         if forwards {
             self.common.has_cache_of_many_origins.store(true, Relaxed);
@@ -147,7 +138,7 @@ impl Farm {
         self.caches[index].is_healthy.load(Relaxed)
     }
 
-    fn takes_requests(&self, index: usize) -> bool {
+    pub fn takes_requests(&self, index: usize) -> bool {
         self.snapshot().candidates[index].live
     }
 
@@ -170,7 +161,7 @@ impl Farm {
         }
     }
 
-    /// Keeps the object from that cache, and with its holders. It blames nobody.
+    /// Keeps requests for the object with its holders for a while. This is no strike.
     pub fn note_failure(&self, now: Instant, dispatch: &mut Dispatch) {
         self.router.note_failure(now, dispatch);
     }
@@ -233,8 +224,14 @@ impl Farm {
             let state = cache.state.lock();
             let gives_digests =
                 cache.has_reporter || settings.reports == config::Reports::SquidDigest;
-            !gives_digests || state.digest.is_some() || state.has_none_to_give
+            !gives_digests || state.digest.is_some() || state.has_no_digest_to_give
         })
+    }
+
+    pub fn note_restart(&self, index: usize) {
+        self.change(index, |state| state.digest = None);
+        self.router.forget_placements(self.member(index));
+        self.member(index).start_slowly();
     }
 
     /// To be called once a second, with that second's requests.
@@ -244,19 +241,19 @@ impl Farm {
     }
 
     /// An ejection ends at the first check after its time.
-    fn note_check(&self, index: usize, outcome: Result<(), Fault>) {
+    pub fn note_check(&self, index: usize, outcome: Result<(), Fault>) {
         self.change(index, |state| {
             state.last_fault = outcome.err().unwrap_or(state.last_fault);
             state.health.handle_check(outcome.is_ok());
         });
     }
 
-    /// Lets go of the digests, which a long tunnel under an old config would otherwise keep.
+    /// Frees the digests, which a long tunnel under an old generation would otherwise keep alive.
     pub fn retire(&self) {
         self.snapshot.store(Arc::new(Snapshot { changes: u64::MAX, candidates: Vec::new() }));
     }
 
-    pub fn cache(&self, index: usize) -> &Cache {
+    pub fn cache(&self, index: usize) -> &Arc<Cache> {
         &self.caches[index]
     }
 
@@ -264,11 +261,11 @@ impl Farm {
         self.caches.iter().map(|cache| &**cache)
     }
 
-    fn position(&self, cache: &Arc<Cache>) -> Option<usize> {
+    pub fn position(&self, cache: &Arc<Cache>) -> Option<usize> {
         self.caches.iter().position(|own| Arc::ptr_eq(own, cache))
     }
 
-    fn member(&self, index: usize) -> &Member {
+    pub fn member(&self, index: usize) -> &Member {
         &self.caches[index].member
     }
 
@@ -282,11 +279,11 @@ impl Farm {
         Guard::from_inner(renewed)
     }
 
-    fn change<T>(&self, index: usize, edit: impl FnOnce(&mut State) -> T) -> T {
+    pub fn change<T>(&self, index: usize, edit: impl FnOnce(&mut State) -> T) -> T {
         let (outcome, shows) = self.caches[index].change(edit);
         if shows {
             self.common.changes.fetch_add(1, Release);
-            // Here, so that no worker has to make it, or to free a digest.
+            // The snapshot is made here, so that no worker has to make it or to free a digest.
             self.snapshot();
         }
         outcome

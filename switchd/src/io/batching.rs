@@ -21,17 +21,17 @@ const CROWD_MEMORY: Duration = Duration::from_millis(20);
 /// A worker is busy while it rests for less than so many times as long as it works.
 const REST_PER_WORK: u32 = 3;
 
-/// It takes a lead of this much to count as busy, and no more than twice that is remembered.
+/// A worker counts as busy once its `lead` reaches this. The lead is capped at twice as much.
 const BUSY_LEAD: Duration = Duration::from_millis(1);
 
 thread_local! {
-    static RHYTHM: RefCell<Rhythm> = RefCell::new(Rhythm::new(Instant::now()));
+    static DUTY_CYCLE: RefCell<DutyCycle> = RefCell::new(DutyCycle::new(Instant::now()));
 }
 
 /// Makes the runtime's thread batch, once it has called [`allow`].
 pub fn install(runtime: &mut Builder, pauses: IntCounter) -> &mut Builder {
     let pause_if_busy = move || {
-        let pause = RHYTHM.with_borrow_mut(|it| it.end_work(Instant::now()));
+        let pause = DUTY_CYCLE.with_borrow_mut(|it| it.end_work(Instant::now()));
         if !pause.is_zero() {
             pauses.inc();
             std::thread::sleep(pause);
@@ -39,51 +39,51 @@ pub fn install(runtime: &mut Builder, pauses: IntCounter) -> &mut Builder {
     };
     runtime
         .on_thread_park(pause_if_busy)
-        .on_thread_unpark(|| RHYTHM.with_borrow_mut(|it| it.begin_work(Instant::now())))
+        .on_thread_unpark(|| DUTY_CYCLE.with_borrow_mut(|it| it.begin_work(Instant::now())))
 }
 
 pub fn allow(is_allowed: bool) {
-    RHYTHM.with_borrow_mut(|it| it.is_allowed = is_allowed);
+    DUTY_CYCLE.with_borrow_mut(|it| it.is_allowed = is_allowed);
 }
 
 /// Notes that a body has filled its sink. It loses nothing by a pause, and its source would wake
 /// the worker for each segment, so it is a crowd by itself.
 pub fn note_backlog() {
-    RHYTHM.with_borrow_mut(|it| it.crowded_until = it.since + CROWD_MEMORY);
+    DUTY_CYCLE.with_borrow_mut(|it| it.crowded_until = it.since + CROWD_MEMORY);
 }
 
-/// A request that this thread has under way, for as long as this lives.
-pub struct UnderWay(());
+/// A request counts as in flight on this thread for as long as this lives.
+pub struct InFlight(());
 
-impl UnderWay {
+impl InFlight {
     pub fn begin() -> Self {
-        RHYTHM.with_borrow_mut(|it| it.under_way += 1);
+        DUTY_CYCLE.with_borrow_mut(|it| it.in_flight += 1);
         Self(())
     }
 }
 
-impl Drop for UnderWay {
+impl Drop for InFlight {
     fn drop(&mut self) {
-        RHYTHM.with_borrow_mut(|it| it.under_way -= 1);
+        DUTY_CYCLE.with_borrow_mut(|it| it.in_flight -= 1);
     }
 }
 
 /// One thread's turns of work and rest.
-struct Rhythm {
+struct DutyCycle {
     is_allowed: bool,
-    under_way: u32,
+    in_flight: u32,
     crowded_until: Instant,
     /// When the present work or rest began.
     since: Instant,
-    /// The rest that its work has earned, less what it has had.
+    /// The rest that the thread's work has earned, less the rest that it has had.
     lead: Duration,
 }
 
-impl Rhythm {
+impl DutyCycle {
     fn new(now: Instant) -> Self {
         Self {
             is_allowed: false,
-            under_way: 0,
+            in_flight: 0,
             crowded_until: now,
             since: now,
             lead: Duration::ZERO,
@@ -98,7 +98,7 @@ impl Rhythm {
     fn end_work(&mut self, now: Instant) -> Duration {
         let worked = self.lap(now);
         self.lead = (self.lead + worked * REST_PER_WORK).min(2 * BUSY_LEAD);
-        if self.under_way >= CROWD {
+        if self.in_flight >= CROWD {
             self.crowded_until = now + CROWD_MEMORY;
         }
         let pauses = self.is_allowed && now < self.crowded_until && self.lead >= BUSY_LEAD;
@@ -116,15 +116,15 @@ mod tests {
 
     const MICRO: Duration = Duration::from_micros(1);
 
-    fn crowded() -> Rhythm {
-        Rhythm { is_allowed: true, under_way: CROWD, ..Rhythm::new(Instant::now()) }
+    fn crowded() -> DutyCycle {
+        DutyCycle { is_allowed: true, in_flight: CROWD, ..DutyCycle::new(Instant::now()) }
     }
 
     /// The pause after the last of so many turns, in microseconds like the rest.
-    fn last_pause(rhythm: &mut Rhythm, turns: u32, work: u32, rest: u32) -> u128 {
+    fn last_pause(cycle: &mut DutyCycle, turns: u32, work: u32, rest: u32) -> u128 {
         let turn = |_| {
-            rhythm.begin_work(rhythm.since + MICRO * rest);
-            rhythm.end_work(rhythm.since + MICRO * work).as_micros()
+            cycle.begin_work(cycle.since + MICRO * rest);
+            cycle.end_work(cycle.since + MICRO * work).as_micros()
         };
         (0..turns).map(turn).fold(0, |_, pause| pause)
     }
@@ -138,36 +138,39 @@ mod tests {
     #[test]
     fn any_other_does_not_pause() {
         assert_eq!(last_pause(&mut crowded(), 10_000, 30, 91), 0);
-        assert_eq!(last_pause(&mut Rhythm { under_way: CROWD - 1, ..crowded() }, 100, 30, 60), 0);
-        assert_eq!(last_pause(&mut Rhythm { is_allowed: false, ..crowded() }, 100, 30, 60), 0);
+        assert_eq!(
+            last_pause(&mut DutyCycle { in_flight: CROWD - 1, ..crowded() }, 100, 30, 60),
+            0
+        );
+        assert_eq!(last_pause(&mut DutyCycle { is_allowed: false, ..crowded() }, 100, 30, 60), 0);
     }
 
     #[test]
     fn one_long_rest_ends_the_pauses_however_busy_the_worker_was() {
-        let mut rhythm = crowded();
-        assert_eq!(last_pause(&mut rhythm, 10_000, 90, 10), 10);
-        assert_eq!(last_pause(&mut rhythm, 1, 30, 1500), 0);
+        let mut cycle = crowded();
+        assert_eq!(last_pause(&mut cycle, 10_000, 90, 10), 10);
+        assert_eq!(last_pause(&mut cycle, 1, 30, 1500), 0);
     }
 
     #[test]
     fn the_pauses_outlast_a_crowd_by_a_moment() {
-        let mut rhythm = crowded();
-        last_pause(&mut rhythm, 100, 30, 70);
-        rhythm.under_way = 1;
-        assert_eq!(last_pause(&mut rhythm, 199, 30, 70), 70);
-        assert_eq!(last_pause(&mut rhythm, 1, 30, 70), 0);
+        let mut cycle = crowded();
+        last_pause(&mut cycle, 100, 30, 70);
+        cycle.in_flight = 1;
+        assert_eq!(last_pause(&mut cycle, 199, 30, 70), 70);
+        assert_eq!(last_pause(&mut cycle, 1, 30, 70), 0);
     }
 
     #[test]
     fn a_request_counts_while_it_lasts_and_a_backlog_only_for_a_moment() {
-        let request = UnderWay::begin();
-        assert_eq!(RHYTHM.with_borrow(|it| it.under_way), 1);
+        let request = InFlight::begin();
+        assert_eq!(DUTY_CYCLE.with_borrow(|it| it.in_flight), 1);
         drop(request);
-        assert_eq!(RHYTHM.with_borrow(|it| it.under_way), 0);
+        assert_eq!(DUTY_CYCLE.with_borrow(|it| it.in_flight), 0);
 
         allow(true);
         note_backlog();
-        let pause_after = |turns| RHYTHM.with_borrow_mut(|it| last_pause(it, turns, 30, 70));
+        let pause_after = |turns| DUTY_CYCLE.with_borrow_mut(|it| last_pause(it, turns, 30, 70));
         assert_eq!([pause_after(199), pause_after(1)], [70, 0]);
     }
 }

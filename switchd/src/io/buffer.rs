@@ -4,7 +4,7 @@ use std::ops::Deref;
 use super::relay::MIN_SPLICE;
 use super::transport::SHORT_READ;
 
-/// Holds what came with a head, and any rest that is too short to splice.
+/// A block holds what came with a head, and any rest that is too short to splice.
 const BLOCK_LEN: usize = SHORT_READ + MIN_SPLICE as usize;
 const MAX_SPARE_BLOCKS: usize = 256;
 const MIN_ROOM: usize = 1024;
@@ -13,7 +13,7 @@ thread_local! {
     static SPARE_BLOCKS: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Bytes on their way. It borrows memory from its thread only while it holds some.
+/// A byte buffer that borrows memory from its thread's pool only while it holds bytes.
 #[derive(Default)]
 pub struct Buffer {
     bytes: Vec<u8>,
@@ -29,7 +29,7 @@ impl Buffer {
         buffer
     }
 
-    /// Where to append. It has spare capacity.
+    /// The vector to append to. It has spare capacity.
     pub fn tail(&mut self) -> &mut Vec<u8> {
         if self.bytes.capacity() == 0 {
             let spare = SPARE_BLOCKS.with_borrow_mut(Vec::pop);

@@ -1,5 +1,6 @@
 //! Moving bytes: what the data path is made of, apart from any decision.
 
+mod activity;
 pub mod batching;
 mod buffer;
 mod pipes;
@@ -7,9 +8,10 @@ mod relay;
 mod transport;
 mod watchdog;
 
-pub use batching::UnderWay;
+pub use activity::{Activity, Phase};
+pub use batching::InFlight;
 pub use buffer::Buffer;
 pub use pipes::PipePool;
-pub use relay::{Chunks, Relay, RelayError};
-pub use transport::{Then, Transport};
+pub use relay::{Chunks, Relay, RelayCounters, RelayError};
+pub use transport::{Then, Transport, receive_line};
 pub use watchdog::Watchdog;

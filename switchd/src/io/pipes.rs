@@ -21,7 +21,7 @@ struct Ends {
 }
 
 #[derive(Default)]
-struct Stock {
+struct Pipes {
     idle: Vec<Ends>,
     open: usize,
     /// How many of the idle pipes nobody has needed since the last trim.
@@ -32,12 +32,12 @@ struct Stock {
 
 pub struct PipePool {
     limit: usize,
-    stock: Mutex<Stock>,
+    pipes: Mutex<Pipes>,
 }
 
 impl PipePool {
     pub fn new(limit: usize) -> Self {
-        Self { limit, stock: Mutex::default() }
+        Self { limit, pipes: Mutex::default() }
     }
 
     pub fn is_enabled(&self) -> bool {
@@ -45,27 +45,27 @@ impl PipePool {
     }
 
     pub fn borrow(&self) -> Option<Pipe<'_>> {
-        let mut stock = self.stock.lock();
-        if stock.idle.is_empty() && stock.open < self.limit && !stock.refused {
+        let mut pipes = self.pipes.lock();
+        if pipes.idle.is_empty() && pipes.open < self.limit && !pipes.refused {
             match sys::pipe(WANTED_CAPACITY) {
                 Ok((reader, writer, capacity)) if capacity >= MIN_CAPACITY => {
-                    stock.idle.push(Ends { reader, writer, capacity });
-                    stock.open += 1;
+                    pipes.idle.push(Ends { reader, writer, capacity });
+                    pipes.open += 1;
                 }
-                _ => stock.refused = true,
+                _ => pipes.refused = true,
             }
         }
-        let ends = stock.idle.pop()?;
-        stock.unneeded = stock.unneeded.min(stock.idle.len());
+        let ends = pipes.idle.pop()?;
+        pipes.unneeded = pipes.unneeded.min(pipes.idle.len());
         Some(Pipe { pool: self, ends: Some(ends), held: 0 })
     }
 
     /// Closes the pipes that were not needed since the last call.
     pub fn trim(&self) {
-        let stock = &mut *self.stock.lock();
-        stock.open -= stock.idle.drain(..stock.unneeded).count();
-        stock.unneeded = stock.idle.len();
-        stock.refused = false;
+        let pipes = &mut *self.pipes.lock();
+        pipes.open -= pipes.idle.drain(..pipes.unneeded).count();
+        pipes.unneeded = pipes.idle.len();
+        pipes.refused = false;
     }
 }
 
@@ -82,7 +82,7 @@ impl Pipe<'_> {
     }
 
     /// Takes up to `limit` bytes from the socket. The pipe must be empty, or "would block" could
-    /// not be taken as the socket's word.
+    /// mean either the pipe or the socket.
     pub fn try_fill(&mut self, from: &TcpStream, limit: u64) -> io::Result<usize> {
         let ends = self.ends()?;
         let len = limit.min(ends.capacity as u64) as usize;
@@ -103,11 +103,11 @@ impl Pipe<'_> {
 
 impl Drop for Pipe<'_> {
     fn drop(&mut self) {
-        let mut stock = self.pool.stock.lock();
+        let mut pipes = self.pool.pipes.lock();
         // Bytes left in a pipe would turn up in someone else's body.
         match self.ends.take_if(|_| self.held == 0) {
-            Some(ends) => stock.idle.push(ends),
-            None => stock.open -= 1,
+            Some(ends) => pipes.idle.push(ends),
+            None => pipes.open -= 1,
         }
     }
 }

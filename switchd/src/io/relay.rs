@@ -3,12 +3,12 @@ use std::io::{self, ErrorKind};
 use std::time::Instant;
 
 use lbl5::http::BodyTracker;
+use prometheus::IntCounter;
 use tokio::net::TcpStream;
 
 use super::pipes::Pipe;
 use super::transport::SHORT_READ;
 use super::{Buffer, PipePool, Then, Transport, batching};
-use crate::metrics::{Limit, Metrics, Path};
 use crate::sys;
 
 /// Less than this is as cheap to copy, and one read may bring the next chunk's size with it.
@@ -31,10 +31,17 @@ pub enum Chunks {
     Decode,
 }
 
+pub struct RelayCounters {
+    pub spliced_bytes: IntCounter,
+    pub copied_bytes: IntCounter,
+    /// Times that a body was copied because no pipe was free.
+    pub pipe_shortages: IntCounter,
+}
+
 /// Moves bodies from one stream to another.
 pub struct Relay<'a> {
     pub pipes: &'a PipePool,
-    pub metrics: &'a Metrics,
+    pub counters: &'a RelayCounters,
     /// When bytes last moved.
     pub progress: &'a Cell<Instant>,
     /// Whether the sink is closed as soon as the body has been sent.
@@ -83,7 +90,7 @@ impl Relay<'_> {
             sink.send_before(&head, verbatim, then).await.map_err(|_| RelayError::Sink)?;
             head = Buffer::default();
             inbox.consume(len);
-            self.count(Path::Copied, len);
+            self.count(&self.counters.copied_bytes, len);
             let arrived = match piped {
                 Some(piped) => self.drain(piped).await?,
                 None if body.is_done() => return Ok(()),
@@ -125,7 +132,7 @@ impl Relay<'_> {
         let from = source.socket()?;
         let to = sink.socket()?;
         let Some(mut pipe) = self.pipes.borrow() else {
-            self.metrics.limits[Limit::Pipes].inc();
+            self.counters.pipe_shortages.inc();
             return None;
         };
         let filled = pipe.try_fill(from, body.data_ahead()).inspect(|&len| body.skip_data(len));
@@ -141,12 +148,12 @@ impl Relay<'_> {
                 Err(_) => return Err(RelayError::Sink),
             }
         }
-        Ok(piped.filled.inspect(|&len| self.count(Path::Spliced, len)))
+        Ok(piped.filled.inspect(|&len| self.count(&self.counters.spliced_bytes, len)))
     }
 
-    fn count(&self, path: Path, len: usize) {
+    fn count(&self, counter: &IntCounter, len: usize) {
         if len > 0 {
-            self.metrics.body_bytes[path].inc_by(len as u64);
+            counter.inc_by(len as u64);
             self.sent.inspect(|sent| sent.update(|sum| sum + len as u64));
         }
     }
@@ -166,7 +173,7 @@ fn read_past_urgent_byte(
     })
 }
 
-/// One pipeful on its way.
+/// A pipe that has been filled from the source, and is to be drained into the sink.
 struct Piped<'a> {
     pipe: Pipe<'a>,
     to: &'a TcpStream,

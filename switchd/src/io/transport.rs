@@ -37,6 +37,10 @@ pub trait Transport {
     /// Whether something is known to have arrived. It makes no system call.
     fn is_readable(&self) -> bool;
 
+    /// Whether the peer has neither closed nor sent anything. This makes no system call unless the
+    /// runtime has seen one of those.
+    fn is_quiet(&self) -> bool;
+
     /// Tells the peer that nothing more will come.
     fn finish(&self);
 
@@ -100,6 +104,20 @@ pub trait Transport {
     }
 }
 
+/// Reads until parsing the head again could give a new result, so that a head sent a byte at a
+/// time is not parsed once a byte. False if the stream ends first.
+pub async fn receive_line(stream: &impl Transport, bytes: &mut Buffer, limit: usize) -> bool {
+    /// Another protocol shows within so many bytes, and may never send a line break.
+    const SNIFFED_LEN: usize = 64;
+    loop {
+        let before = bytes.len();
+        let Ok(1..) = stream.receive(bytes).await else { return false };
+        if before < SNIFFED_LEN || bytes.len() >= limit || bytes[before..].contains(&b'\n') {
+            return true;
+        }
+    }
+}
+
 impl Transport for TcpStream {
     fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.poll_read_ready(cx)
@@ -129,6 +147,10 @@ impl Transport for TcpStream {
 
     fn is_readable(&self) -> bool {
         self.try_io(Interest::READABLE, || Ok(())).is_ok()
+    }
+
+    fn is_quiet(&self) -> bool {
+        self.try_read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
     }
 
     // These two fail only on a connection that is already broken.

@@ -12,6 +12,10 @@ use tokio::time::Sleep;
 pub struct Watchdog<'a>(pub Pin<&'a mut Sleep>);
 
 impl Watchdog<'_> {
+    pub fn reborrow(&mut self) -> Watchdog<'_> {
+        Watchdog(self.0.as_mut())
+    }
+
     /// The result of `work`, or `None` if the deadline passes first. `deadline` is asked again
     /// whenever the work pauses or the timer goes off.
     pub fn guard<F: Future>(

@@ -1,34 +1,35 @@
 //! Connections to caches and origins.
 
 mod dial;
-mod errand;
-mod fault;
+mod internal_request;
 mod pool;
 
 use std::net::{IpAddr, SocketAddr};
 
-pub use dial::Dialer;
-pub use fault::Fault;
+pub use dial::{Dial, Dialer};
 pub use l5_host::resolver::Addresses;
 pub use pool::Pool;
 use tokio::net::TcpStream;
 
-pub struct Upstream {
-    pub stream: TcpStream,
+use crate::io::Transport;
+
+pub struct Upstream<S = TcpStream> {
+    pub stream: S,
     pub address: SocketAddr,
-    /// The client whose address it comes from, if not the switch's own.
+    /// The client whose address the connection comes from, if that is not the switch's own.
     source: Option<IpAddr>,
-    /// Whether it has stood idle, and so may have been closed for that.
+    /// The connection has been idle, so the server may have closed it for that.
     pub reused: bool,
-    _listing: Option<Box<dial::Listing>>,
+    _registration: Option<Box<dial::Registration>>,
 }
 
-impl Upstream {
-    /// Whether the peer has neither closed nor spoken out of turn. Unless the runtime has seen one
-    /// of those, this makes no system call.
+impl<S: Transport> Upstream<S> {
+    pub fn new(stream: S, address: SocketAddr) -> Self {
+        Self { stream, address, source: None, reused: false, _registration: None }
+    }
+
+    /// Whether the server has neither closed the connection nor sent anything out of turn.
     pub fn is_quiet(&self) -> bool {
-        self.stream
-            .try_read(&mut [0])
-            .is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+        self.stream.is_quiet()
     }
 }

@@ -3,21 +3,26 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use tokio::net::TcpStream;
 
 use super::Upstream;
+use crate::io::Transport;
 
 /// Where a connection goes, and the client whose address it comes from.
-type Way = (SocketAddr, Option<IpAddr>);
+type PoolKey = (SocketAddr, Option<IpAddr>);
+
+/// Connections with the times at which they became idle, the newest last.
+type Idle<S> = Vec<(Upstream<S>, Instant)>;
 
 /// One worker's idle upstream connections. The newest is taken first, so spare ones age and close.
-pub struct Pool {
-    idle: RefCell<HashMap<Way, Vec<(Upstream, Instant)>>>,
+pub struct Pool<S = TcpStream> {
+    idle: RefCell<HashMap<PoolKey, Idle<S>>>,
     len: Cell<usize>,
     capacity: usize,
     lifetime: Cell<Duration>,
 }
 
-impl Pool {
+impl<S: Transport> Pool<S> {
     pub fn new(capacity: usize) -> Self {
         Self { idle: RefCell::default(), len: Cell::new(0), capacity, lifetime: Cell::default() }
     }
@@ -33,7 +38,7 @@ impl Pool {
         addresses: &[SocketAddr],
         source: Option<IpAddr>,
         max_idle: Duration,
-    ) -> Option<Upstream> {
+    ) -> Option<Upstream<S>> {
         let mut idle = self.idle.borrow_mut();
         let max_idle = max_idle.min(self.lifetime.get());
         addresses.iter().find_map(|&address| {
@@ -48,7 +53,7 @@ impl Pool {
         })
     }
 
-    pub fn put(&self, now: Instant, mut upstream: Upstream) {
+    pub fn put(&self, now: Instant, mut upstream: Upstream<S>) {
         if self.len.get() < self.capacity {
             self.len.update(|len| len + 1);
             upstream.reused = true;

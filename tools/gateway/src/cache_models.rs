@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use l5_gateway_protocol::{CacheId, Digest, Fields, Frame, MAX_PAGE, ShortDigest, Value};
-use l5_http::Shelf;
+use l5_http::SizedLru;
 use parking_lot::Mutex;
 
 /// The memory needed to remember that one cache has one block.
@@ -15,29 +15,29 @@ const BYTES_PER_DIGEST: usize = 80;
 const LARGEST_SHARE: usize = 4;
 
 pub struct CacheModels {
-    caches: Mutex<Shelf<CacheId, CacheModel>>,
+    caches: Mutex<SizedLru<CacheId, CacheModel>>,
     max_digests: usize,
     /// The blocks that were recently sent by digest alone, in case a cache asks for their bytes.
-    transmitted: Mutex<Shelf<Digest, Bytes>>,
+    transmitted: Mutex<SizedLru<Digest, Bytes>>,
 }
 
 /// A model of a cache's block store, with the same size and order of eviction. The model is nearly
 /// right even before the cache reports its evictions.
 #[derive(Clone)]
-pub struct CacheModel(Arc<Mutex<Shelf<ShortDigest, ()>>>);
+pub struct CacheModel(Arc<Mutex<SizedLru<ShortDigest, ()>>>);
 
 impl CacheModels {
     pub fn new(for_models: usize, for_transmitted: usize) -> Self {
         Self {
-            caches: Mutex::new(Shelf::new(for_models)),
+            caches: Mutex::new(SizedLru::new(for_models)),
             max_digests: for_models / LARGEST_SHARE / BYTES_PER_DIGEST,
-            transmitted: Mutex::new(Shelf::new(for_transmitted)),
+            transmitted: Mutex::new(SizedLru::new(for_transmitted)),
         }
     }
 
     pub fn update(&self, id: CacheId, capacity: u64, evicted: &[ShortDigest]) -> CacheModel {
         let mut caches = self.caches.lock();
-        let new = || CacheModel(Arc::new(Mutex::new(Shelf::new(capacity as usize))));
+        let new = || CacheModel(Arc::new(Mutex::new(SizedLru::new(capacity as usize))));
         let cache = caches.get(&id).cloned().unwrap_or_else(new);
         let mut held = cache.0.lock();
         evicted.iter().for_each(|digest| _ = held.remove(digest));

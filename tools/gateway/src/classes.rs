@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use l5_gateway_protocol::{Patch, ProtocolError, Value};
-use l5_http::Shelf;
+use l5_http::SizedLru;
 use parking_lot::Mutex;
 
 /// The paper's N and a·N: how many classes are tried for a page, and how many of those are the most
@@ -60,7 +60,7 @@ struct Class {
 }
 
 pub struct Classes {
-    classes: Mutex<Shelf<ClassId, Class>>,
+    classes: Mutex<SizedLru<ClassId, Class>>,
     rebase_after: Duration,
     next_id: AtomicU64,
     rebases: AtomicU64,
@@ -68,7 +68,7 @@ pub struct Classes {
 
 impl Classes {
     pub fn new(memory: usize, rebase_after: Duration) -> Self {
-        let classes = Mutex::new(Shelf::new(memory));
+        let classes = Mutex::new(SizedLru::new(memory));
         Self { classes, rebase_after, next_id: 0.into(), rebases: 0.into() }
     }
 

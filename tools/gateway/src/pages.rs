@@ -10,7 +10,7 @@ use http_body_util::Full;
 use l5_gateway_protocol::{
     Digest, Fields, Frame, MAX_PAGE, Page, Patch, ProtocolError, Value, is_shareable,
 };
-use l5_http::Shelf;
+use l5_http::SizedLru;
 use l5_http::fields::{date, list, same_entity, update_stored};
 use l5_origin_client::{CacheKey, OriginError, RelayedBody};
 use parking_lot::Mutex;
@@ -36,9 +36,9 @@ const CONDITIONS: [HeaderName; 5] = [
 
 pub struct PageStore {
     pub purges: PurgeTimes,
-    latest: Mutex<Shelf<CacheKey, LatestVersion>>,
+    latest: Mutex<SizedLru<CacheKey, LatestVersion>>,
     /// The bodies that caches may hold.
-    versions: Mutex<Shelf<Digest, Value>>,
+    versions: Mutex<SizedLru<Digest, Value>>,
 }
 
 #[derive(Clone)]
@@ -55,8 +55,8 @@ pub enum Fetched {
 
 impl PageStore {
     pub fn new(for_latest: usize, for_versions: usize) -> Self {
-        let latest = Shelf::new(for_latest);
-        let versions = Shelf::new(for_versions);
+        let latest = SizedLru::new(for_latest);
+        let versions = SizedLru::new(for_versions);
         Self { purges: PurgeTimes::new(), latest: latest.into(), versions: versions.into() }
     }
 

@@ -1,11 +1,11 @@
-//! One switch: the product's router or a rival, and in either case the product's rules of health.
-//! It is to the library what `switchd`'s farm is, less the sockets and the locks.
+//! One simulated switch. It routes by the product's router or by a rival policy, and always judges
+//! health as the product does. It is `switchd`'s farm without the sockets and the locks.
 
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lbl5::failover::{FailedAttempt, Failover, Failure, Responder, Step};
+use lbl5::failover::{self, Candidates, Failure, FarmView, Verdict};
 use lbl5::health::{Doubt, Health, RetryBudget, Standing, Strike};
 use lbl5::icp::Event;
 use lbl5::route::{CacheSet, Candidate, Dispatch, Router, RouterSettings};
@@ -26,9 +26,9 @@ pub struct Switch {
     live: CacheSet,
     loads: Vec<u32>,
     records: Vec<Record>,
-    pub retries: RetryBudget,
+    retries: RetryBudget,
     requests_since_tick: u64,
-    pub doubt: Doubt,
+    doubt: Doubt,
     pub ejections: u32,
 }
 
@@ -40,9 +40,7 @@ struct Record {
 
 /// A request at a cache.
 pub struct Attempt {
-    pub cache: usize,
-    pub sent: Instant,
-    pub is_listed: bool,
+    pub state: failover::Attempt,
     dispatch: Option<Dispatch>,
 }
 
@@ -98,30 +96,28 @@ impl Switch {
         })
     }
 
-    pub fn route(&mut self, now: Instant, key: Key, tried: &CacheSet) -> Option<Attempt> {
+    pub fn route(&mut self, now: Instant, key: Key, candidates: &Candidates) -> Option<Attempt> {
+        let excluded = candidates.excluded();
         self.requests_since_tick += 1;
         let mut is_listed = false;
         let (cache, dispatch) = match &mut self.rival {
-            Some(rival) => {
-                (rival.choose(key, &self.loads, &self.live.intersection(tried.complement()))?, None)
-            }
+            Some(rival) => (
+                rival.choose(key, &self.loads, &self.live.intersection(excluded.complement()))?,
+                None,
+            ),
             None => {
-                let choice = self.router.choose(now, key, &self.farm, tried)?;
+                let choice = self.router.choose(now, key, &self.farm, excluded)?;
                 is_listed = choice.listed == Some(true);
                 let member = &self.farm[choice.index].member;
                 (choice.index, Some(self.router.dispatch(now, key, member, choice)))
             }
         };
         self.loads[cache] += 1;
-        Some(Attempt { cache, sent: now, is_listed, dispatch })
+        Some(Attempt { state: candidates.attempt(cache, now, is_listed), dispatch })
     }
 
-    pub fn finish(
-        &mut self,
-        now: Instant,
-        Attempt { cache, dispatch, .. }: Attempt,
-        ending: Ending,
-    ) {
+    pub fn finish(&mut self, now: Instant, Attempt { state, dispatch }: Attempt, ending: Ending) {
+        let cache = state.cache;
         self.loads[cache] -= 1;
         if ending == Ending::Answered {
             self.records[cache].last_answer = now;
@@ -138,41 +134,22 @@ impl Switch {
         }
     }
 
-    /// A rival knows of none.
-    pub fn holders(&self, now: Instant, key: Key) -> CacheSet {
-        if self.rival.is_some() {
-            CacheSet::default()
-        } else {
-            self.router.holders(now, key, &self.farm)
-        }
-    }
-
-    /// Where the request goes after this failure. `tried` includes the cache that failed.
-    pub fn step_after(
-        &self,
-        now: Instant,
-        failover: &mut Failover,
-        (key, tried): (Key, CacheSet),
-        &Attempt { cache, sent, is_listed, .. }: &Attempt,
-        failure: Failure,
-    ) -> Option<Step> {
-        let best_left =
-            Step::best(self.live.intersection(tried.complement()), self.holders(now, key));
-        let attempt = FailedAttempt { cache, sent, failure, is_listed, best_left };
-        failover.after(attempt, || self.retries.try_spend())
-    }
-
-    /// The request has been served, after the failures in `failover`.
-    pub fn conclude(&mut self, now: Instant, key: Key, failover: &Failover, responder: Responder) {
-        self.retries.refund(failover.retries_spent());
-        let witness = if let Responder::Fetcher(cache) = responder { Some(cache) } else { None };
-        let witness_struck = witness.and_then(|cache| self.records[cache].health.last_strike());
-        for failed in failover.to_blame(responder) {
-            let origin_in_doubt = self.doubt.covers(now, witness_struck);
-            let timed_out = failed.failure == Failure::Silent;
-            let strike = Strike { sent: failed.sent, timed_out, origin_in_doubt };
-            self.records[failed.cache].health.handle_failure(now, key, strike);
-            self.review(now, failed.cache);
+    /// `witness` is the cache that answered in the end, if one did.
+    pub fn apply(&mut self, now: Instant, key: Key, verdict: Verdict, witness: Option<usize>) {
+        match verdict {
+            Verdict::OriginInDoubt => self.doubt.note(now, key),
+            Verdict::Served { refund, blamed } => {
+                self.retries.refund(refund);
+                let witness_struck = witness.and_then(|it| self.records[it].health.last_strike());
+                for failed in blamed {
+                    let origin_in_doubt = self.doubt.covers(now, witness_struck);
+                    let timed_out = failed.failure == Failure::Silent;
+                    let strike = Strike { sent: failed.sent, timed_out, origin_in_doubt };
+                    self.records[failed.cache].health.handle_failure(now, key, strike);
+                    self.review(now, failed.cache);
+                }
+            }
+            _ => {}
         }
     }
 
@@ -223,5 +200,23 @@ impl Switch {
             _ => return,
         }
         self.live = (0..self.farm.len()).filter(|&cache| self.farm[cache].live).collect();
+    }
+}
+
+impl FarmView for Switch {
+    fn taking_requests(&self) -> CacheSet {
+        self.live
+    }
+
+    /// A rival policy knows of no holders.
+    fn holders(&self, now: Instant, key: Key) -> CacheSet {
+        match self.rival {
+            Some(_) => CacheSet::default(),
+            None => self.router.holders(now, key, &self.farm),
+        }
+    }
+
+    fn spend_retry(&self) -> bool {
+        self.retries.try_spend()
     }
 }

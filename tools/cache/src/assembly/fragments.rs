@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 
 use bytes::Bytes;
 use l5_fragment_protocol::{HolderId, Key, MAX_LACKS, MonitorId};
-use l5_http::Shelf;
+use l5_http::SizedLru;
 use lru::LruCache;
 
 const MAX_SITES_WITH_MISSING: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -29,13 +29,13 @@ struct MissingFragment {
 
 pub struct FragmentStore {
     /// Maps each slot to its generation and text.
-    held: Shelf<(Scope, u32), (u64, Bytes)>,
+    held: SizedLru<(Scope, u32), (u64, Bytes)>,
     lacks: LruCache<HolderId, VecDeque<MissingFragment>>,
 }
 
 impl FragmentStore {
     pub fn new(memory: usize) -> Self {
-        Self { held: Shelf::new(memory), lacks: LruCache::new(MAX_SITES_WITH_MISSING) }
+        Self { held: SizedLru::new(memory), lacks: LruCache::new(MAX_SITES_WITH_MISSING) }
     }
 
     /// Records a miss, to be reported to the monitor.

@@ -8,7 +8,7 @@ pub mod interim;
 pub mod metrics;
 pub mod pipe;
 mod server;
-mod shelf;
+mod sized_lru;
 pub mod surrogate;
 
 use std::net::SocketAddr;
@@ -20,7 +20,7 @@ use l5_host::resolver::{Addresses, resolve_once};
 use lbl5::endpoint::Endpoint;
 use rustix::process::{Resource, Rlimit};
 pub use server::serve;
-pub use shelf::Shelf;
+pub use sized_lru::SizedLru;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 /// Room for the largest head that a switch passes by default, and for what it adds.

@@ -11,7 +11,7 @@ use std::time::Duration;
 pub use cache::{Answer, Cache, Condition};
 pub use contender::Contender;
 use fastrand::Rng;
-use lbl5::failover::{Failover, Failure, Responder, Step};
+use lbl5::failover::{self, Attempts, Failure, Responder, Step};
 use lbl5::route::{CacheSet, Policy, RouterSettings};
 use setup::{CACHE_TIMEOUT, ORIGIN_TIMEOUT};
 pub use setup::{Origin, Setup, SwitchOptions, Upset};
@@ -21,7 +21,7 @@ use crate::load::Request;
 use crate::outcome::{Measure, Outcome, Served, Tally};
 use crate::reports::{Link, Reports};
 use crate::rivals::Rival;
-use crate::switch::{Attempt, Ending, Switch};
+use crate::switch::{Ending, Switch};
 
 /// How often a waiting request looks whether its cache has been ejected, as in `switchd`. One that
 /// has waited long looks less often here, or an overloaded cache would slow the run.
@@ -130,61 +130,44 @@ impl<'a> Farm<'a> {
         }
     }
 
-    /// As in `switchd`, [`Failover`] gives the order of attempts. Unlike there, a cache that has
-    /// been left is not listened to any more.
+    /// [`Attempts`] makes the decisions, as in `switchd`. The simulator does not model that
+    /// `switchd` goes on listening to a cache that it has left.
     async fn forward(&self, request: &Request, is_measured: bool) -> Served {
         let index = request.switch(self.switches.len());
         let switch =
             self.incumbent.as_ref().filter(|_| !is_measured).unwrap_or(&self.switches[index]);
         let key = request.object.key;
-        let mut failover = Failover::default();
-        let mut tried = CacheSet::default();
-        let mut step = Step::AnyCache;
-        let (served, responder) = loop {
+        let mut attempts = Attempts::new(CacheSet::default());
+        let (served, sent, last) = loop {
             let now = self.clock.now();
-            let excluded = match step {
-                Step::AnyCache => tried,
-                Step::Holder => tried.union(switch.borrow().holders(now, key).complement()),
-                Step::Origin => break (self.ask_origin(request).await, Responder::Origin),
+            let candidates = attempts.next(now, key, &*switch.borrow());
+            let Some(attempt) = candidates.and_then(|it| switch.borrow_mut().route(now, key, &it))
+            else {
+                break (self.ask_origin(request).await, now, None);
             };
-            let Some(attempt) = switch.borrow_mut().route(now, key, &excluded) else {
-                step = Step::Origin;
-                continue;
-            };
-            let cache = attempt.cache;
-            // Each cache's fetch has its own chance of failing.
-            let luck = request.luck.wrapping_add(tried.count() as u64);
-            let request = &Request { luck, ..*request };
-            tried.insert(cache);
+            let state = attempt.state;
             if is_measured {
-                self.tally.borrow_mut().count_visit(cache);
+                self.tally.borrow_mut().count_visit(state.cache);
             }
-            let leave = |failure| {
-                switch.borrow().step_after(
-                    self.clock.now(),
-                    &mut failover,
-                    (key, tried),
-                    &attempt,
-                    failure,
-                )
-            };
-            let rtt = self.setup.rtt(index, cache);
-            let (ending, outcome) = self.ask_cache(request, switch, &attempt, rtt, leave).await;
+            // Each cache's fetch has its own chance of failing.
+            let luck = request.luck.wrapping_add(attempts.excluded().count() as u64);
+            let request = &Request { luck, ..*request };
+            let leave =
+                |failure| attempts.after(self.clock.now(), &state, failure, &*switch.borrow());
+            let rtt = self.setup.rtt(index, state.cache);
+            let (ending, outcome) = self.ask_cache(request, switch, &state, rtt, leave).await;
             switch.borrow_mut().finish(self.clock.now(), attempt, ending);
             match outcome {
-                ControlFlow::Break(Served::Miss) => {
-                    break (Served::Miss, Responder::Fetcher(cache));
-                }
-                ControlFlow::Break(served) => break (served, Responder::Holder),
-                ControlFlow::Continue(next) => step = next,
+                ControlFlow::Break(served) => break (served, now, Some(state)),
+                ControlFlow::Continue(step) => attempts.leave(&state, step),
             }
         };
-        let switch = &mut *switch.borrow_mut();
-        match served {
-            Served::Error if failover.has_suspects() => switch.doubt.note(self.clock.now(), key),
-            Served::Error => {}
-            _ => switch.conclude(self.clock.now(), key, &failover, responder),
-        }
+        let now = self.clock.now();
+        let has_fetched = matches!(served, Served::Miss);
+        let responder = last.map_or(Responder::Origin, |last| last.as_responder(has_fetched));
+        let answer = (!matches!(served, Served::Error)).then_some((responder, now - sent));
+        let verdict = attempts.verdict(answer, CACHE_TIMEOUT);
+        switch.borrow_mut().apply(now, key, verdict, last.map(|last| last.cache));
         served
     }
 
@@ -193,7 +176,7 @@ impl<'a> Farm<'a> {
         &self,
         request: &Request,
         switch: &RefCell<Switch>,
-        &Attempt { cache, sent, .. }: &Attempt,
+        &failover::Attempt { cache, sent, .. }: &failover::Attempt,
         rtt: Duration,
         mut leave: impl FnMut(Failure) -> Option<Step>,
     ) -> (Ending, ControlFlow<Served, Step>) {

@@ -3,20 +3,20 @@
 use std::collections::VecDeque;
 
 use l5_gateway_protocol::{Digest, MAX_EVICTED, ShortDigest, Value};
-use l5_http::Shelf;
+use l5_http::SizedLru;
 
 /// The gateway's model evicts as this store does, so reports of older evictions would add little.
 const MAX_UNREPORTED: usize = 4 * MAX_EVICTED;
 
 pub struct BlockStore {
-    held: Shelf<Digest, Value>,
+    held: SizedLru<Digest, Value>,
     /// The evictions that have not been reported to the gateway.
     unreported: VecDeque<Digest>,
 }
 
 impl BlockStore {
     pub fn new(memory: usize) -> Self {
-        Self { held: Shelf::new(memory), unreported: VecDeque::new() }
+        Self { held: SizedLru::new(memory), unreported: VecDeque::new() }
     }
 
     pub fn get(&mut self, digest: Digest) -> Option<Value> {

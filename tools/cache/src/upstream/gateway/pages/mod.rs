@@ -12,7 +12,7 @@ use l5_gateway_protocol::{
     CacheId, Digest, MAX_SUBSCRIPTIONS, Page, PageChange, Poll, ProtocolError, PushBatch,
     SessionId, SubscriptionId,
 };
-use l5_http::Shelf;
+use l5_http::SizedLru;
 use l5_origin_client::CacheKey;
 use lbl5::digest::Holding;
 
@@ -31,8 +31,8 @@ const PAUSE_BEFORE_RETRY: Duration = Duration::from_secs(2);
 pub struct PageStore {
     memory: usize,
     /// Lazy pages get whatever memory the eager pages leave.
-    lazy: Shelf<CacheKey, PageRecord>,
-    eager: Shelf<CacheKey, EagerPage>,
+    lazy: SizedLru<CacheKey, PageRecord>,
+    eager: SizedLru<CacheKey, EagerPage>,
     subscribed: HashMap<SubscriptionId, CacheKey>,
     cache: CacheId,
     /// This counter numbers both sessions and subscriptions.
@@ -91,8 +91,8 @@ pub struct PushTotals {
 
 impl PageStore {
     pub fn new(cache: CacheId, memory: usize, for_eager: usize) -> Self {
-        let lazy = Shelf::new(memory);
-        let eager = Shelf::new(for_eager);
+        let lazy = SizedLru::new(memory);
+        let eager = SizedLru::new(for_eager);
         let (subscribed, session) = Default::default();
         Self {
             memory,

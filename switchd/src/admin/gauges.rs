@@ -1,0 +1,67 @@
+//! The metrics that are read from the farm at each scrape, and not counted as things happen.
+
+use prometheus::core::Collector;
+use prometheus::proto::MetricFamily;
+use prometheus::{GaugeVec, Opts};
+use strum::VariantArray;
+
+use crate::api::Condition;
+use crate::farm::CacheStatus;
+
+/// A name, its help, and how to read it. `None` leaves the series out.
+type Gauge = (&'static str, &'static str, fn(&CacheStatus) -> Option<f64>);
+
+const GAUGES: [Gauge; 10] = [
+    ("l5_cache_up", "Whether the cache is sent requests.", |it| {
+        Some((it.condition == Condition::Up).into())
+    }),
+    ("l5_cache_reporting", "Whether its reporter answers polls.", |it| {
+        Some(it.workload.is_some().into())
+    }),
+    ("l5_cache_in_flight_requests", "This switch's requests there.", |it| {
+        Some(it.in_flight.into())
+    }),
+    ("l5_cache_workload_ratio", "All its requests in flight over its capacity.", |it| {
+        Some(it.load().unwrap_or(0.0))
+    }),
+    ("l5_cache_rtt_seconds", "The round trip to it.", |it| Some(it.costs.rtt.as_secs_f64())),
+    ("l5_cache_hit_cost_seconds", "The learned time of a hit.", |it| {
+        Some(it.costs.hit.as_secs_f64())
+    }),
+    ("l5_cache_miss_cost_seconds", "The learned time that a miss adds.", |it| {
+        Some(it.costs.miss.as_secs_f64())
+    }),
+    ("l5_cache_digest_objects", "The objects in its digest.", |it| {
+        Some(it.digest.as_ref().map_or(0.0, |(digest, _)| digest.objects().into()))
+    }),
+    ("l5_cache_digest_bytes", "The size of its digest.", |it| {
+        Some(it.digest.as_ref().map_or(0.0, |(digest, _)| digest.size_in_bytes() as f64))
+    }),
+    ("l5_cache_digest_age_seconds", "The time since its digest came.", |it| {
+        Some(it.digest.as_ref()?.1.as_secs_f64())
+    }),
+];
+
+pub(super) fn cache_gauges(caches: &[CacheStatus]) -> prometheus::Result<Vec<MetricFamily>> {
+    let states = GaugeVec::new(
+        Opts::new("l5_cache_state", "1 for the state that the cache is in."),
+        &["cache", "state"],
+    )?;
+    for cache in caches {
+        for &state in Condition::VARIANTS {
+            states
+                .with_label_values::<&str>(&[&cache.name, state.into()])
+                .set((state == cache.condition).into());
+        }
+    }
+    let mut families = states.collect();
+    for (name, help, read) in GAUGES {
+        let gauge = GaugeVec::new(Opts::new(name, help), &["cache"])?;
+        for (cache, value) in caches.iter().filter_map(|cache| Some((cache, read(cache)?))) {
+            gauge.with_label_values(&[&cache.name]).set(value);
+        }
+        families.extend(gauge.collect());
+    }
+    families.retain(|family| !family.get_metric().is_empty());
+    Ok(families)
+}

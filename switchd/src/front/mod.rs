@@ -1,0 +1,38 @@
+//! The clients' side of the switch: who may connect, and the protocol that each connection speaks.
+
+mod admission;
+mod connection_table;
+pub mod http1;
+mod listener;
+mod tunnel;
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub use admission::Admission;
+pub use listener::{ListenerConfig, ListenerState};
+
+use self::connection_table::ConnectionTable;
+use crate::proxy::IcpQueries;
+use crate::upstream::Pool;
+
+/// What the connections of one worker share.
+pub struct WorkerState {
+    pub pool: Pool,
+    /// Empty until some cache is to be asked by plain ICP.
+    pub queries: OnceCell<Rc<IcpQueries>>,
+    pub connections: ConnectionTable,
+    pub admission: Arc<Admission>,
+}
+
+impl WorkerState {
+    pub fn new(idle_upstreams: usize, admission: Arc<Admission>) -> Self {
+        Self {
+            pool: Pool::new(idle_upstreams),
+            queries: OnceCell::new(),
+            connections: ConnectionTable::default(),
+            admission,
+        }
+    }
+}

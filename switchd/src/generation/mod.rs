@@ -1,0 +1,145 @@
+//! One config in force, and the state that the threads share under it.
+//!
+//! A reload makes a new [`Generation`], and a request keeps the one that it began with. Whatever is
+//! in an `Arc` here passes from each generation to the next.
+
+mod cache_handle;
+mod purging;
+mod upgrade_feed;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
+
+pub use cache_handle::CacheHandle;
+use l5_host::resolver::Resolver;
+use lbl5::failover::FarmView;
+use lbl5::http::{ANONYMOUS_VIA_COMMENT, SWITCH_VIA_PREFIX};
+use lbl5::route::CacheSet;
+use lbl5::url::Key;
+use tokio::sync::watch;
+pub use upgrade_feed::{UpgradeFeed, UpgradeMessage, UpgradePeer};
+
+use crate::classes::Classes;
+use crate::config::Config;
+use crate::farm::Farm;
+use crate::io::{Activity, PipePool, Relay};
+use crate::purges::Purges;
+use crate::sys;
+use crate::telemetry::{AccessLog, Limit, Metrics, Warnings};
+use crate::upstream::Dialer;
+
+/// The generation in force, for tasks that outlive any one of them.
+pub type Current = watch::Receiver<Arc<Generation>>;
+
+pub struct Generation {
+    pub config: Config,
+    pub farm: Farm,
+    /// Where each listener is bound, in the config's order.
+    pub listening: Vec<SocketAddr>,
+    /// This switch's name in `Via`. No other switch has it, so a request that bears it has looped.
+    pub via: String,
+    /// The same name, with a comment that tells a cache not to trust `X-Forwarded-For`.
+    pub anonymous_via: String,
+    pub resolver: Resolver,
+    /// For the names that clients give, which must not crowd out those in the config.
+    pub client_resolver: Resolver,
+    pub dialer: Dialer,
+    pub metrics: Arc<Metrics>,
+    pub pipes: Arc<PipePool>,
+    pub purges: Arc<Purges>,
+    pub classes: Arc<Classes>,
+    pub access_log: Arc<AccessLog>,
+    pub upgrade_feed: Arc<UpgradeFeed>,
+    pub warnings: Arc<Warnings>,
+    draining: Arc<AtomicBool>,
+}
+
+impl Generation {
+    pub fn new(
+        config: Config,
+        listening: Vec<SocketAddr>,
+        metrics: Metrics,
+        resolver: Resolver,
+        pipes: usize,
+    ) -> std::io::Result<Self> {
+        let purges = Arc::new(Purges::new());
+        let via = format!("{SWITCH_VIA_PREFIX}{:08x}", sys::random()? as u32);
+        Ok(Self {
+            farm: Farm::new(&config, &metrics, &purges),
+            listening,
+            anonymous_via: format!("{via}{ANONYMOUS_VIA_COMMENT}"),
+            via,
+            resolver,
+            client_resolver: Resolver::for_clients(),
+            dialer: Dialer::default().for_config(&config),
+            access_log: Arc::new(AccessLog::new(metrics.dropped_log_lines.clone())),
+            classes: Arc::new(Classes::new(metrics.limits[Limit::RuleMemory].clone())),
+            metrics: Arc::new(metrics),
+            pipes: Arc::new(PipePool::new(pipes)),
+            purges,
+            upgrade_feed: Arc::default(),
+            warnings: Arc::default(),
+            draining: Arc::default(),
+            config,
+        })
+    }
+
+    pub fn next(&self, config: Config, listening: Vec<SocketAddr>) -> Self {
+        Self {
+            farm: self.farm.reconfigured(&self.config, &config, &self.metrics, &self.purges),
+            listening,
+            via: self.via.clone(),
+            anonymous_via: self.anonymous_via.clone(),
+            resolver: self.resolver.with_max_lifetime(config.health.resolve_interval),
+            client_resolver: self.client_resolver.clone(),
+            dialer: self.dialer.for_config(&config),
+            metrics: self.metrics.clone(),
+            pipes: self.pipes.clone(),
+            purges: self.purges.clone(),
+            classes: self.classes.clone(),
+            access_log: self.access_log.clone(),
+            upgrade_feed: self.upgrade_feed.clone(),
+            warnings: self.warnings.clone(),
+            draining: self.draining.clone(),
+            config,
+        }
+    }
+
+    pub fn relay<'a>(&'a self, activity: &'a Activity) -> Relay<'a> {
+        Relay {
+            pipes: &self.pipes,
+            counters: &self.metrics.relay,
+            progress: &activity.progress,
+            closes_after: false,
+            sent: None,
+        }
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Relaxed)
+    }
+
+    pub fn begin_draining(&self) {
+        self.draining.store(true, Relaxed);
+    }
+}
+
+impl FarmView for Generation {
+    fn taking_requests(&self) -> CacheSet {
+        self.farm.taking_requests()
+    }
+
+    fn holders(&self, now: Instant, key: Key) -> CacheSet {
+        self.farm.holders(now, key)
+    }
+
+    fn spend_retry(&self) -> bool {
+        let is_allowed = self.farm.retries.try_spend();
+        if !is_allowed {
+            self.metrics.limits[Limit::RetryBudget].inc();
+        }
+        is_allowed
+    }
+}

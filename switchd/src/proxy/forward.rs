@@ -1,0 +1,357 @@
+//! Carries out one request's attempts. [`lbl5::failover`] decides their order.
+
+use std::cell::Cell;
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+use lbl5::http::{Framing, SURELY_OPEN};
+use lbl5::route::Reason;
+use tracing::warn;
+
+use super::attempt::{AtCache, Attempt, Body};
+use super::deadline::Deadlines;
+use super::exchange::{Afterwards, Exchange, ExchangeError, Upload};
+use super::late::OpenConnection;
+use super::plan::Server;
+use super::request::Request;
+use super::{Downstream, Outcome, Proxy, Route, TunnelStart, probe};
+use crate::generation::Generation;
+use crate::io::{Buffer, InFlight, Phase, Transport};
+use crate::outcome::{Fault, Refusal};
+use crate::telemetry::Side;
+use crate::upstream::{Dial, Upstream};
+
+/// An attempt failed before the client was sent anything, so another may follow.
+struct AttemptError<S> {
+    fault: Fault,
+    /// The connection, if the cache may still answer on it.
+    connection: Option<Box<OpenConnection<S>>>,
+}
+
+impl<S> From<Fault> for AttemptError<S> {
+    fn from(fault: Fault) -> Self {
+        Self { fault, connection: None }
+    }
+}
+
+type AttemptResult<S> = Result<Outcome<S>, AttemptError<S>>;
+
+pub(super) struct Forwarder<'a, 'p, C, D: Dial> {
+    pub proxy: &'a mut Proxy<'p, C, D>,
+    pub request: &'a Request<'a, D::Stream>,
+}
+
+impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
+    pub async fn run(&mut self) -> Outcome<D::Stream> {
+        let request = self.request;
+        let generation = &**request.context.generation;
+        let mut now = request.received;
+        let mut count = 0;
+        // The caches that were left while their connections stay open.
+        let mut unanswered = Vec::new();
+        let mut origin_reason = request.plan.bypass.unwrap_or(Reason::NoCache);
+        if request.plan.bypass.is_none() {
+            let route = self.route(now);
+            origin_reason = route.origin_reason();
+            let mut queried = None;
+            if self.proxy.queries.is_some() {
+                queried = Box::pin(self.query_caches(now, &route)).await;
+                now = Instant::now();
+            }
+            while let Some(cache) = self.choose(now, &route) {
+                let index = cache.choice.index;
+                let reason =
+                    if queried == Some(index) { Reason::Queried } else { cache.choice.reason };
+                self.count_attempt(&mut count, reason, Some(index));
+                let attempt = Attempt::new(request, Some(&cache), now);
+                let server = Server::Named(&generation.config.caches[index].http);
+                let error = match self.try_server(&server, &attempt).await {
+                    Ok(outcome) => return outcome,
+                    Err(error) => error,
+                };
+                now = Instant::now();
+                attempt.leave_cache(now, &cache, error.fault);
+                if let Some(connection) = error.connection {
+                    request.late.add(index, *connection);
+                    unanswered.push(cache);
+                }
+            }
+        }
+        if request.late.has_answer()
+            && let Some(outcome) = Box::pin(self.resume(&mut unanswered)).await
+        {
+            return outcome;
+        }
+        self.count_attempt(&mut count, origin_reason, None);
+        let attempt = Attempt::new(request, None, now);
+        let fault = match self.try_server(&request.plan.origin, &attempt).await {
+            Ok(outcome) => return outcome,
+            Err(error) => error.fault,
+        };
+        attempt.note_origin_failure(fault);
+        // A cache that is still waiting for this origin may yet give a stale copy.
+        while !request.late.is_empty() {
+            if let Some(outcome) = Box::pin(self.resume(&mut unanswered)).await {
+                return outcome;
+            }
+        }
+        Outcome::Refused(Refusal::of_origin(fault))
+    }
+
+    fn route(&self, now: Instant) -> Route {
+        let Request { context, head, plan, attempts, .. } = self.request;
+        let route = Route::of(context.generation, now, context.listener, plan.url, &head.fields);
+        if route.origin_reason() != Reason::NoCache {
+            attempts.replace(route.attempts(context.listener));
+        }
+        if route.leading_elsewhere.is_some() && context.generation.warnings.hosts.allows() {
+            warn!(
+                "requests for {} at {} are kept from caches that would fetch it from elsewhere than \
+                 the listener's origin; if it is your site, add it to the listener's `hosts`",
+                plan.url.authority().host(),
+                context.listener.listen
+            );
+        }
+        route
+    }
+
+    /// Asks by plain ICP which cache has the object, unless one is already known to.
+    async fn query_caches(&self, now: Instant, route: &Route) -> Option<usize> {
+        let generation = self.request.context.generation;
+        let excluded = self.request.attempts.borrow().excluded();
+        let queries = self
+            .proxy
+            .queries
+            .filter(|_| !generation.farm.expects_hit(now, route.key, &excluded))?;
+        let holder = queries.find_holder(generation, now, self.request.plan.url, &excluded).await?;
+        generation.farm.note_holder(Instant::now(), route.key, holder);
+        Some(holder)
+    }
+
+    /// The cache for the next attempt, or `None` if the request goes to the origin.
+    fn choose(&self, now: Instant, route: &Route) -> Option<AtCache<'a>> {
+        let generation = &**self.request.context.generation;
+        let Generation { farm, purges, .. } = generation;
+        let candidates = self.request.attempts.borrow().next(now, route.key, generation)?;
+        let (choice, dispatch) = farm.route(now, route.key, candidates.excluded())?;
+        Some(AtCache {
+            choice,
+            state: candidates.attempt(choice.index, now, choice.listed == Some(true)),
+            dispatch: dispatch.into(),
+            read: purges.begin_read(now, route.own_key, &farm.cache(choice.index).purge_target),
+        })
+    }
+
+    /// Uses a connection that is already open, and a new one if that turns out to have closed.
+    async fn try_server(
+        &mut self,
+        server: &Server<'_>,
+        attempt: &Attempt<'_, D::Stream>,
+    ) -> AttemptResult<D::Stream> {
+        let Generation { metrics, resolver, .. } = attempt.generation();
+        let head = self.request.head;
+        let side = attempt.side();
+        let count = |fault: &Fault| metrics.faults[side][*fault].inc();
+        let addresses = match server {
+            Server::Named(name) => resolver
+                .resolve(attempt.sent, name)
+                .await
+                .map_err(Fault::from)
+                .inspect_err(count)?,
+            Server::Known(addresses) => addresses.clone(),
+        };
+        let signed_in = self.proxy.private.take_if(|it| addresses.contains(&it.address));
+        let is_private = signed_in.is_some() || self.request.signs_in_connection();
+        // A request's body is not kept once it is sent.
+        let is_repeatable = head.is_idempotent() && head.framing == Framing::NONE;
+        let mut max_idle =
+            (!is_private).then_some(if is_repeatable { Duration::MAX } else { SURELY_OPEN });
+
+        let signed_in = signed_in.map(|upstream| *upstream).filter(Upstream::is_quiet);
+        let mut open = signed_in
+            .or_else(|| self.proxy.connector.take_idle(attempt.sent, &addresses, side, max_idle?));
+        loop {
+            let (now, upstream) = match open.take() {
+                Some(upstream) => (attempt.sent, upstream),
+                None => {
+                    let dialled =
+                        Box::pin(self.proxy.connector.connect(&addresses, side, max_idle)).await;
+                    if let (Err(_), Server::Named(name)) = (&dialled, server) {
+                        resolver.note_unreachable(attempt.sent, name);
+                    }
+                    (Instant::now(), dialled?)
+                }
+            };
+            let connection = OpenConnection { upstream, received: Buffer::default() };
+            let result = self.exchange(now, connection, is_private, attempt).await;
+            match result.inspect_err(|error| count(&error.fault)) {
+                Err(AttemptError { fault: Fault::ClosedIdle, .. }) if is_repeatable => {
+                    metrics.retries.inc()
+                }
+                result => return result,
+            }
+            max_idle = None;
+        }
+    }
+
+    /// Goes back to a cache that was left: one that has answered since, or else the first.
+    async fn resume(&mut self, unanswered: &mut [AtCache<'_>]) -> Option<Outcome<D::Stream>> {
+        let (index, connection) = self.request.late.take()?;
+        let cache = unanswered.iter_mut().find(|cache| cache.choice.index == index)?;
+        cache.state.is_resumed = true;
+        self.log_route(cache.choice.reason, Some(index));
+        let attempt = Attempt::new(self.request, Some(cache), cache.state.sent);
+        self.exchange(attempt.sent, connection, false, &attempt).await.ok()
+    }
+
+    /// Runs an exchange within its deadlines, and disposes of its connection.
+    async fn exchange(
+        &mut self,
+        now: Instant,
+        mut connection: OpenConnection<D::Stream>,
+        is_private: bool,
+        attempt: &Attempt<'_, D::Stream>,
+    ) -> AttemptResult<D::Stream> {
+        let _in_flight = InFlight::begin();
+        let Request { context, head, .. } = self.request;
+        let is_resumed = attempt.cache.is_some_and(|cache| cache.state.is_resumed);
+        let to_send = if is_resumed {
+            Buffer::default()
+        } else {
+            self.request.head_for(attempt.cache_index())
+        };
+        let has_body = head.framing != Framing::NONE;
+        context
+            .activity
+            .enter(if has_body { Phase::Transferring } else { Phase::AwaitingUpstream }, now);
+        let unlogged_bytes = Cell::new(0);
+        let body_bytes = context.log.entry().map_or(&unlogged_bytes, |entry| &entry.bytes);
+
+        let exchange =
+            Exchange::new(attempt, self.proxy.downstream, &connection.upstream, is_private);
+        let mut deadlines =
+            Deadlines::new(&exchange, if is_resumed { Instant::now() } else { now });
+        let result = {
+            let mut run = pin!(exchange.run(to_send, &mut connection.received, body_bytes));
+            loop {
+                let ended = self.proxy.watchdog.guard(|| deadlines.next(), run.as_mut()).await;
+                if let Some(result) = ended.or_else(|| deadlines.check().err().map(Err)) {
+                    break result;
+                }
+            }
+        };
+        if let Some(cache) = attempt.cache.filter(|_| exchange.body.get() != Body::NoEvidence) {
+            let farm = &context.generation.farm;
+            let dispatch = &mut *cache.dispatch.borrow_mut();
+            match result {
+                Ok(_) => {
+                    farm.note_served(context.activity.progress.get(), cache.choice.index, dispatch)
+                }
+                Err(ExchangeError::Upstream(_) | ExchangeError::Stalled)
+                    if exchange.body.get() == Body::FromCache && !deadlines.was_client_slow() =>
+                {
+                    farm.note_failure(Instant::now(), dispatch);
+                    probe::start(
+                        self.request,
+                        self.proxy.connector.dialer,
+                        cache,
+                        body_bytes.get(),
+                    );
+                }
+                Err(_) => {}
+            }
+        }
+        let is_uploaded = exchange.upload.get() == Upload::Done;
+        let is_responding = exchange.is_responding.get();
+        match result {
+            Ok(afterwards) => Ok(self.finish(connection, afterwards, is_private, is_uploaded)),
+            Err(error) => self.fail(connection, attempt, error, is_responding, is_uploaded),
+        }
+    }
+
+    fn finish(
+        &mut self,
+        OpenConnection { mut upstream, received }: OpenConnection<D::Stream>,
+        afterwards: Afterwards,
+        is_private: bool,
+        is_uploaded: bool,
+    ) -> Outcome<D::Stream> {
+        let Request { context, head, .. } = self.request;
+        match afterwards {
+            Afterwards::Tunnel(reason) => {
+                return Outcome::Tunnel(TunnelStart { upstream, early: received, reason }.into());
+            }
+            // Bytes after the response would be taken for the next response.
+            Afterwards::Reuse if received.is_empty() && is_private => {
+                upstream.reused = true;
+                *self.proxy.private = Some(upstream.into());
+            }
+            Afterwards::Reuse if received.is_empty() => {
+                self.proxy.connector.pool.put(context.activity.progress.get(), upstream)
+            }
+            // Nothing is left to lose, and a reset frees the port at once.
+            _ if is_uploaded && head.framing == Framing::NONE => upstream.stream.abort(),
+            _ => {}
+        }
+        Outcome::Sent
+    }
+
+    #[cold]
+    fn fail(
+        &self,
+        mut connection: OpenConnection<D::Stream>,
+        attempt: &Attempt<'_, D::Stream>,
+        error: ExchangeError,
+        is_responding: bool,
+        is_uploaded: bool,
+    ) -> AttemptResult<D::Stream> {
+        let Request { context, head, .. } = self.request;
+        // A plain close could be a half-close, and the server would go on working for nobody.
+        if attempt.cache.is_some() || head.is_safe() {
+            connection.upstream.stream.abort();
+        }
+        let (outcome, logged) = match error {
+            ExchangeError::Upstream(fault) if !is_responding => {
+                let may_answer = is_uploaded
+                    && attempt.has_given_up()
+                    && matches!(fault, Fault::Timeout | Fault::Slow);
+                connection.upstream.reused = false;
+                return Err(AttemptError {
+                    fault,
+                    connection: may_answer.then(|| connection.into()),
+                });
+            }
+            ExchangeError::MalformedRequestBody if !is_responding => {
+                return Ok(Outcome::Refused(Refusal::BadBody));
+            }
+            ExchangeError::Upstream(fault) => {
+                context.generation.metrics.faults[attempt.side()][fault].inc();
+                (Outcome::Cut, fault.into())
+            }
+            ExchangeError::Stalled => (Outcome::Aborted, "stalled"),
+            ExchangeError::ClientGone | ExchangeError::MalformedRequestBody => {
+                (Outcome::Aborted, "client_gone")
+            }
+        };
+        context.log.note(|it| it.error = Some(logged));
+        Ok(outcome)
+    }
+
+    fn count_attempt(&self, count: &mut u32, reason: Reason, cache: Option<usize>) {
+        let context = self.request.context;
+        let metrics = &context.generation.metrics;
+        if *count == 0 { &metrics.requests[reason] } else { &metrics.retries }.inc();
+        *count += 1;
+        context.log.note(|it| it.attempts = *count);
+        self.log_route(reason, cache);
+    }
+
+    fn log_route(&self, reason: Reason, cache: Option<usize>) {
+        let context = self.request.context;
+        context.log.note(|it| {
+            it.route = Side::of(reason).into();
+            it.reason = reason.into();
+            it.cache = cache.map(|index| context.generation.config.caches[index].name.clone());
+        });
+    }
+}

@@ -1,0 +1,132 @@
+//! One request, whatever protocol its client speaks.
+//!
+//! [`plan`] says whether the client may have the request and whether a cache may answer it.
+//! [`route`] says which caches may. [`forward`] tries them in turn and then the origin, over
+//! connections from [`connect`]. Each try is an [`attempt`], and [`exchange`] moves its bytes.
+//!
+//! The client is behind [`Downstream`] and the servers are behind [`Dial`], so this module is tested
+//! with no socket.
+
+mod attempt;
+mod connect;
+mod deadline;
+mod downstream;
+mod exchange;
+mod forward;
+mod late;
+mod plan;
+mod probe;
+mod queries;
+mod request;
+mod route;
+
+use std::time::Instant;
+
+pub use connect::Connector;
+pub use downstream::{Downstream, HeadOptions, ResponseBody};
+use lbl5::http::{MaxForwards, RequestHead};
+use lbl5::url::Url;
+pub use plan::check_not_own;
+pub use queries::IcpQueries;
+pub use request::{Client, Context, Intercepted};
+pub use route::Route;
+
+use self::forward::Forwarder;
+use self::plan::Task;
+use self::request::Request;
+use crate::io::{Buffer, Watchdog};
+use crate::outcome::{Refusal, TunnelReason};
+use crate::telemetry::Side;
+use crate::upstream::{Addresses, Dial, Upstream};
+
+/// How a request has ended, and so what its client's connection must do.
+pub enum Outcome<S> {
+    /// The client has been sent a whole response.
+    Sent,
+    /// The response broke off after the client had been sent a part of it.
+    Cut,
+    /// The client has gone, or the transfer has stalled.
+    Aborted,
+    /// The client has been sent nothing, and is to get this error.
+    Refused(Refusal),
+    /// The client has been sent nothing, and is to get this response.
+    Answered(Box<OwnResponse>),
+    Tunnel(Box<TunnelStart<S>>),
+    /// An intercepted request is for another proxy, or has a target that is no URL.
+    PassThrough,
+}
+
+/// A response of the switch's own.
+pub struct OwnResponse {
+    /// The code and the reason phrase.
+    pub status: &'static str,
+    pub media_type: &'static str,
+    pub body: Vec<u8>,
+}
+
+impl OwnResponse {
+    pub fn text(status: &'static str, text: String) -> Self {
+        Self { status, media_type: "text/plain", body: text.into() }
+    }
+}
+
+pub struct TunnelStart<S> {
+    pub upstream: Upstream<S>,
+    /// What the server has sent already.
+    pub early: Buffer,
+    pub reason: TunnelReason,
+}
+
+/// All that a front lends to the proxy for one request.
+pub struct Proxy<'a, C, D: Dial> {
+    pub context: Context<'a>,
+    pub downstream: &'a C,
+    pub connector: Connector<'a, D>,
+    /// `None` unless some cache is asked by plain ICP.
+    pub queries: Option<&'a IcpQueries>,
+    /// A connection that the origin has tied to this client's identity, as NTLM does.
+    pub private: &'a mut Option<Box<Upstream<D::Stream>>>,
+    pub watchdog: Watchdog<'a>,
+}
+
+impl<C: Downstream, D: Dial> Proxy<'_, C, D> {
+    pub async fn serve(&mut self, now: Instant, head: &RequestHead<'_>) -> Outcome<D::Stream> {
+        let context = self.context;
+        let outcome = match &plan::plan(context, now, head, self.private.is_some()).await {
+            Ok(Task::Forward(plan)) => {
+                let request = Request::new(context, now, head, plan);
+                return Forwarder { proxy: self, request: &request }.run().await;
+            }
+            Ok(Task::Connect(addresses)) => Box::pin(self.open_tunnel(addresses)).await,
+            Ok(Task::Purge(url)) => Box::pin(self.purge(now, *url)).await,
+            Ok(Task::Answer) => Ok(self.answer_as_last_hop(head)),
+            Ok(Task::PassThrough) => Ok(Outcome::PassThrough),
+            Err(refusal) => Err(*refusal),
+        };
+        outcome.unwrap_or_else(Outcome::Refused)
+    }
+
+    async fn open_tunnel(&self, addresses: &Addresses) -> Result<Outcome<D::Stream>, Refusal> {
+        let dialled = self.connector.connect(addresses, Side::Origin, None).await;
+        let upstream = dialled.map_err(Refusal::of_origin)?;
+        let start =
+            TunnelStart { upstream, early: Buffer::default(), reason: TunnelReason::Connect };
+        Ok(Outcome::Tunnel(start.into()))
+    }
+
+    async fn purge(&self, now: Instant, url: Url<'_>) -> Result<Outcome<D::Stream>, Refusal> {
+        self.context.log.note(|it| it.reason = "purge");
+        let report = self.context.generation.purge_everywhere(now, url).await;
+        let (status, lines) = report.ok_or(Refusal::PurgeBacklog)?;
+        Ok(Outcome::Answered(OwnResponse::text(status, lines).into()))
+    }
+
+    fn answer_as_last_hop(&self, head: &RequestHead<'_>) -> Outcome<D::Stream> {
+        self.context.log.note(|it| it.reason = "max_forwards");
+        let (media_type, body) = MaxForwards::answer(head.method, head.target, head.fields.iter());
+        Outcome::Answered(OwnResponse { status: "200 OK", media_type, body }.into())
+    }
+}
+
+#[cfg(test)]
+mod tests;

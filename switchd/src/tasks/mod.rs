@@ -1,0 +1,13 @@
+//! The loops that keep the farm's state current. They run on the main thread, beside the workers.
+
+mod checks;
+mod members;
+mod purge_sender;
+mod reports;
+mod squid_digests;
+
+pub use checks::run_health_checks;
+pub use members::find_members;
+pub use purge_sender::{SENDERS_PER_CACHE, send_purges};
+pub use reports::ReportPoller;
+pub use squid_digests::fetch_squid_digests;
