@@ -72,7 +72,7 @@ impl Attempt {
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Verdict {
-    /// The request fared no better elsewhere, so the origin may be the cause.
+    /// The request failed or was slow elsewhere too, so the origin may be the cause.
     OriginInDoubt,
     /// Nothing can be concluded.
     None,
@@ -87,12 +87,13 @@ pub enum Verdict {
 
 /// The attempts of one request.
 ///
-/// Ask [`Self::next`] where the request may go. If that cache fails it, ask [`Self::after`] whether
-/// to move on, and call [`Self::leave`] on doing so. End with [`Self::verdict`].
+/// Ask [`Self::next`] where the request may go. If that cache fails it, ask
+/// [`Self::step_after_failure`] whether to move on, and call [`Self::leave`] on doing so. End with
+/// [`Self::verdict`].
 #[derive(Debug)]
 pub struct Attempts {
     excluded: CacheSet,
-    /// `None` until a cache has been left.
+    /// `None` until the request has given up on a cache.
     step: Option<Step>,
     failover: Failover,
 }
@@ -108,7 +109,7 @@ impl Attempts {
         self.excluded
     }
 
-    /// Whether the request has left any cache.
+    /// Whether the request has given up on any cache.
     pub fn has_moved_on(&self) -> bool {
         self.step.is_some()
     }
@@ -128,7 +129,7 @@ impl Attempts {
     }
 
     /// Where to go after this failure. `None` means to stay: pass the error on, or go on waiting.
-    pub fn after(
+    pub fn step_after_failure(
         &mut self,
         now: Instant,
         attempt: &Attempt,
@@ -140,7 +141,7 @@ impl Attempts {
             return None;
         }
         let holders = farm.holders(now, key);
-        // A holder that is slow is waiting for the origin, and so would any other cache be.
+        // A slow holder is renewing a stale copy at the origin, as any other holder would have to.
         if failure == Failure::Late && holders.contains(cache) {
             return None;
         }
@@ -208,7 +209,8 @@ mod tests {
 
     fn fail(attempts: &mut Attempts, farm: &Holders) -> usize {
         let attempt = choose(attempts, farm).unwrap();
-        let step = attempts.after(attempt.sent, &attempt, Failure::Error, farm).unwrap();
+        let step =
+            attempts.step_after_failure(attempt.sent, &attempt, Failure::Error, farm).unwrap();
         attempts.leave(&attempt, step);
         attempt.cache
     }

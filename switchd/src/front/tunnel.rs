@@ -44,8 +44,8 @@ impl Tunnel {
             metrics.limits[Limit::TunnelIdle].inc();
         }
         if !matches!(outcome, Some(Ok((true, true)))) {
-            client.abort();
-            upstream.stream.abort();
+            client.reset_on_close();
+            upstream.stream.reset_on_close();
         }
     }
 }

@@ -44,8 +44,8 @@ pub trait Transport {
     /// Tells the peer that nothing more will come.
     fn finish(&self);
 
-    /// Makes the coming close look like the failure that it is.
-    fn abort(&self);
+    /// Makes the close a reset, whenever it comes. Until then the stream can still be used.
+    fn reset_on_close(&self);
 
     /// Whether the peer has reset the connection, or stopped answering. A half-close is neither.
     fn has_failed(&self) -> bool;
@@ -158,7 +158,7 @@ impl Transport for TcpStream {
         let _ = sys::shut_down_writing(self);
     }
 
-    fn abort(&self) {
+    fn reset_on_close(&self) {
         let _ = sys::reset_on_close(self);
     }
 

@@ -68,7 +68,7 @@ impl<'a, S: Transport> Attempt<'a, S> {
     pub fn gives_up(&self, failure: Failure) -> bool {
         let Some(cache) = self.cache else { return false };
         let mut attempts = self.request.attempts.borrow_mut();
-        self.next_step.set(attempts.after(
+        self.next_step.set(attempts.step_after_failure(
             Instant::now(),
             &cache.state,
             failure,
@@ -236,7 +236,8 @@ impl<'a, S: Transport> Attempt<'a, S> {
         };
         let mut attempts = self.request.attempts.borrow_mut();
         let step = failure.and_then(|failure| {
-            let decide = || attempts.after(now, &cache.state, failure, self.generation());
+            let decide =
+                || attempts.step_after_failure(now, &cache.state, failure, self.generation());
             self.next_step.get().or_else(decide)
         });
         attempts.leave(&cache.state, step.unwrap_or(Step::Origin));

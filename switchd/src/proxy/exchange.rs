@@ -53,7 +53,7 @@ pub(super) struct Exchange<'a, C, S> {
     pub downstream: &'a C,
     pub upstream: &'a Upstream<S>,
     /// The upstream connection is this client's alone.
-    is_private: bool,
+    is_pinned: bool,
     pub upload: Cell<Upload>,
     /// The client may have had a part of the final response, so no other can be sent.
     pub is_responding: Cell<bool>,
@@ -65,13 +65,13 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
         attempt: &'a Attempt<'a, S>,
         downstream: &'a C,
         upstream: &'a Upstream<S>,
-        is_private: bool,
+        is_pinned: bool,
     ) -> Self {
         Self {
             attempt,
             downstream,
             upstream,
-            is_private,
+            is_pinned,
             upload: Cell::new(Upload::Running),
             is_responding: Cell::new(false),
             body: Cell::new(Body::NoEvidence),
@@ -185,7 +185,7 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
             self.attempt.check(&response, &received[response.len..])?;
             self.body.set(self.attempt.learn(now, &response));
             let is_reusable = self.is_reusable_after(&response);
-            let client_needs_upstream = self.is_private || self.upload.get() != Upload::Done;
+            let client_needs_upstream = self.is_pinned || self.upload.get() != Upload::Done;
             let afterwards = match (response.status, is_reusable) {
                 (101, _) => Afterwards::Tunnel(TunnelReason::Upgrade),
                 (_, true) => Afterwards::Reuse,
@@ -213,7 +213,7 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
             return Err(Fault::Malformed);
         }
         // The bytes may be the tail of another client's response.
-        if self.upstream.reused && !self.is_private {
+        if self.upstream.reused && !self.is_pinned {
             return Err(Fault::ClosedIdle);
         }
         if !request.head.is_safe() {
@@ -227,12 +227,12 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
         // After a refusal the rest of an upload may never come, or never be read. NTLM is the
         // exception: its 401 is a step in signing in this very connection.
         let is_upload_abandoned = match self.upload.get() {
-            Upload::Running => response.status >= 300 && !self.is_private,
+            Upload::Running => response.status >= 300 && !self.is_pinned,
             upload => upload == Upload::Refused,
         };
         let body_may_be_unread = request.framing != Framing::NONE
             && may_leave_body_unread(request.method, response.status);
-        response.keep_alive() && !is_upload_abandoned && (self.is_private || !body_may_be_unread)
+        response.keep_alive() && !is_upload_abandoned && (self.is_pinned || !body_may_be_unread)
     }
 
     fn relay(&self) -> Relay<'a> {

@@ -47,7 +47,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         let generation = &**request.context.generation;
         let mut now = request.received;
         let mut count = 0;
-        // The caches that were left while their connections stay open.
+        // Abandoned attempts whose connections are in `request.late`. They still count at their caches.
         let mut unanswered = Vec::new();
         let mut origin_reason = request.plan.bypass.unwrap_or(Reason::NoCache);
         if request.plan.bypass.is_none() {
@@ -101,7 +101,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
     fn route(&self, now: Instant) -> Route {
         let Request { context, head, plan, attempts, .. } = self.request;
         let route = Route::of(context.generation, now, context.listener, plan.url, &head.fields);
-        if route.origin_reason() != Reason::NoCache {
+        if route.leading_elsewhere.is_some() || route.unpurged.is_some() {
             attempts.replace(route.attempts(context.listener));
         }
         if route.leading_elsewhere.is_some() && context.generation.warnings.hosts.allows() {
@@ -160,15 +160,16 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
                 .inspect_err(count)?,
             Server::Known(addresses) => addresses.clone(),
         };
-        let signed_in = self.proxy.private.take_if(|it| addresses.contains(&it.address));
-        let is_private = signed_in.is_some() || self.request.signs_in_connection();
+        let pinned = self.proxy.pinned.take_if(|it| addresses.contains(&it.address));
+        let is_pinned = pinned.is_some() || self.request.signs_in_connection();
         // A request's body is not kept once it is sent.
         let is_repeatable = head.is_idempotent() && head.framing == Framing::NONE;
+        // `None` keeps a pinned request from taking any connection from the pool.
         let mut max_idle =
-            (!is_private).then_some(if is_repeatable { Duration::MAX } else { SURELY_OPEN });
+            (!is_pinned).then_some(if is_repeatable { Duration::MAX } else { SURELY_OPEN });
 
-        let signed_in = signed_in.map(|upstream| *upstream).filter(Upstream::is_quiet);
-        let mut open = signed_in
+        let pinned = pinned.map(|upstream| *upstream).filter(Upstream::is_quiet);
+        let mut open = pinned
             .or_else(|| self.proxy.connector.take_idle(attempt.sent, &addresses, side, max_idle?));
         loop {
             let (now, upstream) = match open.take() {
@@ -183,7 +184,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
                 }
             };
             let connection = OpenConnection { upstream, received: Buffer::default() };
-            let result = self.exchange(now, connection, is_private, attempt).await;
+            let result = self.exchange(now, connection, is_pinned, attempt).await;
             match result.inspect_err(|error| count(&error.fault)) {
                 Err(AttemptError { fault: Fault::ClosedIdle, .. }) if is_repeatable => {
                     metrics.retries.inc()
@@ -194,7 +195,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         }
     }
 
-    /// Goes back to a cache that was left: one that has answered since, or else the first.
+    /// Goes back to a cache that was abandoned: one that has answered since, or else the first.
     async fn resume(&mut self, unanswered: &mut [AtCache<'_>]) -> Option<Outcome<D::Stream>> {
         let (index, connection) = self.request.late.take()?;
         let cache = unanswered.iter_mut().find(|cache| cache.choice.index == index)?;
@@ -209,7 +210,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         &mut self,
         now: Instant,
         mut connection: OpenConnection<D::Stream>,
-        is_private: bool,
+        is_pinned: bool,
         attempt: &Attempt<'_, D::Stream>,
     ) -> AttemptResult<D::Stream> {
         let _in_flight = InFlight::begin();
@@ -228,7 +229,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         let body_bytes = context.log.entry().map_or(&unlogged_bytes, |entry| &entry.bytes);
 
         let exchange =
-            Exchange::new(attempt, self.proxy.downstream, &connection.upstream, is_private);
+            Exchange::new(attempt, self.proxy.downstream, &connection.upstream, is_pinned);
         let mut deadlines =
             Deadlines::new(&exchange, if is_resumed { Instant::now() } else { now });
         let result = {
@@ -264,7 +265,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         let is_uploaded = exchange.upload.get() == Upload::Done;
         let is_responding = exchange.is_responding.get();
         match result {
-            Ok(afterwards) => Ok(self.finish(connection, afterwards, is_private, is_uploaded)),
+            Ok(afterwards) => Ok(self.finish(connection, afterwards, is_pinned, is_uploaded)),
             Err(error) => self.fail(connection, attempt, error, is_responding, is_uploaded),
         }
     }
@@ -273,7 +274,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         &mut self,
         OpenConnection { mut upstream, received }: OpenConnection<D::Stream>,
         afterwards: Afterwards,
-        is_private: bool,
+        is_pinned: bool,
         is_uploaded: bool,
     ) -> Outcome<D::Stream> {
         let Request { context, head, .. } = self.request;
@@ -282,15 +283,15 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
                 return Outcome::Tunnel(TunnelStart { upstream, early: received, reason }.into());
             }
             // Bytes after the response would be taken for the next response.
-            Afterwards::Reuse if received.is_empty() && is_private => {
+            Afterwards::Reuse if received.is_empty() && is_pinned => {
                 upstream.reused = true;
-                *self.proxy.private = Some(upstream.into());
+                *self.proxy.pinned = Some(upstream.into());
             }
             Afterwards::Reuse if received.is_empty() => {
                 self.proxy.connector.pool.put(context.activity.progress.get(), upstream)
             }
             // Nothing is left to lose, and a reset frees the port at once.
-            _ if is_uploaded && head.framing == Framing::NONE => upstream.stream.abort(),
+            _ if is_uploaded && head.framing == Framing::NONE => upstream.stream.reset_on_close(),
             _ => {}
         }
         Outcome::Sent
@@ -308,7 +309,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         let Request { context, head, .. } = self.request;
         // A plain close could be a half-close, and the server would go on working for nobody.
         if attempt.cache.is_some() || head.is_safe() {
-            connection.upstream.stream.abort();
+            connection.upstream.stream.reset_on_close();
         }
         let (outcome, logged) = match error {
             ExchangeError::Upstream(fault) if !is_responding => {

@@ -1,8 +1,10 @@
 //! One request, whatever protocol its client speaks.
 //!
-//! [`plan`] says whether the client may have the request and whether a cache may answer it.
-//! [`route`] says which caches may. [`forward`] tries them in turn and then the origin, over
-//! connections from [`connect`]. Each try is an [`attempt`], and [`exchange`] moves its bytes.
+//! [`plan`] applies access control, and says whether a cache may answer. [`route`] says which caches
+//! may, and [`queries`] can ask them by plain ICP who has the object. [`forward`] tries caches in turn
+//! and then the origin, over connections from [`connect`]. Each try is an [`attempt`], whose bytes
+//! [`exchange`] moves within a [`deadline`]. [`late`] keeps the connections to caches that were too
+//! slow, and [`probe`] finds out who is to blame for a cut body.
 //!
 //! The client is behind [`Downstream`] and the servers are behind [`Dial`], so this module is tested
 //! with no socket.
@@ -77,7 +79,7 @@ pub struct TunnelStart<S> {
     pub reason: TunnelReason,
 }
 
-/// All that a front lends to the proxy for one request.
+/// What the proxy borrows for one request from the *front*, the code that speaks the client's protocol.
 pub struct Proxy<'a, C, D: Dial> {
     pub context: Context<'a>,
     pub downstream: &'a C,
@@ -85,21 +87,21 @@ pub struct Proxy<'a, C, D: Dial> {
     /// `None` unless some cache is asked by plain ICP.
     pub queries: Option<&'a IcpQueries>,
     /// A connection that the origin has tied to this client's identity, as NTLM does.
-    pub private: &'a mut Option<Box<Upstream<D::Stream>>>,
+    pub pinned: &'a mut Option<Box<Upstream<D::Stream>>>,
     pub watchdog: Watchdog<'a>,
 }
 
 impl<C: Downstream, D: Dial> Proxy<'_, C, D> {
     pub async fn serve(&mut self, now: Instant, head: &RequestHead<'_>) -> Outcome<D::Stream> {
         let context = self.context;
-        let outcome = match &plan::plan(context, now, head, self.private.is_some()).await {
+        let outcome = match &plan::plan(context, now, head, self.pinned.is_some()).await {
             Ok(Task::Forward(plan)) => {
                 let request = Request::new(context, now, head, plan);
                 return Forwarder { proxy: self, request: &request }.run().await;
             }
             Ok(Task::Connect(addresses)) => Box::pin(self.open_tunnel(addresses)).await,
             Ok(Task::Purge(url)) => Box::pin(self.purge(now, *url)).await,
-            Ok(Task::Answer) => Ok(self.answer_as_last_hop(head)),
+            Ok(Task::LastHop) => Ok(self.answer_as_last_hop(head)),
             Ok(Task::PassThrough) => Ok(Outcome::PassThrough),
             Err(refusal) => Err(*refusal),
         };

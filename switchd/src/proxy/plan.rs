@@ -23,7 +23,7 @@ pub(super) enum Task<'a> {
     Connect(Addresses),
     Purge(Url<'a>),
     /// `Max-Forwards` makes the switch the request's last hop.
-    Answer,
+    LastHop,
     PassThrough,
 }
 
@@ -44,12 +44,12 @@ pub(super) enum Server<'a> {
     Known(Addresses),
 }
 
-/// `is_signed_in` says that the origin has tied a connection to this client.
+/// `has_pinned_connection` says that the origin has tied a connection to this client.
 pub(super) async fn plan<'a>(
     context: Context<'a>,
     now: Instant,
     head: &RequestHead<'a>,
-    is_signed_in: bool,
+    has_pinned_connection: bool,
 ) -> Result<Task<'a>, Refusal> {
     let Context { generation, listener, client, .. } = context;
     // A reload may have narrowed the list since the client connected.
@@ -60,7 +60,7 @@ pub(super) async fn plan<'a>(
     // An intercepted client has not chosen the switch as one of its hops.
     let hops = head.fields.get("max-forwards").filter(|_| client.intercepted.is_none());
     let max_forwards = match hops.and_then(|hops| MaxForwards::of(head.method, hops)) {
-        Some(MaxForwards::Answer) => return Ok(Task::Answer),
+        Some(MaxForwards::Answer) => return Ok(Task::LastHop),
         Some(MaxForwards::Forward(hops)) => Some(hops),
         None => None,
     };
@@ -104,7 +104,7 @@ pub(super) async fn plan<'a>(
         }
     }
     // After NTLM has signed a connection in, its requests carry no credentials of their own.
-    plan.bypass = plan.bypass.or(is_signed_in.then_some(Reason::Authorization));
+    plan.bypass = plan.bypass.or(has_pinned_connection.then_some(Reason::Authorization));
     Ok(Task::Forward(plan))
 }
 

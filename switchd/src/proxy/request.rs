@@ -67,6 +67,7 @@ impl Intercepted {
 /// Who a request is from, and which config it is under.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
+    /// The config in force, with the farm and the other shared state.
     pub generation: &'a Arc<Generation>,
     pub listener: &'a Listener,
     pub client: &'a Client,

@@ -124,7 +124,7 @@ impl Transport for Stream {
 
     fn finish(&self) {}
 
-    fn abort(&self) {}
+    fn reset_on_close(&self) {}
 
     fn has_failed(&self) -> bool {
         false
@@ -188,7 +188,7 @@ struct Connection {
     generation: Arc<Generation>,
     servers: Servers,
     pool: Pool<Stream>,
-    private: Option<Box<Upstream<Stream>>>,
+    pinned: Option<Box<Upstream<Stream>>>,
 }
 
 impl Connection {
@@ -200,7 +200,7 @@ impl Connection {
         servers.0.responses.borrow_mut().extend(script);
         let pool = Pool::new(8);
         pool.set_lifetime(Duration::from_secs(60));
-        Self { generation: generation.unwrap().into(), servers, pool, private: None }
+        Self { generation: generation.unwrap().into(), servers, pool, pinned: None }
     }
 
     /// What the client was sent, and how the request ended. Probes run to their end too.
@@ -220,7 +220,7 @@ impl Connection {
                 downstream,
                 connector: Connector::new(generation, listener, client, &self.servers, &self.pool),
                 queries: None,
-                private: &mut self.private,
+                pinned: &mut self.pinned,
                 watchdog: Watchdog(timer),
             };
             proxy.serve(Instant::now(), &head).await
@@ -312,7 +312,7 @@ fn a_signed_in_connection_stays_with_its_client_and_out_of_the_pool() {
     connection.ask("GET /", "Authorization: NTLM x\r\n");
     connection.ask("GET /", "");
     assert_eq!(connection.servers.0.dials.get(), 1);
-    let _first_clients = connection.private.take();
+    let _first_clients = connection.pinned.take();
     connection.ask("POST /", "");
     assert_eq!(connection.servers.0.dials.get(), 2);
 }

@@ -12,23 +12,30 @@ use lbl5::url::Key;
 use super::{PurgeTarget, Purges};
 
 const COUNT_BITS: u32 = 22;
-const COUNT: u64 = (1 << COUNT_BITS) - 1;
+const COUNT_MASK: u64 = (1 << COUNT_BITS) - 1;
 const ONE_EARLIER: u64 = 1 << COUNT_BITS;
 const ONE_WRITE: u64 = 1 << (2 * COUNT_BITS);
 
-/// The requests at caches for the URLs of one slot, in one word so that they need no lock. From the
-/// top, it counts the writes, the requests from before the last write, and those since.
+/// Counts the reads in flight for all URLs that hash to one slot, in one word so that it needs no lock:
+///
+/// | bits | count |
+/// |---|---|
+/// | top 20 | the writes so far, wrapping |
+/// | middle 22 | the reads that began before the last write, and have not noticed it yet |
+/// | low 22 | the other reads |
 #[derive(Default)]
 pub(super) struct ReadCount(AtomicU64);
 
 impl ReadCount {
     pub fn note_write(&self) {
-        self.update(|word| (word & !COUNT).wrapping_add(ONE_WRITE) + (word & COUNT) * ONE_EARLIER);
+        self.update(|word| {
+            (word & !COUNT_MASK).wrapping_add(ONE_WRITE) + (word & COUNT_MASK) * ONE_EARLIER
+        });
     }
 
     /// Whether some request has yet to learn of the last write.
     pub fn has_earlier(&self) -> bool {
-        self.0.load(Acquire) >> COUNT_BITS & COUNT > 0
+        self.0.load(Acquire) >> COUNT_BITS & COUNT_MASK > 0
     }
 
     fn writes(&self) -> u64 {
@@ -42,7 +49,8 @@ impl ReadCount {
 
     /// False, with nothing changed, if there has been a write.
     fn try_leave(&self, writes: u64) -> bool {
-        let leave = |word: u64| (word / ONE_WRITE == writes && word & COUNT > 0).then(|| word - 1);
+        let leave =
+            |word: u64| (word / ONE_WRITE == writes && word & COUNT_MASK > 0).then(|| word - 1);
         self.0.fetch_update(AcqRel, Acquire, leave).is_ok()
     }
 
@@ -57,7 +65,7 @@ impl ReadCount {
     }
 }
 
-/// One request at a cache. It counts as in flight until this is dropped.
+/// One request at a cache. It counts as in flight until it hits, or else until this is dropped.
 pub struct InFlightRead<'a> {
     purges: &'a Purges,
     key: Key,
@@ -77,8 +85,9 @@ impl Purges {
 }
 
 impl InFlightRead<'_> {
-    /// After a write all caches are barred until each earlier request has called this, and from
-    /// then on only its own. So a long request calls it several times a second.
+    /// A write does not know at which caches the older reads are, so it bars the URL from all of them.
+    /// Here a read names its own cache, which lets the others back. A long read calls this several
+    /// times a second.
     pub fn check_for_write(&self) {
         let reads = &self.purges.slot(self.key).reads;
         if let Some(writes) = self.writes.get().filter(|&writes| writes != reads.writes()) {
@@ -107,7 +116,9 @@ impl InFlightRead<'_> {
 impl Drop for InFlightRead<'_> {
     fn drop(&mut self) {
         let reads = &self.purges.slot(self.key).reads;
-        if let Some(writes) = self.writes.get().filter(|&writes| !reads.try_leave(writes)) {
+        if let Some(writes) = self.writes.get()
+            && !reads.try_leave(writes)
+        {
             self.bar_if_written();
             reads.leave(writes);
         }

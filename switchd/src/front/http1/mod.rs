@@ -43,7 +43,7 @@ impl<C: Transport + 'static> Connection<C> {
     ) -> Self {
         listener.config().generation.metrics.connections.inc();
         let client = Client::new(address, dialled);
-        let peer = Peer { stream, client, inbox: Buffer::default(), private: None, permit: None };
+        let peer = Peer { stream, client, inbox: Buffer::default(), pinned: None, permit: None };
         Self {
             state: worker.connections.insert(Instant::now()),
             worker,

@@ -45,8 +45,8 @@ pub struct Peer<C> {
     pub client: Client,
     /// What the client has sent beyond the current head.
     pub inbox: Buffer,
-    /// See [`Proxy::private`].
-    pub private: Option<Box<Upstream>>,
+    /// See [`Proxy::pinned`].
+    pub pinned: Option<Box<Upstream>>,
     pub permit: Option<Box<ClientPermit>>,
 }
 
@@ -94,7 +94,7 @@ impl<C: Transport> Session<'_, C> {
         self.log.note(|it| it.note_request(&head));
 
         let Self { worker, generation, listener, activity, .. } = *self;
-        let Peer { stream, client, private, .. } = &mut *self.peer;
+        let Peer { stream, client, pinned, .. } = &mut *self.peer;
         let rest = Buffer::copy_of(&bytes[head.len..]);
         let downstream = Http1Downstream::new(&*stream, rest, &head, self.listener_state);
         let mut proxy = Proxy {
@@ -108,7 +108,7 @@ impl<C: Transport> Session<'_, C> {
                 &worker.pool,
             ),
             queries: worker.queries.get().map(|queries| &**queries),
-            private,
+            pinned,
             watchdog: self.watchdog.reborrow(),
         };
         let outcome = proxy.serve(now, &head).await;
@@ -213,7 +213,7 @@ impl<C: Transport> Session<'_, C> {
     pub async fn pass_through(&mut self, read: &[u8], reason: TunnelReason) -> Next {
         self.peer.inbox = Buffer::copy_of(read);
         self.activity.enter(Phase::AwaitingUpstream, Instant::now());
-        let upstream = match self.peer.private.take() {
+        let upstream = match self.peer.pinned.take() {
             Some(upstream) => Ok(*upstream),
             None => self.dial_original_destination().await,
         };
@@ -239,7 +239,7 @@ impl<C: Transport> Session<'_, C> {
     pub async fn end(&mut self, next: Next) -> Next {
         match next {
             Next::Close => self.linger().await,
-            Next::Abort => self.peer.stream.abort(),
+            Next::Abort => self.peer.stream.reset_on_close(),
             Next::Tunnel(tunnel) => {
                 let client = (&self.peer.stream, &mut self.peer.inbox);
                 Box::pin(tunnel.run(self.generation, client, self.activity, &mut self.watchdog))

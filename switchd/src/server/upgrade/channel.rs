@@ -54,7 +54,7 @@ impl Channel {
         Ok(Message { word: word.into(), text: text.into(), socket })
     }
 
-    /// Passes news both ways until the other process has ended. `on_other_word` gets its other words.
+    /// Passes messages both ways until the other process has ended.
     pub async fn exchange_messages(
         &self,
         with: UpgradePeer,

@@ -32,7 +32,7 @@ use crate::status::{CacheStatus, ForwardReason};
 use crate::store::Store;
 use crate::upstream::Upstream;
 
-/// Credentials make a response personal, and only the origin can evaluate these conditions.
+/// `Authorization` makes a response personal. Only the origin can evaluate the other two.
 const BYPASS_FIELDS: [header::HeaderName; 3] =
     [header::AUTHORIZATION, header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
 
@@ -44,6 +44,7 @@ pub struct CacheService {
     default_ttl: Duration,
     /// Each fetch holds one permit, and may outlive the request that began it.
     fetch_permits: Arc<Semaphore>,
+    /// These three are for equivalence rules, some of which test the client's domain.
     reverse_dns: ReverseDns,
     ignored_rules: EnumMap<IgnoredRule, IntCounter>,
     rule_warnings: Throttle,
@@ -52,7 +53,7 @@ pub struct CacheService {
 #[expect(clippy::large_enum_variant, reason = "boxing the reply would cost each hit an allocation")]
 pub enum Dispatched {
     Reply(Reply),
-    /// Nothing usable is stored. The caller may send a placeholder during [`Lookup::fetch`].
+    /// Nothing usable is stored. The caller may send a similar stored page during [`Lookup::fetch`].
     Miss(Box<Lookup>),
 }
 
@@ -105,7 +106,7 @@ impl CacheService {
     /// Returns false if nothing was held for the URL.
     pub fn purge(&self, key: &CacheKey) -> bool {
         let gateway = self.upstream.gateway.as_ref();
-        let was_a_page = gateway.is_some_and(|it| it.pages.lock().purge(Instant::now(), key));
-        self.store.purge(key) || was_a_page
+        let was_tracked = gateway.is_some_and(|it| it.pages.lock().purge(Instant::now(), key));
+        self.store.purge(key) || was_tracked
     }
 }

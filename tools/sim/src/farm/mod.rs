@@ -152,8 +152,9 @@ impl<'a> Farm<'a> {
             // Each cache's fetch has its own chance of failing.
             let luck = request.luck.wrapping_add(attempts.excluded().count() as u64);
             let request = &Request { luck, ..*request };
-            let leave =
-                |failure| attempts.after(self.clock.now(), &state, failure, &*switch.borrow());
+            let leave = |failure| {
+                attempts.step_after_failure(self.clock.now(), &state, failure, &*switch.borrow())
+            };
             let rtt = self.setup.rtt(index, state.cache);
             let (ending, outcome) = self.ask_cache(request, switch, &state, rtt, leave).await;
             switch.borrow_mut().finish(self.clock.now(), attempt, ending);
