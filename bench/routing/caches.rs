@@ -12,7 +12,7 @@ use http::{HeaderName, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use l5_reporter::{ReportOptions, ReportService, Source};
-use l5_sim::farm::{Cache, Setup, Upset};
+use l5_sim::farm::{Cache, Disturbance, Setup};
 use l5_sim::load::{Object, Request};
 use l5_sim::outcome::Served;
 use l5_sim::store::Store;
@@ -84,8 +84,8 @@ impl Caches {
         Ok(addresses)
     }
 
-    pub async fn upset(&self, setup: &Setup<'_>, start: Instant) {
-        if let Upset::Illness(condition) = setup.upset {
+    pub async fn disturbance(&self, setup: &Setup<'_>, start: Instant) {
+        if let Disturbance::CacheFault(condition) = setup.disturbance {
             tokio::time::sleep_until((start + setup.warm_up).into()).await;
             self.models[0].0.lock().condition = condition;
         }

@@ -128,7 +128,7 @@ async fn side_by_side(
             // The seed differs from that of the requests which warmed the caches.
             let requests = setup.requests(seed << 8 | case as u64);
             let clients = clients::send(requests, &setup, start, &proxies.addresses);
-            let (tally, ()) = tokio::join!(clients, caches.upset(&setup, start));
+            let (tally, ()) = tokio::join!(clients, caches.disturbance(&setup, start));
             drop(proxies);
             let mut tally = tally?;
             let stores = caches.stores();

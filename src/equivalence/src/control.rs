@@ -3,11 +3,11 @@
 
 use std::borrow::Cow;
 
-use crate::{Flaw, Kind};
+use crate::{Kind, RuleError};
 
 pub enum Directive<'a> {
     /// A rule's text, without its quotes.
-    Rule(Kind, Result<Cow<'a, [u8]>, Flaw>),
+    Rule(Kind, Result<Cow<'a, [u8]>, RuleError>),
     Other(&'a [u8]),
 }
 
@@ -33,9 +33,10 @@ fn first(line: &[u8]) -> (Directive<'_>, &[u8]) {
             Some((text, rest)) => (rule(Ok(text.into())), rest),
             // Parsing resumes at the first comma, because a `private` may follow and must be
             // obeyed.
-            None => {
-                (rule(Err(Flaw::Quote)), &line[memchr::memchr(b',', line).unwrap_or(line.len())..])
-            }
+            None => (
+                rule(Err(RuleError::Quote)),
+                &line[memchr::memchr(b',', line).unwrap_or(line.len())..],
+            ),
         },
         [b'"', text @ .., b'"'] => (rule(Ok(unescape(text).into())), after_plain),
         // A stray quote is left for the ordinary `Cache-Control` parser to reject.

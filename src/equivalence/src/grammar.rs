@@ -7,7 +7,7 @@
 //! ```
 
 use crate::pattern::Pattern;
-use crate::{Argument, Flaw};
+use crate::{Argument, RuleError};
 
 const MAX_DEPTH: usize = 8;
 const MAX_NAME_LEN: usize = 256;
@@ -43,13 +43,13 @@ impl Default for ParseBudget {
     }
 }
 
-pub fn parse(text: &[u8], budget: &mut ParseBudget) -> Result<Alternatives, Flaw> {
+pub fn parse(text: &[u8], budget: &mut ParseBudget) -> Result<Alternatives, RuleError> {
     let mut parser = Parser { rest: text, budget };
     let alternatives = parser.condition(0)?;
     match parser.rest.trim_ascii() {
         [] => Ok(alternatives),
-        [b')', ..] => Err(Flaw::Parenthesis),
-        _ => Err(Flaw::Operator),
+        [b')', ..] => Err(RuleError::Parenthesis),
+        _ => Err(RuleError::Operator),
     }
 }
 
@@ -59,7 +59,7 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
-    fn condition(&mut self, depth: usize) -> Result<Alternatives, Flaw> {
+    fn condition(&mut self, depth: usize) -> Result<Alternatives, RuleError> {
         let mut alternatives = self.phrase(depth)?;
         while self.eat(b"||") || self.eat(b"|") {
             alternatives.extend(self.phrase(depth)?);
@@ -67,7 +67,7 @@ impl Parser<'_> {
         Ok(alternatives)
     }
 
-    fn phrase(&mut self, depth: usize) -> Result<Alternatives, Flaw> {
+    fn phrase(&mut self, depth: usize) -> Result<Alternatives, RuleError> {
         let mut alternatives = self.term(depth)?;
         while self.eat(b"&&") {
             let next = self.term(depth)?;
@@ -80,13 +80,16 @@ impl Parser<'_> {
         Ok(alternatives)
     }
 
-    fn term(&mut self, depth: usize) -> Result<Alternatives, Flaw> {
+    fn term(&mut self, depth: usize) -> Result<Alternatives, RuleError> {
         if self.eat(b"(") {
-            let inside =
-                if depth < MAX_DEPTH { self.condition(depth + 1)? } else { Err(Flaw::TooLarge)? };
-            return self.eat(b")").then_some(inside).ok_or(Flaw::Parenthesis);
+            let inside = if depth < MAX_DEPTH {
+                self.condition(depth + 1)?
+            } else {
+                Err(RuleError::TooLarge)?
+            };
+            return self.eat(b")").then_some(inside).ok_or(RuleError::Parenthesis);
         }
-        let (name, rest) = split_name(self.rest).ok_or(Flaw::Test)?;
+        let (name, rest) = split_name(self.rest).ok_or(RuleError::Test)?;
         let argument = Argument::named(name);
         let mut alternatives = Vec::new();
         self.rest = rest;
@@ -100,9 +103,10 @@ impl Parser<'_> {
         }
     }
 
-    fn pattern(&mut self, argument: &Argument) -> Result<Pattern, Flaw> {
+    fn pattern(&mut self, argument: &Argument) -> Result<Pattern, RuleError> {
         let pattern = if self.eat(b"\"") {
-            let len = unescaped(self.rest).find(|&(_, byte)| byte == b'"').ok_or(Flaw::Quote)?.0;
+            let len =
+                unescaped(self.rest).find(|&(_, byte)| byte == b'"').ok_or(RuleError::Quote)?.0;
             let source = &self.rest[..len];
             self.rest = &self.rest[len + 1..];
             Pattern::expression(argument, source)
@@ -121,9 +125,9 @@ impl Parser<'_> {
         pattern
     }
 
-    fn charge(&mut self, tests: Vec<Test>) -> Result<Vec<Test>, Flaw> {
+    fn charge(&mut self, tests: Vec<Test>) -> Result<Vec<Test>, RuleError> {
         take(&mut self.budget.test_bytes, tests.iter().map(Test::size).sum())?;
-        (tests.len() <= MAX_TESTS_IN_A_PHRASE).then_some(tests).ok_or(Flaw::TooLarge)
+        (tests.len() <= MAX_TESTS_IN_A_PHRASE).then_some(tests).ok_or(RuleError::TooLarge)
     }
 
     fn eat(&mut self, token: &[u8]) -> bool {
@@ -132,8 +136,8 @@ impl Parser<'_> {
     }
 }
 
-fn take(left: &mut usize, wanted: usize) -> Result<(), Flaw> {
-    *left = left.checked_sub(wanted).ok_or(Flaw::TooLarge)?;
+fn take(left: &mut usize, wanted: usize) -> Result<(), RuleError> {
+    *left = left.checked_sub(wanted).ok_or(RuleError::TooLarge)?;
     Ok(())
 }
 

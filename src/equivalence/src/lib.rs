@@ -19,7 +19,7 @@ mod rules;
 pub use control::{Directive, split_directives};
 pub use network::{Network, Page, Search};
 pub use request::{Argument, Client, Request, cookie_values};
-pub use rules::{Audience, Flaw, Kind, Reading, Rules, path_key};
+pub use rules::{Audience, Kind, ParsedRules, RuleError, Rules, path_key};
 
 /// A client that lists this type in `Accept` can be sent a placeholder before the real page.
 pub const REPLACING_TYPE: &str = "multipart/x-mixed-replace";

@@ -4,7 +4,7 @@ use lbl5::url::{Key, Url};
 use sfv::{Dictionary, ListEntry, Parser};
 
 use crate::request::{Pair, form_decode};
-use crate::{Flaw, Request};
+use crate::{Request, RuleError};
 
 const MAX_FIELD_LEN: usize = 4096;
 
@@ -21,12 +21,12 @@ pub struct NoVarySearch {
 
 impl NoVarySearch {
     /// Returns `None` if the field says that the whole query matters.
-    pub fn parse(field: &[u8]) -> Result<Option<Self>, Flaw> {
+    pub fn parse(field: &[u8]) -> Result<Option<Self>, RuleError> {
         if field.len() > MAX_FIELD_LEN {
-            return Err(Flaw::TooLarge);
+            return Err(RuleError::TooLarge);
         }
         let dictionary = Parser::new(field).parse().ok();
-        let this = dictionary.and_then(|it| Self::of(&it)).ok_or(Flaw::NoVarySearch)?;
+        let this = dictionary.and_then(|it| Self::of(&it)).ok_or(RuleError::NoVarySearch)?;
         Ok((this.names_matter || !this.names.is_empty() || !this.order_matters).then_some(this))
     }
 

@@ -13,7 +13,7 @@ use regex_automata::util::syntax;
 
 use crate::budget::StepBudget;
 use crate::request::{form_decode, number};
-use crate::{Argument, Flaw};
+use crate::{Argument, RuleError};
 
 /// `.` and `+` are left out, because encoded values contain them and must match only themselves.
 const REGEX_METACHARACTERS: &[u8] = br"\^$*?()[]{}";
@@ -35,13 +35,13 @@ pub enum Pattern {
 
 impl Pattern {
     /// Parses an unquoted pattern.
-    pub fn bare(argument: &Argument, text: &[u8]) -> Result<Self, Flaw> {
+    pub fn bare(argument: &Argument, text: &[u8]) -> Result<Self, RuleError> {
         if let [b'[', inside @ .., b']'] = text
             && !inside.contains(&b']')
             && let Some(comma) = memchr::memchr(b',', inside)
         {
             let ends = [&inside[..comma], &inside[comma + 1..]].map(|end| number(end.trim_ascii()));
-            let [Some(one), Some(other)] = ends else { return Err(Flaw::Range) };
+            let [Some(one), Some(other)] = ends else { return Err(RuleError::Range) };
             return Ok(Self::Range(one.min(other)..=one.max(other)));
         }
         if is_wildcard(argument, text) {
@@ -51,13 +51,13 @@ impl Pattern {
             return Self::expression(argument, text);
         }
         match argument {
-            _ if holds_another_test(text) => Err(Flaw::Operator),
-            Argument::Address => Self::address(text).ok_or(Flaw::Address),
+            _ if holds_another_test(text) => Err(RuleError::Operator),
+            Argument::Address => Self::address(text).ok_or(RuleError::Address),
             _ => Ok(Self::Exact(decode(argument, text).into())),
         }
     }
 
-    fn wildcard(argument: &Argument, text: &[u8]) -> Result<Self, Flaw> {
+    fn wildcard(argument: &Argument, text: &[u8]) -> Result<Self, RuleError> {
         let spell = |byte: u8| match byte.is_ascii_alphanumeric() {
             true => char::from(byte).to_string(),
             false => format!(r"\x{byte:02x}"),
@@ -68,15 +68,15 @@ impl Pattern {
     }
 
     /// Compiles an expression that must match the whole value. Matching always takes linear time.
-    pub fn expression(argument: &Argument, source: &[u8]) -> Result<Self, Flaw> {
-        let source = str::from_utf8(source).map_err(|_| Flaw::Expression)?;
+    pub fn expression(argument: &Argument, source: &[u8]) -> Result<Self, RuleError> {
+        let source = str::from_utf8(source).map_err(|_| RuleError::Expression)?;
         if source.len() > MAX_EXPRESSION_LEN {
-            return Err(Flaw::TooLarge);
+            return Err(RuleError::TooLarge);
         }
         let any_case = matches!(argument, Argument::Domain | Argument::Address);
         let syntax = syntax::Config::new().unicode(false).utf8(false).case_insensitive(any_case);
         // The source is parsed alone first, or `a)|(b` would break out of the anchors.
-        syntax::parse_with(source, &syntax).map_err(|_| Flaw::Expression)?;
+        syntax::parse_with(source, &syntax).map_err(|_| RuleError::Expression)?;
         let automaton = thompson::Config::new()
             .utf8(false)
             .which_captures(WhichCaptures::Implicit)
@@ -87,8 +87,8 @@ impl Pattern {
             .build(&format!(r"\A(?:{source})\z"))
         {
             Ok(machine) => Ok(Self::Expression(machine.into())),
-            Err(error) if error.size_limit().is_some() => Err(Flaw::TooLarge),
-            Err(_) => Err(Flaw::Expression),
+            Err(error) if error.size_limit().is_some() => Err(RuleError::TooLarge),
+            Err(_) => Err(RuleError::Expression),
         }
     }
 

@@ -33,7 +33,7 @@ pub enum Kind {
 
 /// Why a rule was ignored.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-pub enum Flaw {
+pub enum RuleError {
     #[error("a quote is not closed, or text follows it")]
     Quote,
     #[error("the parentheses do not pair")]
@@ -78,9 +78,9 @@ pub struct Rules {
 }
 
 #[derive(Debug, Default)]
-pub struct Reading {
+pub struct ParsedRules {
     pub rules: Option<Rules>,
-    pub flaws: Vec<Flaw>,
+    pub flaws: Vec<RuleError>,
     /// Set if an ignored rule may have been the only thing that kept the page from other clients.
     pub may_be_personal: bool,
 }
@@ -92,16 +92,16 @@ impl Rules {
         control: impl Iterator<Item = &'a [u8]>,
         no_vary: impl Iterator<Item = &'a [u8]>,
         audience: Audience,
-    ) -> Reading {
+    ) -> ParsedRules {
         let mut builder = RulesBuilder::default();
         let mut flaws = Vec::new();
         let control: Vec<&[u8]> = control.collect();
         let texts = control.iter().copied().flat_map(split_directives).filter_map(|it| match it {
             Directive::Rule(kind, text) => Some((kind, text)),
-            Directive::Other(text) => kind_of(text).map(|kind| (kind, Err(Flaw::Quote))),
+            Directive::Other(text) => kind_of(text).map(|kind| (kind, Err(RuleError::Quote))),
         });
         for (index, (kind, text)) in texts.take(MAX_DIRECTIVES + 1).enumerate() {
-            let text = if index < MAX_DIRECTIVES { text } else { Err(Flaw::TooLarge) };
+            let text = if index < MAX_DIRECTIVES { text } else { Err(RuleError::TooLarge) };
             flaws.extend(text.and_then(|text| builder.add_rule(kind, &text, audience)).err());
         }
         let may_be_personal = !flaws.is_empty() && control.into_iter().any(mentions_client);
@@ -111,7 +111,7 @@ impl Rules {
         if !no_vary.is_empty() && builder.about_client.is_empty() {
             flaws.extend(builder.add_no_vary(&no_vary, url).err());
         }
-        Reading { rules: builder.finish(url), flaws, may_be_personal }
+        ParsedRules { rules: builder.finish(url), flaws, may_be_personal }
     }
 }
 
@@ -132,7 +132,7 @@ struct RulesBuilder {
 }
 
 impl RulesBuilder {
-    fn add_rule(&mut self, kind: Kind, text: &[u8], audience: Audience) -> Result<(), Flaw> {
+    fn add_rule(&mut self, kind: Kind, text: &[u8], audience: Audience) -> Result<(), RuleError> {
         let mut alternatives = grammar::parse(text, &mut self.budget)?;
         if audience == Audience::Anyone {
             for tests in &mut alternatives {
@@ -144,7 +144,7 @@ impl RulesBuilder {
         self.add(alternatives.into_iter().map(|tests| Phrase::of_tests(kind, tests)).collect())
     }
 
-    fn add_no_vary(&mut self, field: &[u8], url: Url<'_>) -> Result<(), Flaw> {
+    fn add_no_vary(&mut self, field: &[u8], url: Url<'_>) -> Result<(), RuleError> {
         if let (Some(no_vary), Some(own)) = (NoVarySearch::parse(field)?, Request::new(url, None)) {
             let key = no_vary.key(&own);
             self.add(vec![Phrase::of_query(no_vary, &own)])?;
@@ -154,19 +154,19 @@ impl RulesBuilder {
     }
 
     /// Adds all of the phrases, or none of them.
-    fn add(&mut self, mut phrases: Vec<Phrase>) -> Result<(), Flaw> {
+    fn add(&mut self, mut phrases: Vec<Phrase>) -> Result<(), RuleError> {
         let all = || self.phrases.iter().chain(&phrases);
         if all().count() > MAX_PHRASES
             || all().filter(|phrase| phrase.bounds.is_some()).count() > MAX_PHRASES_WITH_RANGES
         {
-            return Err(Flaw::TooLarge);
+            return Err(RuleError::TooLarge);
         }
         let mut shapes = self.shapes.clone();
         for phrase in &mut phrases {
             match shapes.iter().find(|shape| **shape == phrase.shape) {
                 Some(shape) => phrase.shape = shape.clone(),
                 None if shapes.len() < MAX_CLUSTERS => shapes.push(phrase.shape.clone()),
-                None => return Err(Flaw::TooLarge),
+                None => return Err(RuleError::TooLarge),
             }
         }
         self.shapes = shapes;

@@ -7,7 +7,7 @@ use lbl5::url::Url;
 
 use super::*;
 
-fn read(control: &str, no_vary: &str) -> Reading {
+fn read(control: &str, no_vary: &str) -> ParsedRules {
     let url = Url::parse(b"http://a.test/p?a=1&b=2&b=3").unwrap();
     Rules::read(
         url,
@@ -18,7 +18,7 @@ fn read(control: &str, no_vary: &str) -> Reading {
 }
 
 fn page<T>(rule: &str, value: T) -> Arc<Page<T>> {
-    let Reading { rules, flaws, .. } = read(&format!("equivalent_result='{rule}'"), "");
+    let ParsedRules { rules, flaws, .. } = read(&format!("equivalent_result='{rule}'"), "");
     assert_eq!(flaws, [], "{rule}");
     Arc::new(Page { rules: rules.unwrap().into(), value })
 }
@@ -108,7 +108,7 @@ fn every_spelling_in_the_paper_is_read_and_the_likely_others() {
         ),
     ];
     for (argument, satisfied, not_satisfied) in cases {
-        let Reading { rules, flaws, .. } = read(&format!("equivalent_result={argument}"), "");
+        let ParsedRules { rules, flaws, .. } = read(&format!("equivalent_result={argument}"), "");
         assert_eq!(flaws, [], "{argument}");
         assert_matches(rules.unwrap(), satisfied, not_satisfied);
     }
@@ -118,30 +118,30 @@ fn every_spelling_in_the_paper_is_read_and_the_likely_others() {
 fn a_flawed_rule_is_dropped_whole_and_says_why() {
     let products = ["(a=1|b=1)"; 20].join("&&");
     for (rule, flaw) in [
-        ("", Flaw::Test),
-        ("a=1|", Flaw::Test),
-        ("a=1&&b", Flaw::Test),
-        ("a=1&b=2", Flaw::Operator),
-        ("a=1,b=2", Flaw::Operator),
-        ("a==1", Flaw::Operator),
-        ("a!=1", Flaw::Test),
-        ("(a=1", Flaw::Parenthesis),
-        ("a=1)", Flaw::Parenthesis),
-        ("a=[1,inf]", Flaw::Range),
-        ("a=[1,9007199254740993]", Flaw::Range),
-        ("a=\"1", Flaw::Quote),
-        ("a=O'Brien", Flaw::Quote),
-        (r#"a="x)|(y""#, Flaw::Expression),
-        (r"a=(x)\1", Flaw::Expression),
-        ("_IP_address=here", Flaw::Address),
-        ("a=(x{99}){99}", Flaw::TooLarge),
-        (&products, Flaw::TooLarge),
-        (&"(".repeat(50_000), Flaw::TooLarge),
-        (&["a=x*"; 17].join("|"), Flaw::TooLarge),
+        ("", RuleError::Test),
+        ("a=1|", RuleError::Test),
+        ("a=1&&b", RuleError::Test),
+        ("a=1&b=2", RuleError::Operator),
+        ("a=1,b=2", RuleError::Operator),
+        ("a==1", RuleError::Operator),
+        ("a!=1", RuleError::Test),
+        ("(a=1", RuleError::Parenthesis),
+        ("a=1)", RuleError::Parenthesis),
+        ("a=[1,inf]", RuleError::Range),
+        ("a=[1,9007199254740993]", RuleError::Range),
+        ("a=\"1", RuleError::Quote),
+        ("a=O'Brien", RuleError::Quote),
+        (r#"a="x)|(y""#, RuleError::Expression),
+        (r"a=(x)\1", RuleError::Expression),
+        ("_IP_address=here", RuleError::Address),
+        ("a=(x{99}){99}", RuleError::TooLarge),
+        (&products, RuleError::TooLarge),
+        (&"(".repeat(50_000), RuleError::TooLarge),
+        (&["a=x*"; 17].join("|"), RuleError::TooLarge),
     ] {
         let reading = read(&format!("equivalent_result='{rule}'"), "");
         assert!(reading.rules.is_none(), "{rule}");
-        assert_eq!(reading.may_be_personal, flaw == Flaw::Address, "{rule}");
+        assert_eq!(reading.may_be_personal, flaw == RuleError::Address, "{rule}");
         assert_eq!(reading.flaws, [flaw], "{rule}");
     }
 }
@@ -173,7 +173,7 @@ fn no_vary_search_is_read_as_old_and_new_drafts_have_it() {
     for field in
         ["key-order=1", "params=(a)", "params=(\"a\"), except=(\"b\")", "except", "params=(\"a\""]
     {
-        assert_eq!(read("", field).flaws, [Flaw::NoVarySearch], "{field}");
+        assert_eq!(read("", field).flaws, [RuleError::NoVarySearch], "{field}");
     }
     assert!(
         ["params=()", "key-order=?0", "params=?0"].iter().all(|it| read("", it).rules.is_none())

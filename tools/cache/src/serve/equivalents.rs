@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::time::Instant;
 
 use http::header::{CACHE_CONTROL, COOKIE, HeaderMap, HeaderName};
-use l5_equivalence::{Audience, Client, Flaw, Kind, Reading, Request, Rules};
+use l5_equivalence::{Audience, Client, Kind, ParsedRules, Request, RuleError, Rules};
 use l5_http::fields::lines;
 use l5_origin_client::CacheKey;
 
@@ -26,14 +26,17 @@ pub enum IgnoredRule {
 }
 
 /// Parses a response's equivalence rules, and counts and logs the ones that are ignored.
-pub fn read_rules(service: &CacheService, key: &CacheKey, response: &HeaderMap) -> Reading {
-    let Some(url) = key.as_url() else { return Reading::default() };
+pub fn read_rules(service: &CacheService, key: &CacheKey, response: &HeaderMap) -> ParsedRules {
+    let Some(url) = key.as_url() else { return ParsedRules::default() };
     let control = lines(response, &CACHE_CONTROL);
     let no_vary = lines(response, &NO_VARY_SEARCH);
     let reading = Rules::read(url, control, no_vary, Audience::Stated);
     for &flaw in &reading.flaws {
-        let reason =
-            if flaw == Flaw::TooLarge { IgnoredRule::TooLarge } else { IgnoredRule::Malformed };
+        let reason = if flaw == RuleError::TooLarge {
+            IgnoredRule::TooLarge
+        } else {
+            IgnoredRule::Malformed
+        };
         service.ignored_rules[reason].inc();
         if service.rule_warnings.allows() {
             let host = url.authority().host();

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::header::{self, HeaderMap};
 use http::{Method, Response, StatusCode};
 use hyper::body::Body as _;
-use l5_equivalence::Reading;
+use l5_equivalence::ParsedRules;
 use l5_gateway_protocol::Page;
 use l5_http::fields::{same_entity, update_stored};
 use l5_http::interim;
@@ -183,7 +183,7 @@ impl Fetch {
         content: impl FnOnce() -> Option<Arc<Content>>,
     ) -> Option<Arc<Entry>> {
         let request = &self.request.headers;
-        let Reading { rules, may_be_personal, .. } =
+        let ParsedRules { rules, may_be_personal, .. } =
             read_rules(&self.service, &self.request.key, headers);
         let freshness =
             Freshness::assess(request, status, headers, timing, self.service.default_ttl)?;

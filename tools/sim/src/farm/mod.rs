@@ -14,7 +14,7 @@ use fastrand::Rng;
 use lbl5::failover::{self, Attempts, Failure, Responder, Step};
 use lbl5::route::{CacheSet, Policy, RouterSettings};
 use setup::{CACHE_TIMEOUT, ORIGIN_TIMEOUT};
-pub use setup::{Origin, Setup, SwitchOptions, Upset};
+pub use setup::{Disturbance, Origin, Setup, SwitchOptions};
 
 use crate::clock::{Clock, Task};
 use crate::load::Request;
@@ -47,12 +47,12 @@ pub fn run(setup: &Setup<'_>, contender: Contender, seed: u64) -> Outcome {
     let measured_from = farm.clock.at(setup.warm_up);
     let reports = Reports::new(clock, setup.intervals, &farm.caches, measured_from);
 
-    let mut residents: Vec<Task<'_>> = vec![Box::pin(farm.upset())];
+    let mut residents: Vec<Task<'_>> = vec![Box::pin(farm.disturbance())];
     let mut random = Rng::with_seed(seed);
     for (index, switch) in farm.switches.iter().enumerate() {
         residents.push(Switch::keep_ticking(switch, clock));
         if contender.uses_reports() && !setup.options.no_reports {
-            let idle = if setup.upset == Upset::Takeover {
+            let idle = if setup.disturbance == Disturbance::Takeover {
                 setup.warm_up.saturating_sub(HANDOVER)
             } else {
                 Duration::ZERO
@@ -91,7 +91,7 @@ impl<'a> Farm<'a> {
         let chooser = contender.chooser(&names);
         Self {
             switches: (0..setup.switches).map(|index| switch(index, chooser.clone())).collect(),
-            incumbent: (setup.upset == Upset::Takeover)
+            incumbent: (setup.disturbance == Disturbance::Takeover)
                 .then(|| switch(0, Contender::ConsistentHash.chooser(&setup.cache_names(!seed)))),
             caches: names.iter().map(|_| Cache::new(clock.now(), &setup, seed).into()).collect(),
             tally: Tally::new(setup.caches).into(),
@@ -100,25 +100,25 @@ impl<'a> Farm<'a> {
         }
     }
 
-    async fn upset(&self) {
-        let Setup { upset, caches, warm_up, .. } = self.setup;
+    async fn disturbance(&self) {
+        let Setup { disturbance, caches, warm_up, .. } = self.setup;
         let set_newcomers_absent = |absent| {
             for (switch, cache) in itertools::iproduct!(&self.switches, caches.div_ceil(2)..caches)
             {
                 switch.borrow_mut().set_absent(self.clock.now(), cache, absent);
             }
         };
-        set_newcomers_absent(upset == Upset::Growth);
+        set_newcomers_absent(disturbance == Disturbance::Growth);
         self.clock.sleep(warm_up).await;
-        match upset {
-            Upset::Growth => set_newcomers_absent(false),
-            Upset::Illness(condition) => self.caches[0].borrow_mut().condition = condition,
-            Upset::OriginFails(share) => {
+        match disturbance {
+            Disturbance::Growth => set_newcomers_absent(false),
+            Disturbance::CacheFault(condition) => self.caches[0].borrow_mut().condition = condition,
+            Disturbance::OriginFails(share) => {
                 self.caches
                     .iter()
                     .for_each(|cache| cache.borrow_mut().origin.failing_share = share);
             }
-            Upset::None | Upset::Crowd(_) | Upset::Takeover => {}
+            Disturbance::None | Disturbance::Crowd(_) | Disturbance::Takeover => {}
         }
     }
 

@@ -21,10 +21,10 @@ const LAN_RTT: Duration = Duration::from_micros(200);
 pub struct Setup<'a> {
     pub load: &'a Load,
     pub pace: Pace,
-    /// Requests are measured after this time, which is also when the [`Upset`] happens.
+    /// Requests are measured after this time, which is also when the [`Disturbance`] happens.
     pub warm_up: Duration,
     pub end: Duration,
-    pub upset: Upset,
+    pub disturbance: Disturbance,
 
     pub options: SwitchOptions,
     pub switches: usize,
@@ -67,12 +67,12 @@ impl Default for SwitchOptions {
 
 /// The event that disturbs the farm at the end of the warm-up.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Upset {
+pub enum Disturbance {
     None,
     /// This many more requests a second, all for one new object.
     Crowd(f64),
     /// The first cache changes to this condition.
-    Illness(Condition),
+    CacheFault(Condition),
     /// The origin fails this share of its requests.
     OriginFails(f64),
     /// The second half of the caches is switched on.
@@ -116,8 +116,8 @@ impl Origin {
 
 impl Setup<'_> {
     pub fn requests(&self, seed: u64) -> impl Iterator<Item = Request> {
-        let extra = match self.upset {
-            Upset::Crowd(rate) => Some(crowd(self.warm_up, rate, seed)),
+        let extra = match self.disturbance {
+            Disturbance::Crowd(rate) => Some(crowd(self.warm_up, rate, seed)),
             _ => None,
         };
         let usual = self.load.requests(self.pace, seed);
@@ -148,9 +148,9 @@ impl Setup<'_> {
             capacity: self.capacity.saturating_mul(self.caches as u64),
             workers: self.workers * self.caches,
             max_requests: self.max_requests * self.caches as u32,
-            upset: match self.upset {
-                Upset::Crowd(_) | Upset::OriginFails(_) => self.upset,
-                _ => Upset::None,
+            disturbance: match self.disturbance {
+                Disturbance::Crowd(_) | Disturbance::OriginFails(_) => self.disturbance,
+                _ => Disturbance::None,
             },
             ..self
         }

@@ -9,7 +9,7 @@ use strum::VariantArray;
 
 use super::{detail_table, ratio_plot, summary_table};
 use crate::contest::contest;
-use crate::farm::{self, Condition, Contender, Origin, Setup, SwitchOptions, Upset};
+use crate::farm::{self, Condition, Contender, Disturbance, Origin, Setup, SwitchOptions};
 use crate::load::{Load, Pace};
 use crate::output::{Experiment, Findings};
 use crate::reports::Intervals;
@@ -72,7 +72,7 @@ pub fn reference_farm(load: &Load) -> Setup<'_> {
         // more.
         warm_up: Duration::from_secs(120),
         end: Duration::from_secs(180),
-        upset: Upset::None,
+        disturbance: Disturbance::None,
         switches: 1,
         caches: 8,
         sites: 1,
@@ -91,7 +91,7 @@ pub fn reference_farm(load: &Load) -> Setup<'_> {
 impl Case {
     pub fn setup(self, switches: usize, options: SwitchOptions) -> Setup<'static> {
         let farm = Setup { switches, options, ..reference_farm(&MANY_OBJECTS) };
-        let with = |upset| Setup { upset, ..farm };
+        let with = |disturbance| Setup { disturbance, ..farm };
         let sites = Setup { sites: 4, switches: switches.next_multiple_of(4), ..farm };
         match self {
             Self::Steady => farm,
@@ -99,13 +99,13 @@ impl Case {
             Self::Unstorable => {
                 Setup { origin: Origin { private_share: 0.5, ..farm.origin }, ..farm }
             }
-            Self::FlashCrowd => with(Upset::Crowd(600.0)),
-            Self::SlowCache => with(Upset::Illness(Condition::Slow)),
-            Self::HungCache => with(Upset::Illness(Condition::Hung)),
-            Self::FailingCache => with(Upset::Illness(Condition::Failing)),
-            Self::FailingOrigin => with(Upset::OriginFails(0.5)),
-            Self::Growth => with(Upset::Growth),
-            Self::Takeover => with(Upset::Takeover),
+            Self::FlashCrowd => with(Disturbance::Crowd(600.0)),
+            Self::SlowCache => with(Disturbance::CacheFault(Condition::Slow)),
+            Self::HungCache => with(Disturbance::CacheFault(Condition::Hung)),
+            Self::FailingCache => with(Disturbance::CacheFault(Condition::Failing)),
+            Self::FailingOrigin => with(Disturbance::OriginFails(0.5)),
+            Self::Growth => with(Disturbance::Growth),
+            Self::Takeover => with(Disturbance::Takeover),
             // The workers are just as busy as in the other cases, at 80 times the pace.
             Self::NearOrigin => Setup {
                 pace: Pace::Rate(64_000.0),
@@ -116,7 +116,7 @@ impl Case {
                 ..farm
             },
             Self::NearOriginSlow => Setup {
-                upset: Upset::Illness(Condition::Slow),
+                disturbance: Disturbance::CacheFault(Condition::Slow),
                 ..Self::NearOrigin.setup(switches, options)
             },
             Self::Sites => sites,

@@ -9,7 +9,7 @@ use lbl5::route::MAX_CACHES;
 use super::cases::reference_farm;
 use super::{ratio_plot, summary_table};
 use crate::contest::{Point, contest};
-use crate::farm::{self, Condition, Contender, Setup, Upset};
+use crate::farm::{self, Condition, Contender, Disturbance, Setup};
 use crate::load::{Load, Pace};
 use crate::outcome::{Interval, Measure};
 use crate::output::{Experiment, Findings, Table};
@@ -48,11 +48,12 @@ pub fn run(&Options { caches, switches }: &Options, seeds: Range<u64>) -> Findin
     };
     steady.intervals.digest = DIGEST_INTERVAL;
     let setups = [
-        ("steady", Upset::None),
-        ("flash-crowd", Upset::Crowd(75.0 * f64::from(caches))),
-        ("slow-cache", Upset::Illness(Condition::Slow)),
+        ("steady", Disturbance::None),
+        ("flash-crowd", Disturbance::Crowd(75.0 * f64::from(caches))),
+        ("slow-cache", Disturbance::CacheFault(Condition::Slow)),
     ];
-    let setups = setups.map(|(name, upset)| (name.to_owned(), Setup { upset, ..steady }));
+    let setups =
+        setups.map(|(name, disturbance)| (name.to_owned(), Setup { disturbance, ..steady }));
 
     let points = contest(&setups, &CONTENDERS, seeds, farm::run);
     Findings {

@@ -14,7 +14,7 @@ use strum::VariantArray;
 use super::cases::reference_farm;
 use super::{detail_table, ours_and_best_rival, ratio_plot, summary_table};
 use crate::contest::{Point, contest};
-use crate::farm::{self, Condition, Contender, Origin, Setup, SwitchOptions, Upset};
+use crate::farm::{self, Condition, Contender, Disturbance, Origin, Setup, SwitchOptions};
 use crate::load::{Load, Pace};
 use crate::options::{parse_factor, parse_short_time, parse_size, parse_time_range};
 use crate::output::{Experiment, Findings, Plot, Shape};
@@ -136,12 +136,13 @@ pub fn run(options: &Options, seeds: Range<u64>) -> anyhow::Result<Findings> {
     note(&format!("{rate:.3} requests a second keep the workers {busy:.1}% busy"));
     options.describe_room(&trace, &load, usual.capacity);
     let setups = [
-        ("as-recorded", Upset::None),
-        ("flash-crowd", Upset::Crowd(CROWD_SHARE * rate.min(spare_rate))),
-        ("slow-cache", Upset::Illness(Condition::Slow)),
-        ("takeover", Upset::Takeover),
+        ("as-recorded", Disturbance::None),
+        ("flash-crowd", Disturbance::Crowd(CROWD_SHARE * rate.min(spare_rate))),
+        ("slow-cache", Disturbance::CacheFault(Condition::Slow)),
+        ("takeover", Disturbance::Takeover),
     ];
-    let setups = setups.map(|(name, upset)| (name.to_owned(), Setup { upset, ..usual }));
+    let setups =
+        setups.map(|(name, disturbance)| (name.to_owned(), Setup { disturbance, ..usual }));
 
     let points = contest(&setups, Contender::VARIANTS, seeds, farm::run);
     Ok(Findings {
