@@ -9,12 +9,14 @@ mod tunnel;
 use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 pub use admission::Admission;
 pub use listener::{ListenerConfig, ListenerState};
 
 use self::connection_table::ConnectionTable;
 use crate::proxy::IcpQueries;
+use crate::telemetry::Metrics;
 use crate::upstream::Pool;
 
 /// What the connections of one worker share.
@@ -34,5 +36,11 @@ impl WorkerState {
             connections: ConnectionTable::default(),
             admission,
         }
+    }
+
+    /// Closes idle or stalled connections, to make room for clients that are waiting.
+    pub fn make_room(&self, metrics: &Metrics) {
+        let shed = self.connections.shed_overdue(Instant::now());
+        metrics.shed_connections.inc_by(shed as u64);
     }
 }

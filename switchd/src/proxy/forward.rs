@@ -54,9 +54,14 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
             let route = self.route(now);
             origin_reason = route.origin_reason();
             let mut queried = None;
-            if self.proxy.queries.is_some() {
-                queried = Box::pin(self.query_caches(now, &route)).await;
+            let excluded = request.attempts.borrow().excluded();
+            if let Some(queries) = self.proxy.queries
+                && !generation.farm.expects_hit(now, route.key, &excluded)
+            {
+                let query = queries.find_holder(generation, now, request.plan.url, &excluded);
+                queried = Box::pin(query).await;
                 now = Instant::now();
+                queried.into_iter().for_each(|it| generation.farm.note_holder(now, route.key, it));
             }
             while let Some(cache) = self.choose(now, &route) {
                 let index = cache.choice.index;
@@ -113,19 +118,6 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
             );
         }
         route
-    }
-
-    /// Asks by plain ICP which cache has the object, unless one is already known to.
-    async fn query_caches(&self, now: Instant, route: &Route) -> Option<usize> {
-        let generation = self.request.context.generation;
-        let excluded = self.request.attempts.borrow().excluded();
-        let queries = self
-            .proxy
-            .queries
-            .filter(|_| !generation.farm.expects_hit(now, route.key, &excluded))?;
-        let holder = queries.find_holder(generation, now, self.request.plan.url, &excluded).await?;
-        generation.farm.note_holder(Instant::now(), route.key, holder);
-        Some(holder)
     }
 
     /// The cache for the next attempt, or `None` if the request goes to the origin.

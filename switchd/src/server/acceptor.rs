@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use lbl5::route::CacheSet;
 use tokio::net::{TcpListener, TcpStream};
@@ -163,8 +163,7 @@ impl AcceptLoop {
     }
 
     fn shed(&self) {
-        let shed = self.worker.connections.shed_overdue(Instant::now());
-        self.listener.config().generation.metrics.shed_connections.inc_by(shed as u64);
+        self.worker.make_room(&self.listener.config().generation.metrics);
     }
 
     fn note_pause(&self, cause: &dyn std::fmt::Display) {

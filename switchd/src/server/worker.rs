@@ -161,8 +161,7 @@ impl Worker {
             metrics.limits[Limit::UpstreamIdle].inc_by(expired as u64);
             // The client that is waiting for room may be another worker's.
             if self.state.admission.is_crowded() {
-                let shed = self.state.connections.shed_overdue(Instant::now());
-                metrics.shed_connections.inc_by(shed as u64);
+                self.state.make_room(metrics);
             }
         }
     }
