@@ -41,7 +41,7 @@ pub enum Action {
 
 /// An operator's rule. A request matches when every non-empty part matches, and a part matches when
 /// any of its patterns does.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Rule {
     /// What to do on a match.
@@ -64,7 +64,8 @@ impl Rule {
         Self { action, host: vec![], path: vec![], query: vec![], cookie: vec![], header: vec![] }
     }
 
-    fn matches(&self, url: &Url<'_>, fields: &Fields<'_>) -> bool {
+    /// Whether the request matches.
+    pub fn matches(&self, url: &Url<'_>, fields: &Fields<'_>) -> bool {
         let parameters = url.query().into_iter().flat_map(|query| pairs(query, b'&'));
         let cookies = fields.values("cookie").flat_map(|line| pairs(line, b';'));
         let headers = fields.iter().map(|(name, value)| (name.as_bytes(), value));
@@ -107,7 +108,7 @@ enum Case {
 }
 
 /// A glob in which `*` stands for any run of bytes. A pattern must match the whole subject.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Pattern(Box<str>);
 
 impl Pattern {
@@ -124,6 +125,11 @@ impl Pattern {
     /// Whether the pattern matches the path, as the client sent it.
     pub fn matches_path(&self, url: Url<'_>) -> bool {
         self.matches(url.path(), Case::Exact)
+    }
+
+    /// Whether the pattern matches these bytes, in the same case.
+    pub fn matches_bytes(&self, subject: &[u8]) -> bool {
+        self.matches(subject, Case::Exact)
     }
 
     fn matches(&self, subject: &[u8], case: Case) -> bool {
@@ -148,7 +154,7 @@ impl Pattern {
 }
 
 /// A [`Pattern`] for a name, and one for its value.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct PairPattern {
     name: Pattern,
     value: Pattern,

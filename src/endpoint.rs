@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
-use crate::url::Authority;
+use crate::url::{Authority, Scheme};
 
 /// A host, by name or address, and a port.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -36,7 +36,7 @@ impl Endpoint {
 
     /// The host and port, for use in a URL.
     pub fn authority(&self) -> Authority<'_> {
-        Authority { host: &self.host, port: self.port }
+        Authority { host: &self.host, port: self.port, scheme: Scheme::Http }
     }
 }
 

@@ -5,9 +5,6 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use md5::{Digest, Md5};
 
-const SCHEME: &[u8] = b"http://";
-const DEFAULT_PORT: u16 = 80;
-const HTTPS_PORT: u16 = 443;
 const MAX_HOST_LEN: usize = 255;
 
 /// Squid refuses longer URLs, and nginx longer request lines.
@@ -46,17 +43,58 @@ impl fmt::Debug for Key {
     }
 }
 
-/// A host and port, as in a `Host` field.
+/// A URL's scheme. It is a part of the cache key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::VariantNames, strum::EnumString)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub enum Scheme {
+    /// `http`.
+    Http,
+    /// `https`.
+    Https,
+}
+
+impl Scheme {
+    /// The name, in lower case.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Http => "http",
+            Self::Https => "https",
+        }
+    }
+
+    /// The port of a URL that gives none.
+    pub const fn default_port(self) -> u16 {
+        match self {
+            Self::Http => 80,
+            Self::Https => 443,
+        }
+    }
+
+    const fn prefix(self) -> &'static [u8] {
+        match self {
+            Self::Http => b"http://",
+            Self::Https => b"https://",
+        }
+    }
+}
+
+/// A host and port, as in a `Host` field, and the scheme that says which port may be left out.
 #[derive(Clone, Copy, Debug)]
 pub struct Authority<'a> {
     pub(crate) host: &'a str,
     pub(crate) port: u16,
+    pub(crate) scheme: Scheme,
 }
 
 impl<'a> Authority<'a> {
-    /// Reads `host[:port]`. Credentials, spaces and escapes are refused, since peers would not
-    /// agree on which host they name.
+    /// Reads `host[:port]` of an `http` URL. Credentials, spaces and escapes are refused, since
+    /// peers would not agree on which host they name.
     pub fn parse(text: &'a [u8]) -> Option<Self> {
+        Self::parse_for(Scheme::Http, text)
+    }
+
+    /// As [`Self::parse`], for either scheme.
+    pub fn parse_for(scheme: Scheme, text: &'a [u8]) -> Option<Self> {
         let text = str::from_utf8(text).ok()?;
         let (host, port) = if let Some(bracketed) = text.strip_prefix('[') {
             let (literal, _) = bracketed.split_once(']')?;
@@ -72,11 +110,22 @@ impl<'a> Authority<'a> {
             (name, port)
         };
         let port = match port.as_bytes() {
-            [] | [b':'] => DEFAULT_PORT,
+            [] | [b':'] => scheme.default_port(),
             [b':', b'0'..=b'9', ..] => port[1..].parse().ok()?,
             _ => return None,
         };
-        (1..=MAX_HOST_LEN).contains(&host.len()).then_some(Self { host, port })
+        (1..=MAX_HOST_LEN).contains(&host.len()).then_some(Self { host, port, scheme })
+    }
+
+    /// The same host under another scheme. One scheme's default port becomes the other's.
+    pub fn with_scheme(self, scheme: Scheme) -> Self {
+        let port = if self.has_default_port() { scheme.default_port() } else { self.port };
+        Self { port, scheme, ..self }
+    }
+
+    /// Whether the canonical spelling leaves the port out.
+    pub fn has_default_port(&self) -> bool {
+        self.port == self.scheme.default_port()
     }
 
     /// The host in its original case, without a trailing dot. IPv6 keeps its brackets.
@@ -84,7 +133,7 @@ impl<'a> Authority<'a> {
         self.host
     }
 
-    /// The port, which is 80 if none was given.
+    /// The port, which is the scheme's default if none was given.
     pub fn port(&self) -> u16 {
         self.port
     }
@@ -94,7 +143,7 @@ impl<'a> Authority<'a> {
         self.host.trim_start_matches('[').trim_end_matches(']').parse().ok()
     }
 
-    /// Appends the canonical spelling: lower case, with no trailing dot and no `:80`.
+    /// Appends the canonical spelling: lower case, with no trailing dot and no default port.
     pub fn write_to(&self, out: &mut Vec<u8>) {
         self.spell(&mut |piece| out.extend_from_slice(piece));
     }
@@ -105,7 +154,7 @@ impl<'a> Authority<'a> {
         } else {
             emit(self.host.as_bytes());
         }
-        if self.port != DEFAULT_PORT {
+        if !self.has_default_port() {
             emit(b":");
             for scale in [10_000, 1_000, 100, 10, 1] {
                 if self.port >= scale || scale == 1 {
@@ -116,7 +165,7 @@ impl<'a> Authority<'a> {
     }
 }
 
-/// An `http` URL. Path and query count byte for byte, as they do in Squid and nginx.
+/// An `http` or `https` URL. Path and query count byte for byte, as they do in Squid and nginx.
 #[derive(Clone, Copy, Debug)]
 pub struct Url<'a> {
     authority: Authority<'a>,
@@ -124,26 +173,45 @@ pub struct Url<'a> {
 }
 
 impl<'a> Url<'a> {
-    /// The URL of an origin-form request.
+    /// The URL of an origin-form request. It has the authority's scheme.
     pub fn new(authority: Authority<'a>, path_and_query: &'a [u8]) -> Self {
         Self { authority, path_and_query }
     }
 
     /// Reads an absolute `http://` URL.
     pub fn parse(text: &'a [u8]) -> Option<Self> {
-        let (scheme, rest) = text.split_at_checked(SCHEME.len())?;
-        Self::parse_after_scheme(rest).filter(|_| scheme.eq_ignore_ascii_case(SCHEME))
+        Self::parse_as(Scheme::Http, text)
     }
 
-    fn parse_after_scheme(rest: &'a [u8]) -> Option<Self> {
+    /// Reads an absolute `http://` or `https://` URL.
+    pub fn parse_any_scheme(text: &'a [u8]) -> Option<Self> {
+        Self::parse_as(Scheme::Http, text).or_else(|| Self::parse_as(Scheme::Https, text))
+    }
+
+    fn parse_as(scheme: Scheme, text: &'a [u8]) -> Option<Self> {
+        let (prefix, rest) = text.split_at_checked(scheme.prefix().len())?;
+        prefix.eq_ignore_ascii_case(scheme.prefix()).then(|| Self::parse_after(scheme, rest))?
+    }
+
+    fn parse_after(scheme: Scheme, rest: &'a [u8]) -> Option<Self> {
         let (authority, path_and_query) =
             rest.split_at(memchr::memchr2(b'/', b'?', rest).unwrap_or(rest.len()));
-        Some(Self::new(Authority::parse(authority)?, path_and_query))
+        Some(Self::new(Authority::parse_for(scheme, authority)?, path_and_query))
     }
 
-    /// The same path and query at another host.
+    /// The same path and query at another host, under that authority's scheme.
     pub fn at(self, authority: Authority<'a>) -> Self {
         Self { authority, ..self }
+    }
+
+    /// The same page under another scheme. See [`Authority::with_scheme`].
+    pub fn with_scheme(self, scheme: Scheme) -> Self {
+        self.at(self.authority.with_scheme(scheme))
+    }
+
+    /// The scheme.
+    pub fn scheme(&self) -> Scheme {
+        self.authority.scheme
     }
 
     /// The same URL with no query.
@@ -152,30 +220,28 @@ impl<'a> Url<'a> {
     }
 
     /// The URL that a `Location` names, if it is a path from the root or a whole URL at this host
-    /// and port. An `https` URL counts too, because behind a TLS terminator it is the same page.
+    /// and port. The other scheme counts too, because a server behind the end of TLS may not know
+    /// which one its client used.
     pub fn same_origin_reference(&self, reference: &'a [u8]) -> Option<Self> {
         let reference = reference.split(|&byte| byte == b'#').next()?;
         if reference.starts_with(b"/") && !reference.starts_with(b"//") {
             return Some(Self::new(self.authority, reference));
         }
-        let (scheme, rest) = reference.split_at(memchr::memmem::find(reference, b"//")?);
-        let url = Self::parse_after_scheme(&rest[2..])?;
         let ours = self.authority;
-        let theirs = url.authority;
-        let same_port = match scheme.to_ascii_lowercase().as_slice() {
-            b"https:" if theirs.port == HTTPS_PORT => {
-                [DEFAULT_PORT, HTTPS_PORT].contains(&ours.port)
-            }
-            b"" | b"http:" | b"https:" => ours.port == theirs.port,
-            _ => false,
+        let url = match reference.strip_prefix(b"//") {
+            Some(rest) => Self::parse_after(ours.scheme, rest)?,
+            None => Self::parse_any_scheme(reference)?,
         };
+        let theirs = url.authority;
+        let same_port =
+            ours.port == theirs.port || ours.port == theirs.with_scheme(ours.scheme).port;
         (same_port && ours.host.eq_ignore_ascii_case(theirs.host)).then_some(url.at(ours))
     }
 
     /// Whether some stock cache would refuse this URL, answer it by itself, or ask the origin for a
     /// different URL, even though the origin may serve this one.
     pub fn is_odd(&self) -> bool {
-        let Authority { host, port } = self.authority;
+        let Authority { host, port, .. } = self.authority;
         port == 0 || is_odd_host(host.as_bytes()) || is_odd_target(self.path_and_query)
     }
 
@@ -215,12 +281,13 @@ impl<'a> Url<'a> {
         self.spell(&mut |piece| out.extend_from_slice(piece));
     }
 
-    pub(crate) fn write_origin_form(&self, out: &mut Vec<u8>) {
+    /// Appends the path and the query, as a request to an origin has them.
+    pub fn write_origin_form(&self, out: &mut Vec<u8>) {
         self.spell_origin_form(&mut |piece| out.extend_from_slice(piece));
     }
 
     fn spell(&self, emit: &mut impl FnMut(&[u8])) {
-        emit(SCHEME);
+        emit(self.scheme().prefix());
         self.authority.spell(emit);
         self.spell_origin_form(emit);
     }
@@ -319,6 +386,23 @@ pub(crate) mod tests {
             assert_eq!(written, canonical.as_bytes());
             assert_eq!(url.key(), Url::parse(&written).unwrap().key());
         }
+    }
+
+    #[test]
+    fn the_scheme_is_in_the_key_and_has_its_own_default_port() {
+        let spelled = |url: Url<'_>| {
+            let mut written = Vec::new();
+            url.write_to(&mut written);
+            String::from_utf8(written).unwrap()
+        };
+        let parse = |text: &'static str| Url::parse_any_scheme(text.as_bytes()).unwrap();
+        assert_eq!(spelled(parse("HTTPS://A.test:443/x")), "https://a.test/x");
+        assert_eq!(spelled(parse("https://a.test:80/x")), "https://a.test:80/x");
+        assert_eq!(spelled(parse("https://a.test/x").with_scheme(Scheme::Http)), "http://a.test/x");
+        assert_ne!(parse("https://a.test/obj/0").key(), numbered_key(0));
+        assert!(Url::parse(b"https://a.test/").is_none());
+        let reference = parse("https://a.test/form").same_origin_reference(b"http://a.test/x");
+        assert_eq!(reference.map(spelled).as_deref(), Some("https://a.test/x"));
     }
 
     #[test]

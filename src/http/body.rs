@@ -59,10 +59,17 @@ impl BodyTracker {
 
     /// Follows the body through `bytes`, and returns how many of them belong to it.
     /// `on_data` gets the content, without the chunks' lines.
-    pub fn scan(
+    pub fn scan(&mut self, bytes: &[u8], on_data: impl FnMut(&[u8])) -> Result<usize, ChunkError> {
+        self.scan_with_trailers(bytes, on_data, |_| {})
+    }
+
+    /// As [`Self::scan`]. `on_trailer` gets each byte after the last chunk, the final empty line
+    /// included.
+    pub fn scan_with_trailers(
         &mut self,
         bytes: &[u8],
         mut on_data: impl FnMut(&[u8]),
+        mut on_trailer: impl FnMut(u8),
     ) -> Result<usize, ChunkError> {
         let mut rest = bytes;
         while let [first, others @ ..] = rest
@@ -70,6 +77,9 @@ impl BodyTracker {
         {
             rest = match &mut self.chunks {
                 Some(lines) if self.data_ahead == 0 => {
+                    if lines.is_in_trailers() {
+                        on_trailer(*first);
+                    }
                     self.data_ahead = lines.push(*first)?;
                     others
                 }

@@ -47,6 +47,11 @@ impl ChunkLines {
         self.expect == Expect::Nothing
     }
 
+    pub(super) fn is_in_trailers(&self) -> bool {
+        use Expect::*;
+        matches!(self.expect, TrailerStart | TrailerName | TrailerValue | TrailerLf | FinalLf)
+    }
+
     /// Takes one byte, and returns how many bytes of data come straight after it.
     pub(super) fn push(&mut self, byte: u8) -> Result<u64, ChunkError> {
         use Expect::*;

@@ -12,6 +12,26 @@ const HOP_BY_HOP: [&str; 5] = ["connection", "keep-alive", "proxy-connection", "
 /// `Connection` cannot remove these: the next hop would frame or route the message differently.
 const NEVER_HOP_BY_HOP: [&str; 3] = ["content-length", "transfer-encoding", "host"];
 
+/// Replaces every line of a field, or removes them all.
+///
+/// A line counts even if it has `_` in place of `-`, since nginx and CGI take that for the same name.
+#[derive(Clone, Copy, Debug)]
+pub struct FieldEdit<'a> {
+    /// The field's name.
+    pub name: &'a str,
+    /// `None` removes the field. The caller must see that a value has no line break.
+    pub value: Option<&'a [u8]>,
+}
+
+impl FieldEdit<'_> {
+    /// Whether the edit is of the field with this name.
+    #[inline]
+    pub fn covers(&self, name: &str) -> bool {
+        let fold = |byte: u8| if byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
+        name.len() == self.name.len() && name.bytes().map(fold).eq(self.name.bytes().map(fold))
+    }
+}
+
 /// What changes in a request on its way upstream. The default changes the least.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
@@ -29,6 +49,10 @@ pub struct RequestEdits<'a> {
     pub keep_proxy_credentials: bool,
     /// Replaces the value of `Max-Forwards`.
     pub max_forwards: Option<u32>,
+    /// Fields to set or remove, each named once.
+    pub fields: &'a [FieldEdit<'a>],
+    /// The head stands for a request that came by HTTP/2, which `Via` then says.
+    pub was_http2: bool,
 }
 
 /// What changes in a response on its way to the client.
@@ -41,12 +65,14 @@ pub struct ResponseEdits<'a> {
     pub persistence: Persistence,
     /// The name to add to `Via`.
     pub via: Option<&'a str>,
+    /// Fields to set or remove, each named once.
+    pub fields: &'a [FieldEdit<'a>],
 }
 
 impl ResponseEdits<'_> {
     /// The edits that every response needs.
     pub fn new(client: Version, persistence: Persistence) -> Self {
-        Self { client, persistence, via: None }
+        Self { client, persistence, via: None, fields: &[] }
     }
 }
 
@@ -81,17 +107,18 @@ impl RequestHead<'_> {
             write_host(out, "Host", url);
         }
         let hop = HopFields::of(&self.fields, self.offers_upgrade());
+        let is_dropped = |name| hop.contains(name) || is_edited(edits.fields, name);
         // Many servers read only one line of this field, so the client is appended to the last
         // line.
         let last_forwarded_for = self.fields.iter().rposition(|(name, _)| {
-            name.eq_ignore_ascii_case("x-forwarded-for") && !hop.contains(name)
+            name.eq_ignore_ascii_case("x-forwarded-for") && !is_dropped(name)
         });
         for (index, (name, value)) in self.fields.iter().enumerate() {
             let for_us = name.eq_ignore_ascii_case("proxy-authorization");
             match (edits.url, edits.forwarded_for) {
-                _ if hop.contains(name) || (for_us && !edits.keep_proxy_credentials) => {}
+                _ if is_dropped(name) || (for_us && !edits.keep_proxy_credentials) => {}
                 _ if name.eq_ignore_ascii_case("connection") => {
-                    write_upgrade_options(out, name, value)
+                    write_upgrade_options(out, name, value, edits.fields)
                 }
                 (Some(url), _) if name.eq_ignore_ascii_case("host") => write_host(out, name, url),
                 (_, Some(client)) if Some(index) == last_forwarded_for => {
@@ -104,10 +131,13 @@ impl RequestHead<'_> {
                 _ => write_field(out, name, value),
             }
         }
+        added(edits.fields).for_each(|(name, value)| write_field(out, name, value));
         if let Some(hops) = edits.max_forwards {
             write_field(out, "Max-Forwards", hops.to_string().as_bytes());
         }
-        if let (Some(client), None) = (edits.forwarded_for, last_forwarded_for) {
+        if let (Some(client), None) = (edits.forwarded_for, last_forwarded_for)
+            && !added(edits.fields).any(|(name, _)| name.eq_ignore_ascii_case("x-forwarded-for"))
+        {
             write_field(out, "X-Forwarded-For", client.as_bytes());
         }
         // Chunks are relayed unchanged, so the client's request for trailers holds for this hop
@@ -115,7 +145,7 @@ impl RequestHead<'_> {
         if self.version == Version::Http11 && self.fields.lists("te", "trailers") {
             out.extend_from_slice(b"TE: trailers\r\nConnection: TE\r\n");
         }
-        finish(out, self.version, edits.via);
+        finish(out, if edits.was_http2 { "2.0" } else { self.version.number() }, edits.via);
     }
 }
 
@@ -125,21 +155,7 @@ impl ResponseHead<'_> {
         let space: &[u8] = if self.status_text.contains(&b' ') { b"" } else { b" " };
         append(out, &[b"HTTP/1.1 ", self.status_text, space, b"\r\n"]);
 
-        let hop = HopFields::of(&self.fields, self.status == 101);
-        let mut has_length = false;
-        for (name, value) in self.fields.iter() {
-            let repeated = name.eq_ignore_ascii_case("content-length")
-                && std::mem::replace(&mut has_length, true);
-            let decoded = edits.client == Version::Http10
-                && is_one_of(name.as_bytes(), &["transfer-encoding", "trailer"]);
-            if !(hop.contains(name) || repeated || decoded) {
-                let start = out.len();
-                write_field(out, name, value);
-                if self.may_be_folded {
-                    unfold(&mut out[start..]);
-                }
-            }
-        }
+        self.for_each_forwarded_field(edits, |name, value| write_field(out, name, value));
         match (edits.persistence, edits.client) {
             _ if self.status < 200 => {}
             (Persistence::Close, _) => write_field(out, "Connection", b"close"),
@@ -148,7 +164,30 @@ impl ResponseHead<'_> {
             }
             (Persistence::KeepAlive, Version::Http11) => {}
         }
-        finish(out, self.version, edits.via);
+        finish(out, self.version.number(), edits.via);
+    }
+
+    /// Gives `emit` the fields that the client is to get, but for this hop's `Connection` and `Via`.
+    #[inline]
+    pub fn for_each_forwarded_field(
+        &self,
+        edits: &ResponseEdits<'_>,
+        mut emit: impl FnMut(&str, &[u8]),
+    ) {
+        let hop = HopFields::of(&self.fields, self.status == 101);
+        let mut has_length = false;
+        for (name, value) in self.fields.iter() {
+            let repeated = name.eq_ignore_ascii_case("content-length")
+                && std::mem::replace(&mut has_length, true);
+            let decoded = edits.client == Version::Http10
+                && is_one_of(name.as_bytes(), &["transfer-encoding", "trailer"]);
+            if hop.contains(name) || repeated || decoded || is_edited(edits.fields, name) {
+                continue;
+            }
+            let unfolded = self.may_be_folded.then(|| unfolded(value));
+            emit(name, unfolded.as_deref().unwrap_or(value));
+        }
+        added(edits.fields).for_each(|(name, value)| emit(name, value));
     }
 }
 
@@ -191,16 +230,26 @@ impl<'a> HopFields<'a> {
 
 /// Forwards an upgrade's `Connection`, without options that would make the next hop drop a needed
 /// field.
-fn write_upgrade_options(out: &mut Vec<u8>, name: &str, value: &[u8]) {
+fn write_upgrade_options(out: &mut Vec<u8>, name: &str, value: &[u8], edits: &[FieldEdit<'_>]) {
     let passes = |option: &&[u8]| {
         !is_one_of(option, &NEVER_HOP_BY_HOP)
             && !is_one_of(option, &["", "close", "via", "x-forwarded-for"])
+            && !str::from_utf8(option).is_ok_and(|name| is_edited(edits, name))
     };
     let options: Vec<&[u8]> =
         value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(passes).collect();
     if !options.is_empty() {
         write_field(out, name, &options.join(&b", "[..]));
     }
+}
+
+#[inline]
+fn is_edited(edits: &[FieldEdit<'_>], name: &str) -> bool {
+    edits.iter().any(|edit| edit.covers(name))
+}
+
+fn added<'a>(edits: &[FieldEdit<'a>]) -> impl Iterator<Item = (&'a str, &'a [u8])> {
+    edits.iter().filter_map(|edit| Some((edit.name, edit.value?)))
 }
 
 fn is_one_of(name: &[u8], names: &[&str]) -> bool {
@@ -217,18 +266,15 @@ fn write_field(out: &mut Vec<u8>, name: &str, value: &[u8]) {
 }
 
 /// Turns the line breaks inside a folded field into spaces.
-fn unfold(line: &mut [u8]) {
-    if let [content @ .., b'\r', b'\n'] = line
-        && memchr::memchr(b'\n', content).is_some()
-    {
-        content.iter_mut().filter(|byte| b"\r\n".contains(byte)).for_each(|byte| *byte = b' ');
-    }
+#[cold]
+fn unfolded(value: &[u8]) -> Vec<u8> {
+    value.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }).collect()
 }
 
-fn finish(out: &mut Vec<u8>, received: Version, via: Option<&str>) {
+#[inline]
+fn finish(out: &mut Vec<u8>, received_version: &str, via: Option<&str>) {
     if let Some(name) = via {
-        let start = if received == Version::Http10 { b"Via: 1.0 " } else { b"Via: 1.1 " };
-        append(out, &[start, name.as_bytes(), b"\r\n"]);
+        append(out, &[b"Via: ", received_version.as_bytes(), b" ", name.as_bytes(), b"\r\n"]);
     }
     out.extend_from_slice(b"\r\n");
 }

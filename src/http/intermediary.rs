@@ -121,6 +121,13 @@ pub const SURELY_OPEN: Duration = Duration::from_millis(500);
 /// health check.
 pub const FORWARDS_FIELD: &str = "l5-forwards";
 
+/// A switch gives a cache the URL that it routed by in this field, so that the cache need not work
+/// the key out.
+pub const KEY_FIELD: &str = "L5-Key";
+
+/// The scheme that the client used.
+pub const FORWARDED_PROTO_FIELD: &str = "X-Forwarded-Proto";
+
 #[cfg(test)]
 mod tests {
     use super::*;

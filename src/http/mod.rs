@@ -15,11 +15,12 @@ pub use body::{BodyTracker, Framing};
 pub use cache_status::CacheStatus;
 pub use chunked::ChunkError;
 pub use fields::{Fields, directives};
-pub use forward::{Persistence, RequestEdits, ResponseEdits};
+pub use forward::{FieldEdit, Persistence, RequestEdits, ResponseEdits};
 pub use hit_mark::HitMark;
 pub use intermediary::{
-    ANONYMOUS_VIA_COMMENT, FORWARDS_FIELD, MaxForwards, SURELY_OPEN, SWITCH_VIA_PREFIX,
-    came_through_a_proxy, may_leave_body_unread, signs_in_connection, via_name,
+    ANONYMOUS_VIA_COMMENT, FORWARDED_PROTO_FIELD, FORWARDS_FIELD, KEY_FIELD, MaxForwards,
+    SURELY_OPEN, SWITCH_VIA_PREFIX, came_through_a_proxy, may_leave_body_unread,
+    signs_in_connection, via_name,
 };
 pub use request::{RequestHead, Target};
 pub use response::ResponseHead;
@@ -31,6 +32,16 @@ pub enum Version {
     Http10,
     /// HTTP/1.1.
     Http11,
+}
+
+impl Version {
+    /// The number, as `Via` has it.
+    pub const fn number(self) -> &'static str {
+        match self {
+            Self::Http10 => "1.0",
+            Self::Http11 => "1.1",
+        }
+    }
 }
 
 /// How large a head may be.

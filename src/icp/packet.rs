@@ -86,7 +86,8 @@ impl<'a> Packet<'a> {
     pub fn answer(&self, holds: impl FnOnce(Url<'_>) -> bool) -> Result<Vec<u8>, Rejection> {
         let url =
             self.url().filter(|_| self.opcode == Opcode::Query).ok_or(Rejection::Malformed)?;
-        let opcode = if Url::parse(url).is_some_and(holds) { Opcode::Hit } else { Opcode::Miss };
+        let opcode =
+            if Url::parse_any_scheme(url).is_some_and(holds) { Opcode::Hit } else { Opcode::Miss };
         Self { opcode, payload: &self.payload[REQUESTER_LEN..], ..*self }
             .encode()
             .ok_or(Rejection::Malformed)

@@ -39,6 +39,8 @@ pub enum Reason {
     Rule,
     /// No cache is left to try.
     NoCache,
+    /// The request is a cache's miss, which has come to a parent listener.
+    Parent,
 }
 
 impl Reason {

@@ -24,12 +24,49 @@ pub struct Status {
     pub recent: Traffic,
     pub reasons: Vec<ReasonStatus>,
     pub caches: Vec<CacheStatus>,
+    // An older switch gives none of the fields that have a default.
+    #[serde(default)]
+    pub pools: Vec<PoolStatus>,
+    #[serde(default)]
+    pub certificates: Vec<CertificateStatus>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct PoolStatus {
+    pub name: String,
+    pub origins: Vec<OriginStatus>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct OriginStatus {
+    pub address: String,
+    pub backup: bool,
+    pub state: Condition,
+    /// Why it is down or ejected.
+    pub problem: Option<String>,
+    pub in_flight: u32,
+    pub requests: u64,
+    pub failures: u64,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct CertificateStatus {
+    /// Its file, or with ACME its site's first host.
+    pub name: String,
+    pub acme: bool,
+    /// In seconds since 1970. `None` until ACME has brought it.
+    pub expires: Option<u64>,
+    /// It is near its end, past it, or not there yet.
+    pub expiring: bool,
+    pub problem: Option<String>,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
 pub struct ListenerStatus {
     pub address: String,
     pub mode: String,
+    #[serde(default)]
+    pub tls: bool,
 }
 
 #[derive(Debug, Default, Deserialize, Serialize)]
@@ -96,7 +133,7 @@ pub struct DigestStatus {
     pub accuracy: Option<f64>,
 }
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Debug, Default, Deserialize, Serialize)]
 pub struct Explanation {
     /// The URL as the caches know it.
     pub url: String,
@@ -109,6 +146,14 @@ pub struct Explanation {
     /// The decision in words.
     pub why: String,
     pub caches: Vec<Standing>,
+    /// The first host of the request's site.
+    #[serde(default)]
+    pub site: Option<String>,
+    /// The pool that has the page, and the origin that it would be fetched from now.
+    #[serde(default)]
+    pub pool: Option<PoolStatus>,
+    #[serde(default)]
+    pub origin: Option<String>,
 }
 
 /// How one cache fared in a decision.

@@ -108,7 +108,8 @@ impl Classes {
         let [control, no_vary] = ["cache-control", "no-vary-search"]
             .map(|name| response.values(name).collect::<Vec<_>>());
         let authority = url.authority();
-        let place = (authority.host().to_ascii_lowercase(), authority.port(), url.path());
+        let place =
+            (url.scheme(), authority.host().to_ascii_lowercase(), authority.port(), url.path());
         let fingerprint = self.hasher.hash_one((place, &control, &no_vary));
         if let Some(known) = self.table.read().by_fingerprint.get(&fingerprint) {
             known.value.expires.advance(expires);

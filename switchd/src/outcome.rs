@@ -13,6 +13,10 @@ pub enum Fault {
     Unreachable,
     #[error("it does not accept connections in time")]
     ConnectTimeout,
+    #[error("its TLS handshake fails")]
+    Handshake,
+    #[error("its certificate cannot be verified")]
+    Unverified,
     /// This is no fault of the server's.
     #[error("the switch is short of descriptors, ports or memory")]
     LocalShortage,
@@ -46,7 +50,14 @@ impl From<Unresolved> for Fault {
 impl Fault {
     /// Whether the peer failed before it could have seen the request.
     pub fn is_at_connect(self) -> bool {
-        matches!(self, Self::Unresolved | Self::Unreachable | Self::ConnectTimeout)
+        matches!(
+            self,
+            Self::Unresolved
+                | Self::Unreachable
+                | Self::ConnectTimeout
+                | Self::Handshake
+                | Self::Unverified
+        )
     }
 }
 
@@ -76,6 +87,11 @@ pub enum Refusal {
     UntrustedProxyHeader,
     NotProxyRequest,
     NotIntercepted,
+    NotTls,
+    UnknownHost,
+    Misdirected,
+    Denied,
+    RateLimited,
     HeadTooLarge,
     HeadTimeout,
     ClientDenied,
@@ -85,9 +101,11 @@ pub enum Refusal {
     PurgeDenied,
     PurgeBacklog,
     TooManyConnections,
+    TooManyStreams,
     Loop,
     OriginUnresolved,
     OriginUnreachable,
+    OriginUnverified,
     OriginFailed,
     OriginTimeout,
     LocalShortage,
@@ -99,8 +117,22 @@ impl Refusal {
         const BAD_REQUEST: &str = "400 Bad Request";
         const FORBIDDEN: &str = "403 Forbidden";
         const BAD_GATEWAY: &str = "502 Bad Gateway";
+        const MISDIRECTED: &str = "421 Misdirected Request";
+        const TOO_MANY: &str = "429 Too Many Requests";
         match self {
-            Self::BadHead => (BAD_REQUEST, "The request is not valid HTTP/1.x."),
+            Self::BadHead => (BAD_REQUEST, "The request is not valid HTTP."),
+            Self::NotTls => (BAD_REQUEST, "This port takes only TLS. Use https://."),
+            Self::UnknownHost => (MISDIRECTED, "No site here has this host."),
+            Self::Misdirected => (
+                MISDIRECTED,
+                "This host is not served on this connection. Make one to the host itself.",
+            ),
+            Self::Denied => (FORBIDDEN, "A rule denies this request."),
+            Self::RateLimited => (TOO_MANY, "Your address has made too many requests."),
+            Self::TooManyStreams => {
+                ("503 Service Unavailable", "The switch has too many requests in flight.")
+            }
+            Self::OriginUnverified => (BAD_GATEWAY, "The origin's certificate cannot be verified."),
             Self::AmbiguousFraming => (
                 BAD_REQUEST,
                 "Content-Length and Transfer-Encoding do not give the body one clear length.",
@@ -146,9 +178,7 @@ impl Refusal {
                 "PURGE is for `purge_from`; by default, for loopback and not through a proxy.",
             ),
             Self::PurgeBacklog => ("503 Service Unavailable", "Too many purges are outstanding."),
-            Self::TooManyConnections => {
-                ("429 Too Many Requests", "Your address has too many connections.")
-            }
+            Self::TooManyConnections => (TOO_MANY, "Your address has too many connections."),
             Self::Loop => {
                 ("508 Loop Detected", "The request came back to the switch that sent it.")
             }
@@ -171,7 +201,9 @@ impl Refusal {
             Fault::Unreachable => Self::OriginUnreachable,
             Fault::ConnectTimeout | Fault::Timeout | Fault::Slow => Self::OriginTimeout,
             Fault::LocalShortage => Self::LocalShortage,
-            Fault::ClosedIdle
+            Fault::Unverified => Self::OriginUnverified,
+            Fault::Handshake
+            | Fault::ClosedIdle
             | Fault::Closed
             | Fault::Malformed
             | Fault::ErrorStatus

@@ -3,6 +3,7 @@
 
 mod bookshop;
 mod dynamic_sites;
+mod http2;
 mod load;
 mod mock;
 mod name_server;
@@ -12,6 +13,7 @@ mod process;
 mod product;
 mod slow_link;
 mod stock;
+mod tls;
 mod wire;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
@@ -21,15 +23,17 @@ use std::time::{Duration, Instant};
 
 pub use bookshop::Bookshop;
 pub use dynamic_sites::{ImageMap, Maps, Weather, Zipf, with_rule};
+pub use http2::{Http2, Reply, frame};
 pub use load::{Load, Outcomes};
 pub use mock::Mock;
 pub use name_server::NameServer;
 pub use network::{Host, Lab, Names, Visit, address};
 pub use news_site::{NewsSite, Prose};
-pub use process::{Process, binary, raise_descriptor_limit};
+pub use process::{Process, Successor, binary, raise_descriptor_limit};
 pub use product::{Cache, LinkGateway, Switch, SwitchConfig, metric};
 pub use slow_link::{Branch, Shape, SlowLink};
 pub use stock::{Kind, Stock};
+pub use tls::{Authority, Identity, TlsClient};
 pub use wire::{Message, Wire, chunked, dated, get, ok};
 
 /// How long anything may take. It is met only by a test that fails.

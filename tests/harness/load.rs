@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use crate::{Message, Wire, eventually, noise, ok};
+use crate::{Http2, Message, TlsClient, Wire, eventually, noise, ok};
 
 const OBJECTS: u64 = 300;
 const LONGEST_RUN: Duration = Duration::from_secs(300);
@@ -38,6 +38,25 @@ impl Load {
     }
 
     pub fn start(switch: SocketAddr, clients: u64) -> Self {
+        Self::run(clients, move || Wire::connect(switch), fetch_one)
+    }
+
+    pub fn over_tls(client: &TlsClient, switch: SocketAddr, clients: u64) -> Self {
+        let client = client.clone();
+        Self::run(clients, move || client.connect(switch, "site.test"), fetch_one)
+    }
+
+    pub fn over_http2(client: &TlsClient, switch: SocketAddr, clients: u64) -> Self {
+        let client = client.clone();
+        Self::run(clients, move || Http2::connect(&client, switch, "site.test"), fetch_several)
+    }
+
+    /// `fetch` also says whether its connection can be used again.
+    fn run<C: 'static>(
+        clients: u64,
+        connect: impl Fn() -> C + Clone + Send + 'static,
+        fetch: fn(&mut C, &mut fastrand::Rng) -> Result<bool, Failure>,
+    ) -> Self {
         let mut load = Self {
             stop: Arc::default(),
             whole: Arc::default(),
@@ -48,22 +67,23 @@ impl Load {
             let stop = load.stop.clone();
             let whole = load.whole.clone();
             let outcomes = load.outcomes.clone();
+            let connect = connect.clone();
             load.clients.push(std::thread::spawn(move || {
                 let mut random = fastrand::Rng::with_seed(seed);
-                let mut wire = Wire::connect(switch);
+                let mut connection = connect();
                 let start = Instant::now();
                 while !stop.load(Relaxed) && start.elapsed() < LONGEST_RUN {
-                    match fetch(&mut wire, random.u64(..OBJECTS)) {
-                        Ok(head) => {
+                    match fetch(&mut connection, &mut random) {
+                        Ok(is_open) => {
                             whole.fetch_add(1, Relaxed);
-                            if head.field("connection") != "close" {
+                            if is_open {
                                 continue;
                             }
                         }
                         Err(None) => outcomes.lock().unwrap().cut += 1,
                         Err(Some(wrong)) => outcomes.lock().unwrap().wrong.push(wrong),
                     }
-                    wire = Wire::connect(switch);
+                    connection = connect();
                 }
             }));
         }
@@ -98,7 +118,30 @@ impl Drop for Load {
     }
 }
 
-fn fetch(wire: &mut Wire, number: u64) -> Result<Message, Option<String>> {
+/// `None` for a response that could be seen to be cut.
+type Failure = Option<String>;
+
+/// No request is ever sent again, since a client that has seen no GOAWAY must get its response.
+fn fetch_several(client: &mut Http2, random: &mut fastrand::Rng) -> Result<bool, Failure> {
+    let numbers = [(); 4].map(|()| random.u64(..OBJECTS));
+    for (number, stream) in
+        numbers.map(|it| (it, client.try_open(&format!("GET /{it}"), &[], true)))
+    {
+        let reply =
+            stream.and_then(|it| client.read_until(it, |it| it.is_whole || it.reset.is_some()));
+        let reply = reply.map_err(|error| format!("no response: {error}"))?;
+        if !reply.is_whole || reply.response.body != content(number) {
+            return Err(Some(format!(
+                "object {number}: {} {:?}",
+                reply.response.head, reply.reset
+            )));
+        }
+    }
+    Ok(client.goaway.is_none())
+}
+
+fn fetch_one(wire: &mut Wire, random: &mut fastrand::Rng) -> Result<bool, Failure> {
+    let number = random.u64(..OBJECTS);
     let head = wire
         .ask(&format!("GET /{number}"), "")
         .try_read_head()
@@ -119,6 +162,6 @@ fn fetch(wire: &mut Wire, number: u64) -> Result<Message, Option<String>> {
             Err(Some(format!("object {number} hangs")))
         }
         _ if body.len() < expected.len() => Err(None),
-        _ => Ok(head),
+        _ => Ok(head.field("connection") != "close"),
     }
 }

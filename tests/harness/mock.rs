@@ -1,17 +1,20 @@
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::os::unix::net::UnixListener;
+use std::path::Path;
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use socket2::SockRef;
+use rustls::{ServerConnection, StreamOwned};
+use socket2::Socket;
 
-use crate::{Message, PATIENCE, Wire, free_address, ok};
+use crate::{Identity, Message, PATIENCE, Wire, free_address, ok};
 
 /// An origin or a cache. It answers a switch's health checks unseen. Dropping it closes its port
 /// and all its connections.
 pub struct Mock {
     pub address: SocketAddr,
-    listener: Arc<TcpListener>,
+    listener: Arc<Socket>,
     connections: Arc<Mutex<Vec<TcpStream>>>,
     requests: Arc<Mutex<Vec<Message>>>,
     accepted: Mutex<Receiver<Wire>>,
@@ -39,6 +42,36 @@ impl Mock {
         Self::start(address, Some(Arc::new(respond)))
     }
 
+    /// As [`Self::serving`], over TLS.
+    pub fn serving_tls(
+        identity: &Identity,
+        respond: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static,
+    ) -> Self {
+        Self::serving_tls_at(free_address(), identity, respond)
+    }
+
+    pub fn serving_tls_at(
+        address: SocketAddr,
+        identity: &Identity,
+        respond: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static,
+    ) -> Self {
+        let settings = identity.server();
+        let secure = move |socket: TcpStream| {
+            socket.set_nodelay(true).unwrap();
+            Wire::over(StreamOwned::new(ServerConnection::new(settings.clone()).unwrap(), socket))
+        };
+        Self::start_with(listen(address), secure, Some(Arc::new(respond)))
+    }
+
+    /// As [`Self::serving`], on a Unix socket. Its `address` means nothing.
+    pub fn serving_unix(
+        path: &Path,
+        respond: impl Fn(&Message) -> Vec<u8> + Send + Sync + 'static,
+    ) -> Self {
+        let listener = Socket::from(UnixListener::bind(path).unwrap());
+        Self::start_with(listener, Wire::over, Some(Arc::new(respond)))
+    }
+
     /// Answers every request with its own name.
     pub fn named(name: &'static str) -> Self {
         Self::serving(move |_| ok(name))
@@ -60,11 +93,18 @@ impl Mock {
     }
 
     fn start(address: SocketAddr, respond: Option<Responder>) -> Self {
-        let listener = Arc::new(TcpListener::bind(address).unwrap());
-        SockRef::from(&*listener).listen(4096).unwrap();
+        Self::start_with(listen(address), Wire::from, respond)
+    }
+
+    fn start_with(
+        listener: Socket,
+        wire: impl Fn(TcpStream) -> Wire + Send + 'static,
+        respond: Option<Responder>,
+    ) -> Self {
+        let listener = Arc::new(listener);
         let (sender, accepted) = mpsc::channel();
         let mock = Self {
-            address: listener.local_addr().unwrap(),
+            address: listener.local_addr().unwrap().as_socket().unwrap_or_else(free_address),
             listener: listener.clone(),
             connections: Arc::default(),
             requests: Arc::default(),
@@ -91,20 +131,27 @@ impl Mock {
             serve().or_else(|_| wire.socket().shutdown(Shutdown::Both))
         };
         thread::spawn(move || {
-            for stream in listener.incoming().map_while(Result::ok) {
+            while let Ok((socket, _)) = listener.accept() {
                 let converse = converse.clone();
-                thread::spawn(move || converse(stream.into()));
+                let wire = wire(socket.into());
+                thread::spawn(move || converse(wire));
             }
         });
         mock
     }
 }
 
+fn listen(address: SocketAddr) -> Socket {
+    let listener = Socket::from(TcpListener::bind(address).unwrap());
+    listener.listen(4096).unwrap();
+    listener
+}
+
 type Responder = Arc<dyn Fn(&Message) -> Vec<u8> + Send + Sync>;
 
 impl Drop for Mock {
     fn drop(&mut self) {
-        let _ = SockRef::from(&*self.listener).shutdown(Shutdown::Both);
+        let _ = self.listener.shutdown(Shutdown::Both);
         for connection in self.connections.lock().unwrap().iter() {
             let _ = connection.shutdown(Shutdown::Both);
         }

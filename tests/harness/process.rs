@@ -2,7 +2,9 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Once;
 
-use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
+use rustix::process::{
+    Pid, Resource, Rlimit, Signal, getrlimit, kill_process, kill_process_group, setrlimit,
+};
 use tempfile::NamedTempFile;
 
 use crate::eventually;
@@ -97,6 +99,11 @@ impl Process {
         eventually("it had stopped", || signal != Signal::STOP || !threads().any(is_running));
     }
 
+    /// For a process that leads a group of its own.
+    pub fn kill_group(&self) {
+        kill_process_group(Pid::from_child(&self.child), Signal::KILL).unwrap();
+    }
+
     pub fn kill(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
@@ -143,5 +150,27 @@ impl Drop for Process {
         } else {
             assert!(!output.contains("panicked"), "{output}");
         }
+    }
+}
+
+/// A process that the switch started, and that the test must end.
+pub struct Successor(pub Pid);
+
+impl Successor {
+    /// The `number`th to take over, counted from 1.
+    pub fn await_in(log: &Process, number: usize) -> Self {
+        let ids = || -> Vec<i32> {
+            let id =
+                |line: &str| line.split_once(" has taken over")?.0.rsplit(' ').next()?.parse().ok();
+            log.output().lines().filter_map(id).collect()
+        };
+        eventually("a process took over", || ids().len() == number);
+        Self(Pid::from_raw(ids()[number - 1]).unwrap())
+    }
+}
+
+impl Drop for Successor {
+    fn drop(&mut self) {
+        let _ = kill_process(self.0, Signal::KILL);
     }
 }

@@ -56,6 +56,21 @@ impl SwitchConfig {
         Self::new("reverse").listener(&format!("origin = '{origin}'"))
     }
 
+    /// A listener with TLS, which needs a site, or a certificate and an origin.
+    pub fn tls() -> Self {
+        Self::new("reverse").listener("tls = true")
+    }
+
+    /// `hosts` and `origins` are separated by spaces.
+    pub fn site(self, hosts: &str, origins: &str) -> Self {
+        let [hosts, origins] = [hosts, origins].map(|list| Vec::from_iter(list.split(' ')));
+        self.tables(&format!("[[site]]\nhosts = {hosts:?}\norigins = {origins:?}"))
+    }
+
+    pub fn another_listener(self, mode: &str, address: SocketAddr) -> Self {
+        self.tables(&format!("[[listener]]\nmode = '{mode}'\nlisten = '{address}'"))
+    }
+
     /// A forward proxy that may reach the test's mocks.
     pub fn forward() -> Self {
         Self::new("forward").listener("allow_destinations = ['127.0.0.0/8', '::1']")
@@ -115,6 +130,15 @@ impl SwitchConfig {
         let file = NamedTempFile::new().unwrap();
         std::fs::write(&file, self.text()).unwrap();
         file
+    }
+
+    /// What `switchd --check` prints if it succeeds, or else if it fails.
+    pub fn check(&self) -> Result<String, String> {
+        let file = self.file();
+        let mut process = Process::spawn(
+            Command::new(binary("switchd")).args(["--check", "--config"]).arg(file.path()),
+        );
+        if process.wait().success() { Ok(process.output()) } else { Err(process.output()) }
     }
 
     #[track_caller]

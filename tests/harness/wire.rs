@@ -2,11 +2,46 @@
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::ops::DerefMut;
 use std::time::Duration;
+
+use rustls::{CommonState, ConnectionCommon, SideData, StreamOwned};
 
 use crate::PATIENCE;
 
-pub struct Wire(BufReader<TcpStream>);
+pub struct Wire {
+    reader: BufReader<Box<dyn Stream>>,
+    /// The `Host` of its requests.
+    host: String,
+}
+
+pub(crate) trait Stream: Read + Write + Send + Sync {
+    fn socket(&self) -> &TcpStream;
+
+    fn session(&self) -> Option<&CommonState> {
+        None
+    }
+}
+
+impl Stream for TcpStream {
+    fn socket(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl<Session, Side> Stream for StreamOwned<Session, TcpStream>
+where
+    Session: DerefMut<Target = ConnectionCommon<Side>> + Send + Sync,
+    Side: SideData + 'static,
+{
+    fn socket(&self) -> &TcpStream {
+        &self.sock
+    }
+
+    fn session(&self) -> Option<&CommonState> {
+        Some(&self.conn)
+    }
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct Message {
@@ -86,13 +121,26 @@ impl Message {
 impl From<TcpStream> for Wire {
     fn from(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
-        Self(BufReader::new(stream))
+        Self::over(stream)
     }
 }
 
 impl Wire {
+    pub(crate) fn over(stream: impl Stream + 'static) -> Self {
+        stream.socket().set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.socket().set_write_timeout(Some(PATIENCE)).unwrap();
+        Self { reader: BufReader::new(Box::new(stream)), host: "site.test".into() }
+    }
+
+    pub fn to_host(self, host: &str) -> Self {
+        Self { host: host.into(), ..self }
+    }
+
+    /// What the handshake of TLS has settled.
+    pub fn session(&self) -> &CommonState {
+        self.reader.get_ref().session().unwrap()
+    }
+
     #[track_caller]
     pub fn connect(address: SocketAddr) -> Self {
         TcpStream::connect_timeout(&address, PATIENCE).unwrap().into()
@@ -130,7 +178,7 @@ impl Wire {
     }
 
     pub fn socket(&self) -> &TcpStream {
-        self.0.get_ref()
+        self.reader.get_ref().socket()
     }
 
     #[track_caller]
@@ -140,14 +188,15 @@ impl Wire {
     }
 
     pub fn try_send(&mut self, bytes: impl AsRef<[u8]>) -> io::Result<()> {
-        self.0.get_mut().write_all(bytes.as_ref())
+        self.reader.get_mut().write_all(bytes.as_ref())?;
+        self.reader.get_mut().flush()
     }
 
     /// Sends a head. `start` is the method and target, and `fields` are lines after Host.
     #[track_caller]
     pub fn ask(&mut self, start: &str, fields: &str) -> &mut Self {
         let fields: String = fields.lines().map(|line| format!("{line}\r\n")).collect();
-        self.send(format!("{start} HTTP/1.1\r\nHost: site.test\r\n{fields}\r\n"))
+        self.send(format!("{start} HTTP/1.1\r\nHost: {}\r\n{fields}\r\n", self.host))
     }
 
     #[track_caller]
@@ -205,7 +254,7 @@ impl Wire {
         } else if let Ok(len) = message.field("content-length").parse() {
             message.body = self.try_read_bytes(len)?;
         } else if is_response {
-            self.0.read_to_end(&mut message.body)?;
+            self.reader.read_to_end(&mut message.body)?;
         }
         Ok(message)
     }
@@ -227,20 +276,20 @@ impl Wire {
 
     /// Stops early at a close or an error, and keeps what came before it.
     pub fn read_up_to(&mut self, len: usize, bytes: &mut Vec<u8>) -> io::Result<usize> {
-        (&mut self.0).take(len as u64).read_to_end(bytes)
+        (&mut self.reader).take(len as u64).read_to_end(bytes)
     }
 
     /// Everything up to a proper close.
     #[track_caller]
     pub fn read_to_close(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        self.0.read_to_end(&mut bytes).unwrap();
+        self.reader.read_to_end(&mut bytes).unwrap();
         bytes
     }
 
     /// Waits for the peer's next move, and says whether it was to close or reset.
     pub fn is_closed(&mut self) -> bool {
-        self.0
+        self.reader
             .fill_buf()
             .map_or_else(|error| error.kind() == ErrorKind::ConnectionReset, <[u8]>::is_empty)
     }
@@ -255,22 +304,22 @@ impl Wire {
     }
 
     pub(crate) fn starts_with(&mut self, prefix: &str) -> io::Result<bool> {
-        match self.0.fill_buf()? {
+        match self.reader.fill_buf()? {
             [] => Err(ErrorKind::UnexpectedEof.into()),
             bytes => Ok(bytes.starts_with(prefix.as_bytes())),
         }
     }
 
-    fn try_read_bytes(&mut self, len: usize) -> io::Result<Vec<u8>> {
+    pub(crate) fn try_read_bytes(&mut self, len: usize) -> io::Result<Vec<u8>> {
         // A test may have a peer promise more than would fit in memory.
         let mut bytes = Vec::with_capacity(len.min(1 << 26));
-        let read = self.0.by_ref().take(len as u64).read_to_end(&mut bytes)?;
+        let read = self.reader.by_ref().take(len as u64).read_to_end(&mut bytes)?;
         (read == len).then_some(bytes).ok_or(ErrorKind::UnexpectedEof.into())
     }
 
     fn line(&mut self) -> io::Result<String> {
         let mut line = Vec::new();
-        self.0.read_until(b'\n', &mut line)?;
+        self.reader.read_until(b'\n', &mut line)?;
         if !line.ends_with(b"\r\n") {
             return Err(ErrorKind::UnexpectedEof.into());
         }

@@ -4,29 +4,7 @@ use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use harness::*;
-use rustix::process::{Pid, Signal, kill_process};
-
-/// A process that the switch started, and that the test must end.
-struct Heir(Pid);
-
-impl Heir {
-    /// The `number`th to take over, counted from 1.
-    fn await_in(log: &Process, number: usize) -> Self {
-        let ids = || -> Vec<i32> {
-            let id =
-                |line: &str| line.split_once(" has taken over")?.0.rsplit(' ').next()?.parse().ok();
-            log.output().lines().filter_map(id).collect()
-        };
-        eventually("a process took over", || ids().len() == number);
-        Self(Pid::from_raw(ids()[number - 1]).unwrap())
-    }
-}
-
-impl Drop for Heir {
-    fn drop(&mut self) {
-        let _ = kill_process(self.0, Signal::KILL);
-    }
-}
+use rustix::process::{Signal, kill_process};
 
 #[test]
 fn processes_with_more_and_fewer_workers_take_over_under_load_with_no_request_lost() {
@@ -41,7 +19,7 @@ fn processes_with_more_and_fewer_workers_take_over_under_load_with_no_request_lo
 
     std::fs::write(&switch.file, config.clone().workers(3).text()).unwrap();
     switch.process.signal(Signal::USR2);
-    let first = Heir::await_in(&switch.process, 1);
+    let first = Successor::await_in(&switch.process, 1);
     while std::fs::metadata(format!("/proc/{}/task/{0}/fd/1", switch.process.id())).is_ok() {
         assert_eq!(switch.get("/1").status(), 200, "a new connection");
     }
@@ -49,7 +27,7 @@ fn processes_with_more_and_fewer_workers_take_over_under_load_with_no_request_lo
 
     std::fs::write(&switch.file, config.workers(1).text()).unwrap();
     kill_process(first.0, Signal::USR2).unwrap();
-    let _second = Heir::await_in(&switch.process, 2);
+    let _second = Successor::await_in(&switch.process, 2);
     load.await_more(1000);
     (0..50).for_each(|_| assert_eq!(switch.get("/1").status(), 200, "every socket has a worker"));
     load.finish_with_none_lost();
@@ -75,7 +53,7 @@ fn the_new_process_knows_the_digests_and_the_writes_from_its_first_request() {
     let mut slow_write = origin.accept();
 
     switch.process.signal(Signal::USR2);
-    let _heir = Heir::await_in(&switch.process, 1);
+    let _successor = Successor::await_in(&switch.process, 1);
     let reason =
         |path: &str| switch.json(&["explain", &format!("site.test{path}")])["reason"].clone();
     assert_eq!(["/held", "/before", "/during"].map(reason), ["digest", "purging", "digest"]);
@@ -127,11 +105,11 @@ fn the_binary_is_found_anew_and_one_that_fails_leaves_the_old_process_serving() 
 
     std::fs::write(&file, config.text()).unwrap();
     old.signal(Signal::USR2);
-    let heir = Heir::await_in(&old, 1);
+    let successor = Successor::await_in(&old, 1);
     assert!(old.wait().success());
     assert_eq!(
         std::fs::read_to_string(pid_file).unwrap().trim(),
-        heir.0.as_raw_nonzero().to_string()
+        successor.0.as_raw_nonzero().to_string()
     );
 }
 
@@ -153,7 +131,7 @@ fn a_read_in_the_old_process_that_a_write_in_the_new_one_overtakes_is_purged_aga
     reader.ask("GET /page", "");
     let mut slow_read = cache.accept();
     switch.process.signal(Signal::USR2);
-    let _heir = Heir::await_in(&switch.process, 1);
+    let _successor = Successor::await_in(&switch.process, 1);
     assert!(
         switch.l5(&["drain", "a", "--wait", "200ms"]).is_err(),
         "the old process has a request there"
@@ -178,9 +156,9 @@ fn a_write_is_passed_along_a_chain_of_takeovers_and_idle_clients_are_let_go_mean
     let mut slow_write = origin.accept();
     idle.get("/other");
     switch.process.signal(Signal::USR2);
-    let second = Heir::await_in(&switch.process, 1);
+    let second = Successor::await_in(&switch.process, 1);
     kill_process(second.0, Signal::USR2).unwrap();
-    let _third = Heir::await_in(&switch.process, 2);
+    let _third = Successor::await_in(&switch.process, 2);
     assert!(idle.is_closed());
 
     slow_write.answer(&ok("written"));
@@ -197,7 +175,7 @@ fn urls_that_there_was_no_room_to_purge_stay_barred() {
     let switch = before_a_stubborn_cache(&origin, &cache, "limits.purge_memory = '1 KiB'");
     (0..9).for_each(|number| drop(switch.connect().ask(&format!("POST /{number}"), "").read()));
     switch.process.signal(Signal::USR2);
-    let _heir = Heir::await_in(&switch.process, 1);
+    let _successor = Successor::await_in(&switch.process, 1);
     (0..9).for_each(|number| assert_eq!(switch.get(&format!("/{number}")).text(), "origin"));
     assert_eq!(switch.get("/unwritten").text(), "cache");
 }
@@ -216,7 +194,7 @@ fn a_drain_and_a_signal_during_the_warm_up_reach_the_new_process() {
     switch.l5(&["drain", "a"]).unwrap();
     switch.process.signal(Signal::HUP);
     drop(awaited_fetch);
-    let _heir = Heir::await_in(&switch.process, 1);
+    let _successor = Successor::await_in(&switch.process, 1);
     switch.await_metric("l5_config_reloads_total", 1);
     assert_eq!(switch.metric("l5_cache_state state=drained"), 1.0);
 }

@@ -1,5 +1,6 @@
 //! Where a request would go, and why. Nothing is sent or counted.
 
+use std::net::IpAddr;
 use std::time::Instant;
 
 use lbl5::cacheability::bypass_reason;
@@ -7,32 +8,100 @@ use lbl5::http::RequestHead;
 use lbl5::route::{Assessment, CacheSet, Criterion, Reason};
 use lbl5::url::Url;
 
-use super::routes::parse_url;
 use super::{Reply, Request};
 use crate::api::{Condition, Cost, Explanation, Standing};
-use crate::config::{Listener, Mode};
+use crate::config::{Listener, Mode, OriginRef};
 use crate::farm::CacheStatus;
 use crate::generation::Generation;
-use crate::proxy::Route;
+use crate::proxy::{Located, Route, location};
+use crate::rules::{Answer, Subject};
 use crate::telemetry::Side;
 
 pub(super) fn explain(request: &Request<'_>) -> Result<Explanation, Reply> {
     let generation = request.generation;
-    let Generation { config, farm, listening, .. } = generation;
+    let Generation { config, pools, rules, listening, .. } = generation;
     let text = request.url()?;
-    let listener = request.listener()?;
-    let now = Instant::now();
-    let url = as_caches_know(parse_url(&text)?, listener);
+    let (index, url) = request.target(&text)?;
+    let listener = &config.listeners[index];
+    let client = request.parameters("client").next().map_or(Ok(request.peer), |it| it.parse());
+    let client = client.map_err(|_| Reply::bad_request("write the client as an IP address"))?;
     let method = request.parameters("method").next().unwrap_or("GET".into());
     let fields: String = request.parameters("header").map(|line| line + "\r\n").collect();
     let text = format!("{method} / HTTP/1.1\r\n{fields}\r\n");
     let head = RequestHead::parse(text.as_bytes(), config.limits.head());
     let head = head.ok().flatten().filter(|head| head.len == text.len());
-    let head = head.ok_or_else(|| {
+    let head = &head.ok_or_else(|| {
         Reply::bad_request("write a method like GET, and each header like \"Name: value\"")
     })?;
 
-    let bypass = bypass_reason(&head, &url, &config.rules);
+    let has_sites = matches!(listener.mode, Mode::Reverse { .. } | Mode::Parent { .. });
+    let located = has_sites.then(|| Located::find(config, listener, url)).transpose();
+    let place = located.as_ref().ok().and_then(Option::as_ref);
+    let url = place.map_or(url, |it| it.url);
+    let mut canonical = Vec::new();
+    url.write_to(&mut canonical);
+    let mut explanation = Explanation {
+        url: String::from_utf8_lossy(&canonical).into_owned(),
+        key: format!("{:?}", url.key()),
+        listener: listening[index].to_string(),
+        policy: <&str>::from(config.router.policy).into(),
+        route: "switch".into(),
+        site: place.and_then(|it| Some(it.site?.name().into())),
+        ..Explanation::default()
+    };
+    if let Err(refusal) = located {
+        let (status, text) = refusal.status_and_text();
+        let why = format!("The switch answers {status}: {text}");
+        return Ok(Explanation { reason: <&str>::from(refusal).into(), why, ..explanation });
+    }
+    let decision = rules.decide(config, Subject { listener, client, head, url, is_real: false });
+    if let Some((position, answer)) = &decision.answer {
+        let (reason, deed) = answer_in_words(generation, client, url, answer);
+        let why = format!("Rule {} {deed}.", position + 1);
+        return Ok(Explanation { reason: reason.into(), why, ..explanation });
+    }
+
+    let bypass = match listener.is_parent() {
+        true => Some(Reason::Parent),
+        false => bypass_reason(head, &url, &[]).or(decision.bypass.then_some(Reason::Rule)),
+    };
+    explain_route(generation, listener, head, url, bypass, &mut explanation);
+    let own_pool =
+        place.and_then(|it| if let OriginRef::Pool(pool) = it.origin { Some(*pool) } else { None });
+    if let Some(pool) = decision.pool.or(own_pool).map(|position| pools.get(position)) {
+        explanation.origin = pool.next_origin().map(|origin| origin.address.to_string());
+        explanation.pool = Some(pool.status());
+    }
+    Ok(explanation)
+}
+
+/// Also gives the reason that the access log would have.
+fn answer_in_words(
+    generation: &Generation,
+    client: IpAddr,
+    url: Url<'_>,
+    answer: &Answer<'_>,
+) -> (&'static str, String) {
+    match answer {
+        Answer::Deny(status) => ("denied", format!("denies it, with {status}")),
+        Answer::TooFast(_) => ("rate_limited", "limits its rate".into()),
+        Answer::Redirect(to, _) => {
+            let location = location(generation, client, url, *to);
+            ("redirect", format!("redirects it to {}", String::from_utf8_lossy(&location)))
+        }
+    }
+}
+
+fn explain_route(
+    generation: &Generation,
+    listener: &Listener,
+    head: &RequestHead<'_>,
+    url: Url<'_>,
+    bypass: Option<Reason>,
+    explanation: &mut Explanation,
+) {
+    let Generation { config, farm, .. } = generation;
+    let now = Instant::now();
     let route = Route::of(generation, now, listener, url, &head.fields);
     let class = Some(route.key).filter(|key| *key != route.own_key);
     let first_attempt = route.attempts(listener).next(now, route.key, generation);
@@ -44,10 +113,12 @@ pub(super) fn explain(request: &Request<'_>) -> Result<Explanation, Reply> {
         standing(status, assessment, exclusion(index, listener, &route))
     };
     let caches = farm.status().into_iter().zip(found.caches).enumerate().map(standing);
-    let caches: Vec<Standing> = caches.filter(|_| bypass.is_none()).collect();
+    explanation.caches = caches.filter(|_| bypass.is_none()).collect();
+    explanation.route = <&str>::from(Side::of(reason)).into();
+    explanation.reason = <&str>::from(reason).into();
+    explanation.cache = choice.map(|it| config.caches[it.index].name.clone());
 
-    let cache = choice.map(|it| config.caches[it.index].name.clone());
-    let mut why = match &cache {
+    let mut why = match &explanation.cache {
         Some(name) => format!("It goes to cache {name}: {}.", in_words(reason)),
         None => format!("It goes straight to the origin: {}.", in_words(reason)),
     };
@@ -60,26 +131,7 @@ pub(super) fn explain(request: &Request<'_>) -> Result<Explanation, Reply> {
     if listener.interception().is_some() && choice.is_some() {
         why += " That is, if the client has dialled an address of this host name.";
     }
-    let mut canonical = Vec::new();
-    url.write_to(&mut canonical);
-    Ok(Explanation {
-        url: String::from_utf8_lossy(&canonical).into_owned(),
-        key: format!("{:?}", url.key()),
-        listener: listening[request.listener_index()?].to_string(),
-        policy: <&str>::from(config.router.policy).into(),
-        route: <&str>::from(Side::of(reason)).into(),
-        reason: <&str>::from(reason).into(),
-        cache,
-        why,
-        caches,
-    })
-}
-
-pub(super) fn as_caches_know<'a>(url: Url<'a>, listener: &'a Listener) -> Url<'a> {
-    match &listener.mode {
-        Mode::Reverse { host: Some(host), .. } => url.at(host.authority()),
-        _ => url,
-    }
+    explanation.why = why;
 }
 
 /// Why the request cannot go to the cache at `index`, whatever its state.
@@ -156,6 +208,7 @@ fn in_words(reason: Reason) -> &'static str {
         Reason::Purging => "it was lately written, and no live cache is yet rid of its old copy",
         Reason::Rule => "a [[rule]] says to bypass",
         Reason::NoCache => "no cache can take it",
+        Reason::Parent => "it is a cache's miss",
         other => other.into(),
     }
 }

@@ -1,12 +1,13 @@
-//! The metrics that are read from the farm at each scrape, and not counted as things happen.
+//! The metrics that are read from the state at each scrape, and not counted as things happen.
 
 use prometheus::core::Collector;
 use prometheus::proto::MetricFamily;
-use prometheus::{GaugeVec, Opts};
+use prometheus::{GaugeVec, IntCounterVec, Opts};
 use strum::VariantArray;
 
-use crate::api::Condition;
+use crate::api::{CertificateStatus, Condition, PoolStatus};
 use crate::farm::CacheStatus;
+use crate::generation::Generation;
 
 /// A name, its help, and how to read it. `None` leaves the series out.
 type Gauge = (&'static str, &'static str, fn(&CacheStatus) -> Option<f64>);
@@ -42,7 +43,16 @@ const GAUGES: [Gauge; 10] = [
     }),
 ];
 
-pub(super) fn cache_gauges(caches: &[CacheStatus]) -> prometheus::Result<Vec<MetricFamily>> {
+pub(super) fn read(generation: &Generation) -> prometheus::Result<Vec<MetricFamily>> {
+    let Generation { config, farm, pools, certificates, .. } = generation;
+    let mut families = cache_gauges(&farm.status())?;
+    families.extend(origin_series(pools.iter().map(|pool| pool.status()))?);
+    families.extend(certificate_gauges(&certificates.status(config))?);
+    families.retain(|family| !family.get_metric().is_empty());
+    Ok(families)
+}
+
+fn cache_gauges(caches: &[CacheStatus]) -> prometheus::Result<Vec<MetricFamily>> {
     let states = GaugeVec::new(
         Opts::new("l5_cache_state", "1 for the state that the cache is in."),
         &["cache", "state"],
@@ -62,6 +72,39 @@ pub(super) fn cache_gauges(caches: &[CacheStatus]) -> prometheus::Result<Vec<Met
         }
         families.extend(gauge.collect());
     }
-    families.retain(|family| !family.get_metric().is_empty());
     Ok(families)
+}
+
+fn origin_series(pools: impl Iterator<Item = PoolStatus>) -> prometheus::Result<Vec<MetricFamily>> {
+    const LABELS: &[&str] = &["pool", "origin"];
+    let gauge = |name, help| GaugeVec::new(Opts::new(name, help), LABELS);
+    let counter = |name, help| IntCounterVec::new(Opts::new(name, help), LABELS);
+    let up = gauge("l5_origin_up", "Whether the origin is neither down nor ejected.")?;
+    let in_flight = gauge("l5_origin_in_flight_requests", "This switch's requests there.")?;
+    let requests = counter("l5_origin_requests_total", "Requests that it was chosen for.")?;
+    let failures =
+        counter("l5_origin_failures_total", "Requests that it gave no whole response to.")?;
+    for pool in pools {
+        for origin in &pool.origins {
+            let labels = &[&pool.name, &origin.address];
+            up.with_label_values(labels).set((origin.state == Condition::Up).into());
+            in_flight.with_label_values(labels).set(origin.in_flight.into());
+            requests.with_label_values(labels).inc_by(origin.requests);
+            failures.with_label_values(labels).inc_by(origin.failures);
+        }
+    }
+    Ok([up.collect(), in_flight.collect(), requests.collect(), failures.collect()].concat())
+}
+
+fn certificate_gauges(certificates: &[CertificateStatus]) -> prometheus::Result<Vec<MetricFamily>> {
+    let gauge = |name, help| GaugeVec::new(Opts::new(name, help), &["certificate"]);
+    let expiry = gauge("l5_certificate_expiry_time_seconds", "When it expires, since 1970.")?;
+    let expiring =
+        gauge("l5_certificate_expiring", "Whether it is near its end, past it, or missing.")?;
+    for certificate in certificates {
+        let labels = &[&certificate.name];
+        expiring.with_label_values(labels).set(certificate.expiring.into());
+        certificate.expires.inspect(|&time| expiry.with_label_values(labels).set(time as f64));
+    }
+    Ok([expiry.collect(), expiring.collect()].concat())
 }

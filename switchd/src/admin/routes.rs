@@ -1,13 +1,12 @@
 use std::time::Instant;
 
-use lbl5::url::Url;
+use lbl5::url::{Scheme, Url};
 
-use super::gauges::cache_gauges;
 use super::guard::may_change;
-use super::{Reply, Request, TEXT, explain, status};
+use super::{Reply, Request, TEXT, explain, gauges, status};
 use crate::api::{CONFIG_FIELD, Drain};
-use crate::config::Listener;
 use crate::generation::{Generation, UpgradeMessage};
+use crate::proxy::Located;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const READING: &[&str] = &["GET", "HEAD"];
@@ -43,7 +42,7 @@ pub(super) async fn answer(request: &Request<'_>) -> Reply {
 }
 
 fn metrics(generation: &Generation) -> Reply {
-    match cache_gauges(&generation.farm.status()).and_then(|it| generation.metrics.render(it)) {
+    match gauges::read(generation).and_then(|it| generation.metrics.render(it)) {
         Ok(text) => Reply::ok("text/plain; version=0.0.4; charset=utf-8", text),
         Err(error) => Reply::text("500 Internal Server Error", error),
     }
@@ -66,7 +65,10 @@ async fn purge(request: &Request<'_>) -> Result<Reply, Reply> {
     request.allow(&["POST"])?;
     may_change(request)?;
     let text = request.url()?;
-    let url = explain::as_caches_know(parse_url(&text)?, request.listener()?);
+    let (index, url) = request.target(&text)?;
+    let config = &request.generation.config;
+    // A cache may still have pages of a site that has left the config.
+    let url = Located::find(config, &config.listeners[index], url).map_or(url, |it| it.url);
     if url.is_odd() {
         return Err(Reply::bad_request(
             "no cache is asked for such a URL, since some refuse it; percent-encode any odd bytes",
@@ -78,8 +80,8 @@ async fn purge(request: &Request<'_>) -> Result<Reply, Reply> {
     Ok(Reply { status, ..Reply::ok(TEXT, lines) })
 }
 
-pub(super) fn parse_url(text: &str) -> Result<Url<'_>, Reply> {
-    let url = Url::parse(text.as_bytes())
+fn parse_url(text: &str) -> Result<Url<'_>, Reply> {
+    let url = Url::parse_any_scheme(text.as_bytes())
         .filter(|_| !text.contains(|it: char| it <= ' ' || it == '\x7f'));
     url.ok_or_else(|| {
         Reply::bad_request(
@@ -88,7 +90,7 @@ pub(super) fn parse_url(text: &str) -> Result<Url<'_>, Reply> {
     })
 }
 
-impl<'a> Request<'a> {
+impl Request<'_> {
     pub(super) fn parameters(&self, name: &'static str) -> impl Iterator<Item = String> {
         let query = self.head.target.splitn(2, |&byte| byte == b'?').nth(1).unwrap_or_default();
         form_urlencoded::parse(query)
@@ -96,33 +98,40 @@ impl<'a> Request<'a> {
             .map(|(_, value)| value.into_owned())
     }
 
-    /// The `url` parameter, as a request would have it. Behind a terminator, `https` is the same page.
+    /// The `url` parameter, as a request would have it. With no scheme it gets its listener's.
     pub(super) fn url(&self) -> Result<String, Reply> {
         let given = self.required("url")?;
         let given = given.trim().split('#').next().unwrap_or_default();
-        Ok(match given.split_once("://").filter(|(scheme, _)| !scheme.contains('/')) {
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => {
-                format!("http://{rest}")
-            }
-            Some(_) => given.to_owned(),
-            None => format!("http://{given}"),
-        })
+        if given.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/')) {
+            return Ok(given.to_owned());
+        }
+        let listener = &self.generation.config.listeners[self.listener_index(Scheme::Https)?];
+        Ok(format!("{}://{given}", listener.scheme().as_str()))
     }
 
-    /// The position of the listener that the `listener` parameter names, or of the first.
-    pub(super) fn listener_index(&self) -> Result<usize, Reply> {
-        let Some(wanted) = self.parameters("listener").next() else { return Ok(0) };
-        let addresses: Vec<String> =
-            self.generation.listening.iter().map(ToString::to_string).collect();
+    /// The position of the listener that is meant, and the URL that `text` is there.
+    pub(super) fn target<'t>(&self, text: &'t str) -> Result<(usize, Url<'t>), Reply> {
+        let url = parse_url(text)?;
+        // Behind a terminator that the config knows nothing of, `https` is the same page.
+        let url =
+            if self.generation.config.sends_keys { url } else { url.with_scheme(Scheme::Http) };
+        Ok((self.listener_index(url.scheme())?, url))
+    }
+
+    /// The listener that the `listener` parameter names, or else the first that suits the scheme.
+    fn listener_index(&self, scheme: Scheme) -> Result<usize, Reply> {
+        let Generation { config, listening, .. } = self.generation;
+        let Some(wanted) = self.parameters("listener").next() else {
+            let listeners = config.listeners.iter().enumerate();
+            let best = listeners.min_by_key(|(_, it)| (it.is_parent(), it.scheme() != scheme));
+            return Ok(best.map_or(0, |(index, _)| index));
+        };
+        let addresses: Vec<String> = listening.iter().map(ToString::to_string).collect();
         let index =
             addresses.iter().position(|it| *it == wanted || it.ends_with(&format!(":{wanted}")));
         index.ok_or_else(|| {
             Reply::bad_request(format!("no such listener; there are: {}", addresses.join(", ")))
         })
-    }
-
-    pub(super) fn listener(&self) -> Result<&'a Listener, Reply> {
-        Ok(&self.generation.config.listeners[self.listener_index()?])
     }
 
     fn required(&self, name: &'static str) -> Result<String, Reply> {

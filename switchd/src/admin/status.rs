@@ -10,7 +10,11 @@ pub(super) fn status(generation: &Generation, stats: &RecentStats) -> Status {
     let recent = stats.recent(generation);
     let listeners =
         config.listeners.iter().zip(&generation.listening).map(|(listener, address)| {
-            ListenerStatus { address: address.to_string(), mode: listener.mode_name().into() }
+            ListenerStatus {
+                address: address.to_string(),
+                mode: listener.mode_name().into(),
+                tls: listener.tls.is_some(),
+            }
         });
     let reasons =
         metrics.requests.iter().filter(|(_, count)| count.get() > 0).map(|(reason, count)| {
@@ -63,5 +67,7 @@ pub(super) fn status(generation: &Generation, stats: &RecentStats) -> Status {
         recent: recent.traffic(),
         reasons: reasons.collect(),
         caches: caches.collect(),
+        pools: generation.pools.iter().map(|pool| pool.status()).collect(),
+        certificates: generation.certificates.status(config),
     }
 }

@@ -23,6 +23,11 @@ impl Config {
             (self.admin != next.admin, "`listen` under [admin]"),
             (self.icp != next.icp, "`listen` under [icp]"),
             (self.limits.connections != next.limits.connections, "`connections` under [limits]"),
+            (self.limits.streams != next.limits.streams, "`streams` under [limits]"),
+            (
+                self.limits.parent_connections != next.limits.parent_connections,
+                "`parent_connections` under [limits]",
+            ),
             (self.limits.pipes != next.limits.pipes, "`pipes` under [limits]"),
             (
                 next.listeners.iter().any(is_rediverted),

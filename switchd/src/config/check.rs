@@ -4,13 +4,18 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use l5_host::secret::read_key;
-use lbl5::cacheability::{Action, PairPattern, Pattern, Rule};
+use lbl5::cacheability::Pattern;
 use lbl5::endpoint::Endpoint;
 use lbl5::icp::MonitorSettings;
 use lbl5::route::RouterSettings;
+use lbl5::url::Authority;
 use toml::Spanned;
 
-use super::{Cache, Config, ConfigError, Listener, Reports, Token, file};
+use super::origin::PoolBuilder;
+use super::{
+    Acme, Cache, Config, ConfigError, Listener, Mode, Reports, Rule, Serial, SiteTls, Sites, Token,
+    file,
+};
 use crate::telemetry::AccessLogSettings;
 
 const ADMIN_PORT: u16 = 9180;
@@ -32,18 +37,38 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
     check_addresses(&file)?;
     let mut caches =
         file.cache.iter().map(|it| cache(it.get_ref())).collect::<Checked<Vec<_>>>()?;
-    let listeners = file.listener.into_iter().map(|it| Listener::check(it, &caches));
-    let listeners = listeners.collect::<Checked<Vec<_>>>()?;
+    let folder = folder.unwrap_or(Path::new(""));
+    let mut pools = PoolBuilder::new(folder);
+    for pool in file.pool {
+        check_name(&pool.name)?;
+        pools.add(pool, None)?;
+    }
+    let mut sites = Sites::default();
+    for site in file.site {
+        sites.add(site, &mut pools, folder)?;
+    }
+    let listeners = file.listener.into_iter();
+    let listeners = listeners.map(|it| Listener::check(it, &caches, &sites, &mut pools, folder));
+    let mut listeners = listeners.collect::<Checked<Vec<_>>>()?;
+    give_parents_an_origin(&mut listeners);
     for (index, cache) in caches.iter_mut().enumerate() {
-        let users = listeners.iter().filter(|listener| !listener.excluded.contains(index));
-        let origins: Vec<_> = users.map(Listener::sole_origin).collect();
+        // A listener that serves only sites adds no origin, since a site's is the same on all.
+        let serves_only_sites =
+            |it: &Listener| matches!(it.mode, Mode::Reverse { origin: None, .. });
+        let users =
+            listeners.iter().filter(|it| !it.excluded.contains(index) && !serves_only_sites(it));
+        let origins: Vec<_> = users.map(Listener::origin).collect();
         cache.has_many_origins = origins.iter().any(|origin| *origin != origins[0]);
     }
+    let has_parent = listeners.iter().any(Listener::is_parent);
+    let sends_keys = has_parent || !sites.is_empty() || listeners.iter().any(|it| it.tls.is_some());
+    let rules = file.rule.into_iter().map(|rule| Rule::check(rule, &pools, sends_keys));
+    let rules = rules.collect::<Checked<_>>()?;
+    let uses_acme = sites.iter().any(|site| matches!(site.tls, SiteTls::Acme));
 
     let mut monitor = MonitorSettings::default();
     monitor.poll_interval = file.routing.poll_interval;
     monitor.max_digest_bytes = file.limits.digest_size;
-    let folder = folder.unwrap_or(Path::new(""));
     monitor.key = secret(file.icp.key_file, folder, read_key)?;
     let mut router = RouterSettings::default();
     router.policy = file.routing.policy.0;
@@ -56,6 +81,7 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
     Ok(Config {
         checksum,
+        serial: Serial::next(),
         workers: file.workers.map_or_else(cores, |workers| workers.0),
         batching: file.batching.unwrap_or(true),
         admin: or_loopback(file.admin.listen, ADMIN_PORT),
@@ -68,7 +94,12 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
         monitor,
         router,
         listeners,
-        rules: file.rule.into_iter().map(rule).collect::<Checked<_>>()?,
+        sites: sites.into(),
+        pools: pools.pools.into(),
+        acme: uses_acme.then(|| Acme::check(file.acme, folder)).transpose()?,
+        has_parent,
+        sends_keys,
+        rules,
         has_groups: caches.iter().any(|cache| cache.each_address),
         caches,
         limits: file.limits,
@@ -77,6 +108,37 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
         digest_interval: file.routing.digest_interval,
         purge_hold: file.routing.purge_hold,
     })
+}
+
+/// A parent listener with no `origin` takes that of the reverse listeners, if they have just one.
+fn give_parents_an_origin(listeners: &mut [Listener]) {
+    let reverse = listeners.iter().filter(|listener| !listener.is_parent());
+    let mut origins = reverse.filter_map(Listener::origin);
+    let common = origins.next().filter(|first| origins.all(|other| other == *first)).cloned();
+    for listener in listeners {
+        if let Mode::Parent { origin: origin @ None } = &mut listener.mode {
+            origin.clone_from(&common);
+        }
+    }
+}
+
+/// Every cache and origin that has a port, with its place in the file.
+fn dialled(file: &file::File) -> Vec<file::Address> {
+    let sites = file.site.iter().map(Spanned::get_ref);
+    let of_sites = sites.flat_map(|site| site.origins.iter().chain(&site.backups));
+    let of_pools = file.pool.iter().flat_map(|it| [&it.origins].into_iter().chain(&it.backups));
+    let pooled = of_sites
+        .chain(of_pools)
+        .flat_map(|list| list.get_ref().0.iter().map(|it| (list.span(), it)));
+    let lone = file
+        .listener
+        .iter()
+        .flat_map(|it| &it.get_ref().origin)
+        .map(|it| (it.span(), it.get_ref()));
+    let origins = lone.chain(pooled).filter_map(|(span, origin)| {
+        Some(Spanned::new(span, super::values::Parsed(origin.0.endpoint()?.clone())))
+    });
+    file.cache.iter().map(|cache| cache.get_ref().http.clone()).chain(origins).collect()
 }
 
 fn endpoint(address: &file::Address) -> &Endpoint {
@@ -100,13 +162,13 @@ fn check_addresses(file: &file::File) -> Checked<()> {
     )?;
     distinct(reporters(), endpoint, "reports for two caches; give each its own ICP port")?;
 
-    let dialled = caches().map(|it| &it.http).chain(listeners().flat_map(|it| &it.origin));
-    for address in dialled.chain(reporters()) {
+    let dialled = dialled(file);
+    for address in dialled.iter().chain(reporters()) {
         if endpoint(address).authority().port() == 0 {
             return Err(ConfigError::at(address, "nothing listens on port 0; give the real port"));
         }
     }
-    for address in caches().map(|it| &it.http).chain(listeners().flat_map(|it| &it.origin)) {
+    for address in &dialled {
         if listening().any(|own| endpoint(own) == endpoint(address)) {
             return Err(ConfigError::at(
                 address,
@@ -151,13 +213,17 @@ fn reports(cache: &file::Cache) -> file::Reports {
     cache.reports.as_ref().map_or(implied, |reports| *reports.get_ref())
 }
 
-fn cache(cache: &file::Cache) -> Checked<Cache> {
-    let name = cache.name.get_ref();
+fn check_name(name: &Spanned<String>) -> Checked<()> {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte);
-    if !(1..=MAX_NAME_LEN).contains(&name.len()) || !name.bytes().all(allowed) {
+    if !(1..=MAX_NAME_LEN).contains(&name.get_ref().len()) || !name.get_ref().bytes().all(allowed) {
         let message = format!("write a name of 1 to {MAX_NAME_LEN} letters, digits and - _ . :");
-        return Err(ConfigError::at(&cache.name, message));
+        return Err(ConfigError::at(name, message));
     }
+    Ok(())
+}
+
+fn cache(cache: &file::Cache) -> Checked<Cache> {
+    check_name(&cache.name)?;
     if let Some(weight) = cache.weight.as_ref().filter(|it| !(1e-3..=1e6).contains(it.get_ref())) {
         return Err(ConfigError::at(weight, "write a weight from 0.001 to 1000000"));
     }
@@ -183,7 +249,7 @@ fn cache(cache: &file::Cache) -> Checked<Cache> {
     Ok(Cache {
         each_address: each_address.is_some(),
         has_many_origins: false,
-        name: name.clone(),
+        name: cache.name.get_ref().clone(),
         http: endpoint(&cache.http).clone(),
         reports,
         check: cache.check.as_ref().map(check_path).transpose()?,
@@ -194,7 +260,7 @@ fn cache(cache: &file::Cache) -> Checked<Cache> {
     })
 }
 
-fn check_path(path: &Spanned<String>) -> Checked<String> {
+pub(super) fn check_path(path: &Spanned<String>) -> Checked<String> {
     let valid = path.get_ref().starts_with('/')
         && path.get_ref().bytes().all(|byte| byte.is_ascii_graphic());
     valid
@@ -213,26 +279,11 @@ fn secret<T>(
     path.map(read).transpose()
 }
 
-fn rule(written: file::Rule) -> Checked<Rule> {
-    let mut rule = Rule::new(match written.action {
-        file::Action::Cache => Action::Cache,
-        file::Action::Bypass => Action::Bypass,
-    });
-    // A pattern that could never match would let through, unnoticed, what was meant to bypass.
-    rule.host = patterns(written.host, host_pattern)?;
-    rule.path = patterns(written.path, |text| {
-        let plain = text.starts_with(['/', '*']) && !text.contains(['?', ' ']);
-        let remedy =
-            "start a path with / or *, write a space as %20, and use `query` for what follows ?";
-        plain.then(|| Pattern::new(text)).ok_or(remedy)
-    })?;
-    rule.query = patterns(written.query, |text| Ok(PairPattern::new(text, '=')))?;
-    rule.cookie = patterns(written.cookie, |text| Ok(PairPattern::new(text, '=')))?;
-    rule.header = patterns(written.header, |text| {
-        let plain = !text.split(':').next().is_some_and(|name| name.contains('='));
-        plain.then(|| PairPattern::new(text, ':')).ok_or("write \"Name\" or \"Name: value\"")
-    })?;
-    Ok(rule)
+pub(super) fn host(text: &Spanned<String>) -> Checked<Endpoint> {
+    let authority = Authority::parse(text.get_ref().as_bytes());
+    let error =
+        || ConfigError::at(text, "write a host as a Host field has it, like \"example.com\"");
+    authority.map(Endpoint::from).ok_or_else(error)
 }
 
 pub(super) fn host_pattern(text: &str) -> Result<Pattern, &'static str> {
@@ -253,7 +304,9 @@ pub(super) fn patterns<T>(
     }
     let read = |text: &String| match text.is_ascii() {
         true => read(text),
-        false => Err("requests carry only ASCII here; write the pattern percent-encoded"),
+        false => {
+            Err("requests carry only ASCII here; write a path percent-encoded, and a host as xn--")
+        }
     };
     texts
         .get_ref()

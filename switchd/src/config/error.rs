@@ -1,4 +1,5 @@
 use std::fmt;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use toml::Spanned;
@@ -22,6 +23,26 @@ impl ConfigError {
 
     pub(super) fn at<T>(place: &Spanned<T>, message: impl Into<String>) -> Self {
         Self { offset: Some(place.span().start), ..Self::new(message) }
+    }
+
+    /// What is wrong, without the place. That is all that helps with a config that a program wrote.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// Refuses a `setting` that is for other kinds of table. `selector` is what chooses the kind.
+    pub(super) fn unless_among<Kind: Copy + PartialEq + Into<&'static str>>(
+        kind: Kind,
+        kinds: &[Kind],
+        setting: Option<Range<usize>>,
+        tables: &str,
+        selector: &str,
+    ) -> Result<(), Self> {
+        let Some(span) = setting.filter(|_| !kinds.contains(&kind)) else { return Ok(()) };
+        let names = kinds.iter().map(|&it| it.into()).collect::<Vec<_>>().join(" and ");
+        let message =
+            format!("this key is for {names} {tables}; remove it, or change `{selector}`");
+        Err(Self::at(&Spanned::new(span, ()), message))
     }
 
     pub(super) fn from_toml(error: &toml::de::Error) -> Self {

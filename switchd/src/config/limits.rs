@@ -16,6 +16,8 @@ pub struct Limits {
     #[serde(deserialize_with = "time")]
     pub head_timeout: Duration,
     #[serde(deserialize_with = "time")]
+    pub handshake_timeout: Duration,
+    #[serde(deserialize_with = "time")]
     pub sniff_timeout: Duration,
     #[serde(deserialize_with = "time")]
     pub client_idle: Duration,
@@ -35,6 +37,11 @@ pub struct Limits {
     pub drain_timeout: Duration,
     pub connections: Option<Count<1, 10_000_000>>,
     pub connections_per_client: Option<Count<1, 10_000_000>>,
+    pub parent_connections: Option<Count<1, 10_000_000>>,
+    pub handshakes: Count<1, 10_000_000>,
+    pub streams: Option<Count<1, 10_000_000>>,
+    pub streams_per_connection: Count<1, 1000>,
+    pub control_frames: Count<100, 1_000_000>,
     pub pipes: Count<0, 65_536>,
     #[serde(deserialize_with = "size")]
     pub digest_size: u32,
@@ -52,6 +59,7 @@ impl Default for Limits {
             head_size: head.bytes as u32,
             head_fields: Count(head.fields),
             head_timeout: Duration::from_secs(10),
+            handshake_timeout: Duration::from_secs(10),
             sniff_timeout: Duration::from_millis(300),
             client_idle: Duration::from_secs(75),
             // Varnish closes an idle connection at 5 s.
@@ -64,6 +72,11 @@ impl Default for Limits {
             drain_timeout: Duration::from_secs(30),
             connections: None,
             connections_per_client: None,
+            parent_connections: None,
+            handshakes: Count(4096),
+            streams: None,
+            streams_per_connection: Count(100),
+            control_frames: Count(1000),
             // At 1 MiB each, this is what Linux lets an unprivileged user have by default.
             pipes: Count(64),
             digest_size: 64 << 20,

@@ -1,22 +1,34 @@
 //! The config file. docs/reference/config.md is its reference.
 
+mod acme;
+mod certificate;
 mod change;
 mod check;
 mod error;
 mod file;
 mod limits;
 mod listener;
+mod origin;
+mod pem;
+mod review;
+mod rule;
 mod secret;
+mod site;
+mod template;
 mod values;
 
 use std::fmt;
 use std::io::Read;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
+pub use acme::Acme;
+pub use certificate::{Certificate, crypto};
 pub use change::Members;
 pub use error::{ConfigError, unknown};
-use lbl5::cacheability::Rule;
+pub use file::Challenge;
 use lbl5::endpoint::Endpoint;
 use lbl5::http::HitMark;
 use lbl5::icp::MonitorSettings;
@@ -24,16 +36,34 @@ use lbl5::route::RouterSettings;
 use lbl5::url::Url;
 pub use limits::Limits;
 pub use listener::{Diversion, Interception, Listener, Mode};
+pub use origin::{Check, Origin, OriginAddress, OriginRef, Pool};
+pub use pem::Pem;
+pub use rule::{Action, Conditions, HeaderEdit, Rule};
 pub use secret::Token;
+pub use site::{Site, SiteTls, Sites};
+pub use template::Template;
 
 use crate::telemetry::AccessLogSettings;
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
+/// Tells apart things that look alike but come from different readings of the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Serial(u32);
+
+impl Serial {
+    fn next() -> Self {
+        static NEXT: AtomicU32 = AtomicU32::new(0);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
+}
+
 /// A config that has been read and checked.
 #[derive(Clone, Debug)]
 pub struct Config {
     checksum: u32,
+    /// Changes with each reload.
+    pub(crate) serial: Serial,
     pub(crate) workers: usize,
     pub(crate) batching: bool,
     pub(crate) admin: Endpoint,
@@ -46,6 +76,14 @@ pub struct Config {
     pub(crate) caches: Vec<Cache>,
     /// Whether some name stands for many caches, though it may stand for none just now.
     pub(crate) has_groups: bool,
+    pub(crate) sites: Arc<Sites>,
+    pub(crate) pools: Arc<[Pool]>,
+    /// `None` unless some site uses it.
+    pub(crate) acme: Option<Acme>,
+    pub(crate) has_parent: bool,
+    /// The config has TLS, a site or a parent listener. The scheme then counts in the cache key,
+    /// and requests get `L5-Key` and `X-Forwarded-Proto`.
+    pub(crate) sends_keys: bool,
     pub(crate) rules: Vec<Rule>,
     pub(crate) limits: Limits,
     pub(crate) health: file::Health,
@@ -111,23 +149,6 @@ impl Config {
         self.caches.iter().map(|cache| &cache.http)
     }
 
-    /// Logs what is valid, but may not be what was meant.
-    pub(crate) fn log_warnings(&self) {
-        for listener in &self.listeners {
-            let Mode::Reverse { host: None, hosts, .. } = &listener.mode else { continue };
-            let mut caches = self.caches.iter().enumerate();
-            let shared = caches
-                .find(|(index, it)| it.has_many_origins && !listener.excluded.contains(*index));
-            if let Some((_, Cache { name, .. })) = shared.filter(|_| hosts.is_empty()) {
-                tracing::warn!(
-                    "the listener on {} does not use cache {name}, which also serves a listener with \
-                     another origin; keep them apart with `caches`, or list its sites in `hosts`",
-                    listener.listen
-                );
-            }
-        }
-    }
-
     pub(crate) fn any_reports(&self) -> bool {
         self.caches.iter().any(|cache| matches!(cache.reports, Reports::LbL5 { .. }))
     }
@@ -174,12 +195,14 @@ fn read_text(path: &Path, limit: u64) -> std::io::Result<Vec<u8>> {
 
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let sites = (!self.sites.is_empty()).then(|| (self.sites.iter().count(), "site"));
         let counts = [
-            (self.listeners.len(), "listener"),
-            (self.caches.len(), "cache"),
-            (self.rules.len(), "rule"),
+            Some((self.listeners.len(), "listener")),
+            sites,
+            Some((self.caches.len(), "cache")),
+            Some((self.rules.len(), "rule")),
         ];
-        for (count, noun) in counts {
+        for (count, noun) in counts.into_iter().flatten() {
             write!(f, "{count} {noun}{}, ", if count == 1 { "" } else { "s" })?;
         }
         write!(f, "policy {}", <&str>::from(self.router.policy))

@@ -7,6 +7,14 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use dashmap::DashMap;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+/// One for each limit.
+#[derive(Clone)]
+pub struct Admissions {
+    pub clients: Arc<Admission>,
+    pub caches: Arc<Admission>,
+    pub streams: Arc<Admission>,
+}
+
 pub struct Admission {
     slots: Arc<Semaphore>,
     /// Accept loops that have a client and no slot for it.

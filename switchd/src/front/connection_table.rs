@@ -2,6 +2,8 @@
 //! waiting for room, the table sheds the connections that have done nothing for longest.
 
 use std::cell::{Cell, OnceCell, RefCell};
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
@@ -37,7 +39,18 @@ impl ConnectionState {
         if self.is_shed.get() { Poll::Ready(()) } else { Poll::Pending }
     }
 
-    fn shed(&self) {
+    /// The result of `work`, or `None` if the connection must close first.
+    pub fn unless_shed<F: Future>(
+        &self,
+        mut work: Pin<&mut F>,
+    ) -> impl Future<Output = Option<F::Output>> {
+        poll_fn(move |cx| match work.as_mut().poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => self.poll_shed(cx).map(|()| None),
+        })
+    }
+
+    pub fn shed(&self) {
         self.is_shed.set(true);
         self.waker.get().into_iter().for_each(Waker::wake_by_ref);
     }

@@ -4,15 +4,15 @@ use std::pin::pin;
 use std::time::Instant;
 
 use lbl5::http::{BodyTracker, Framing};
-use tokio::net::TcpStream;
 
 use crate::generation::Generation;
 use crate::io::{Activity, Buffer, Chunks, Phase, Relay, RelayError, Transport, Watchdog};
 use crate::proxy::TunnelStart;
 use crate::telemetry::{Limit, RequestLog};
+use crate::upstream::Stream;
 
 pub struct Tunnel {
-    pub start: TunnelStart<TcpStream>,
+    pub start: TunnelStart<Stream>,
     /// The line is written when the tunnel ends.
     pub log: RequestLog,
 }
@@ -64,5 +64,5 @@ async fn one_way(
         Err(RelayError::Sink) => return Ok(false),
         Err(error) => return Err(error),
     }
-    Ok(true)
+    Ok(sink.flush().await.is_ok())
 }

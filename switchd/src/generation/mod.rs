@@ -7,7 +7,7 @@ mod cache_handle;
 mod purging;
 mod upgrade_feed;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
@@ -21,13 +21,16 @@ use lbl5::url::Key;
 use tokio::sync::watch;
 pub use upgrade_feed::{UpgradeFeed, UpgradeMessage, UpgradePeer};
 
+use crate::certificates::Certificates;
 use crate::classes::Classes;
-use crate::config::Config;
+use crate::config::{Config, Listener};
 use crate::farm::Farm;
 use crate::io::{Activity, PipePool, Relay};
+use crate::origins::OriginPools;
 use crate::purges::Purges;
+use crate::rules::Rules;
 use crate::sys;
-use crate::telemetry::{AccessLog, Limit, Metrics, Warnings};
+use crate::telemetry::{AccessLog, Limit, Metrics, RequestLog, Warnings};
 use crate::upstream::Dialer;
 
 /// The generation in force, for tasks that outlive any one of them.
@@ -36,6 +39,8 @@ pub type Current = watch::Receiver<Arc<Generation>>;
 pub struct Generation {
     pub config: Config,
     pub farm: Farm,
+    pub pools: OriginPools,
+    pub rules: Rules,
     /// Where each listener is bound, in the config's order.
     pub listening: Vec<SocketAddr>,
     /// This switch's name in `Via`. No other switch has it, so a request that bears it has looped.
@@ -49,6 +54,7 @@ pub struct Generation {
     pub metrics: Arc<Metrics>,
     pub pipes: Arc<PipePool>,
     pub purges: Arc<Purges>,
+    pub certificates: Arc<Certificates>,
     pub classes: Arc<Classes>,
     pub access_log: Arc<AccessLog>,
     pub upgrade_feed: Arc<UpgradeFeed>,
@@ -68,6 +74,9 @@ impl Generation {
         let via = format!("{SWITCH_VIA_PREFIX}{:08x}", sys::random()? as u32);
         Ok(Self {
             farm: Farm::new(&config, &metrics, &purges),
+            pools: OriginPools::default().reconfigured(&config),
+            rules: Rules::default().reconfigured(&config),
+            certificates: Certificates::new()?.into(),
             listening,
             anonymous_via: format!("{via}{ANONYMOUS_VIA_COMMENT}"),
             via,
@@ -89,6 +98,9 @@ impl Generation {
     pub fn next(&self, config: Config, listening: Vec<SocketAddr>) -> Self {
         Self {
             farm: self.farm.reconfigured(&self.config, &config, &self.metrics, &self.purges),
+            pools: self.pools.reconfigured(&config),
+            rules: self.rules.reconfigured(&config),
+            certificates: self.certificates.clone(),
             listening,
             via: self.via.clone(),
             anonymous_via: self.anonymous_via.clone(),
@@ -104,6 +116,30 @@ impl Generation {
             warnings: self.warnings.clone(),
             draining: self.draining.clone(),
             config,
+        }
+    }
+
+    /// Whether the listener serves a client with this address.
+    #[inline]
+    pub fn serves(&self, listener: &Listener, client: IpAddr) -> bool {
+        match listener.is_parent() && listener.allow.is_none() {
+            true => client.is_loopback() || self.is_cache(client),
+            false => listener.serves(client),
+        }
+    }
+
+    fn is_cache(&self, peer: IpAddr) -> bool {
+        let now = Instant::now();
+        let known =
+            self.config.cache_addresses().filter_map(|it| self.resolver.resolve_now(now, it));
+        known.into_iter().any(|addresses| addresses.iter().any(|it| it.ip().to_canonical() == peer))
+    }
+
+    /// Does nothing if there is no access log, or the line has been begun already.
+    #[inline]
+    pub fn begin_log(&self, log: &mut RequestLog, now: Instant, client: IpAddr) {
+        if self.config.access_log.is_some() {
+            log.begin(&self.access_log, now, client);
         }
     }
 

@@ -29,11 +29,16 @@ pub struct UpgradeFeed {
     /// Each message has the peer that it came from, which need not be told.
     messages: broadcast::Sender<(UpgradeMessage, Option<UpgradePeer>)>,
     has_predecessor: AtomicBool,
+    is_replaced: AtomicBool,
 }
 
 impl Default for UpgradeFeed {
     fn default() -> Self {
-        Self { messages: broadcast::Sender::new(BACKLOG), has_predecessor: AtomicBool::new(false) }
+        Self {
+            messages: broadcast::Sender::new(BACKLOG),
+            has_predecessor: AtomicBool::new(false),
+            is_replaced: AtomicBool::new(false),
+        }
     }
 }
 
@@ -56,6 +61,15 @@ impl UpgradeFeed {
 
     pub fn is_flushed(&self) -> bool {
         self.messages.is_empty()
+    }
+
+    /// Whether a successor serves on this process's sockets.
+    pub fn is_replaced(&self) -> bool {
+        self.is_replaced.load(Relaxed)
+    }
+
+    pub fn note_replaced(&self) {
+        self.is_replaced.store(true, Relaxed);
     }
 
     pub fn has_predecessor(&self) -> bool {

@@ -7,6 +7,9 @@ use super::transport::SHORT_READ;
 /// A block holds what came with a head, and any rest that is too short to splice.
 const BLOCK_LEN: usize = SHORT_READ + MIN_SPLICE as usize;
 const MAX_SPARE_BLOCKS: usize = 256;
+
+/// Four full records of TLS, which is what a session takes at once.
+const LARGE_BLOCK_LEN: usize = 64 * 1024;
 const MIN_ROOM: usize = 1024;
 
 thread_local! {
@@ -38,6 +41,14 @@ impl Buffer {
         self.bytes.drain(..std::mem::take(&mut self.consumed));
         self.bytes.reserve(MIN_ROOM);
         &mut self.bytes
+    }
+
+    /// As [`Self::tail`], with more room if so many bytes are to come and cannot be spliced.
+    pub fn tail_for(&mut self, bytes_ahead: u64) -> &mut Vec<u8> {
+        if self.bytes.capacity() == 0 && bytes_ahead > BLOCK_LEN as u64 {
+            self.bytes = Vec::with_capacity(LARGE_BLOCK_LEN);
+        }
+        self.tail()
     }
 
     /// Drops `len` bytes from the front, and gives the memory back if that was all.

@@ -5,6 +5,7 @@ pub mod batching;
 mod buffer;
 mod pipes;
 mod relay;
+mod tls;
 mod transport;
 mod watchdog;
 
@@ -13,5 +14,6 @@ pub use batching::InFlight;
 pub use buffer::Buffer;
 pub use pipes::PipePool;
 pub use relay::{Chunks, Relay, RelayCounters, RelayError};
+pub use tls::TlsStream;
 pub use transport::{Then, Transport, receive_line};
 pub use watchdog::Watchdog;

@@ -90,11 +90,13 @@ impl Relay<'_> {
             sink.send_before(&head, verbatim, then).await.map_err(|_| RelayError::Sink)?;
             head = Buffer::default();
             inbox.consume(len);
-            self.count(&self.counters.copied_bytes, len);
+            self.note_copied(len);
             let arrived = match piped {
                 Some(piped) => self.drain(piped).await?,
                 None if body.is_done() => return Ok(()),
-                None if source.is_readable() => source.try_receive(inbox.tail()),
+                None if source.is_readable() => {
+                    source.try_receive(inbox.tail_for(body.data_ahead()))
+                }
                 None => Err(ErrorKind::WouldBlock.into()),
             };
             let has_stopped = arrived
@@ -149,6 +151,11 @@ impl Relay<'_> {
             }
         }
         Ok(piped.filled.inspect(|&len| self.count(&self.counters.spliced_bytes, len)))
+    }
+
+    /// Counts bytes that a caller has copied by itself.
+    pub fn note_copied(&self, len: usize) {
+        self.count(&self.counters.copied_bytes, len);
     }
 
     fn count(&self, counter: &IntCounter, len: usize) {

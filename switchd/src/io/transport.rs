@@ -27,6 +27,11 @@ pub trait Transport {
     fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>>;
     fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>>;
 
+    /// Ready when all that [`Self::try_send`] has taken is in the socket.
+    fn poll_flush(&self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
     /// Reads into the spare capacity of `buffer`.
     fn try_receive(&self, buffer: &mut Vec<u8>) -> io::Result<usize>;
 
@@ -41,7 +46,7 @@ pub trait Transport {
     /// runtime has seen one of those.
     fn is_quiet(&self) -> bool;
 
-    /// Tells the peer that nothing more will come.
+    /// Tells the peer that nothing more will come. If the socket is full, a flush must follow.
     fn finish(&self);
 
     /// Makes the close a reset, whenever it comes. Until then the stream can still be used.
@@ -59,6 +64,10 @@ pub trait Transport {
 
     async fn wait_writable(&self) -> io::Result<()> {
         poll_fn(|cx| self.poll_writable(cx)).await
+    }
+
+    fn flush(&self) -> impl Future<Output = io::Result<()>> {
+        poll_fn(|cx| self.poll_flush(cx))
     }
 
     /// Appends what arrives next, and gives its length: zero at the end of the stream.
@@ -99,7 +108,7 @@ pub trait Transport {
                     Err(error) => return Poll::Ready(Err(error)),
                 }
             }
-            Poll::Ready(Ok(()))
+            self.poll_flush(cx)
         })
     }
 }

@@ -9,7 +9,7 @@ use lbl5::http::{BodyTracker, CacheStatus, Framing, ResponseHead};
 use lbl5::route::{Choice, Dispatch};
 use tracing::warn;
 
-use super::plan::Server;
+use super::plan::{Origin, Server};
 use super::request::Request;
 use crate::farm::Evidence;
 use crate::generation::Generation;
@@ -171,8 +171,11 @@ impl<'a, S: Transport> Attempt<'a, S> {
             (_, Some(false)) => Source::Miss,
             (_, None) => Source::Unmarked,
         };
-        metrics.first_byte[source].observe((now - self.request.received).as_secs_f64());
-        metrics.responses[StatusClass::of(response.status)].inc();
+        // A miss is counted when the cache's response reaches its client.
+        if !self.request.context.listener.is_parent() {
+            metrics.first_byte[source].observe((now - self.request.received).as_secs_f64());
+            metrics.responses[StatusClass::of(response.status)].inc();
+        }
         if let Some(entry) = self.request.context.log.entry() {
             entry.note_response(now, response.status, response.fields.get("content-type"));
             entry.fields.borrow_mut().hit = was_hit;
@@ -252,10 +255,17 @@ impl<'a, S: Transport> Attempt<'a, S> {
         if !head.is_safe() && !fault.is_at_connect() && fault != Fault::LocalShortage {
             generation.invalidate_after_write(now, plan.url, None);
         }
-        if let Server::Named(origin) = &plan.origin
-            && generation.warnings.origins.allows()
-        {
-            warn!("origin {origin} failed a request: {fault}");
+        match &plan.origin {
+            Origin::Lone(Server::Named(origin)) if generation.warnings.origins.allows() => {
+                warn!("origin {origin} failed a request: {fault}");
+            }
+            Origin::Pool(pool) if generation.warnings.origins.allows() => {
+                warn!(
+                    "pool {} failed a request; of the last origin tried: {fault}",
+                    pool.settings.name
+                );
+            }
+            _ => {}
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::config::Listener;
 use crate::generation::Generation;
 use crate::outcome::Fault;
 use crate::telemetry::{Limit, Side};
-use crate::upstream::{Addresses, Dial, Pool, Upstream};
+use crate::upstream::{Addresses, Destination, Dial, Kind, Pool, Upstream};
 
 /// Long enough for one lost SYN. A cache that takes longer is better passed over.
 const CACHE_CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -38,20 +38,24 @@ impl<'a, D: Dial> Connector<'a, D> {
         Self { generation, dialer, pool, source_for_origin: keeps_source.then(|| client.ip()) }
     }
 
-    pub(super) fn take_idle(
+    /// The way to a server that is in no pool.
+    pub(super) fn destination(&self, addresses: Addresses, side: Side) -> Destination<'static> {
+        let source = self.source_for_origin.filter(|_| side == Side::Origin);
+        Destination { addresses, kind: source.map_or(Kind::Plain, Kind::From) }
+    }
+
+    /// A new connection, for a tunnel.
+    pub async fn connect_to_origin(
         &self,
-        now: Instant,
-        addresses: &Addresses,
-        side: Side,
-        max_idle: Duration,
-    ) -> Option<Upstream<D::Stream>> {
-        self.pool.take(now, addresses, self.source(side), max_idle)
+        addresses: Addresses,
+    ) -> Result<Upstream<D::Stream>, Fault> {
+        self.connect(&self.destination(addresses, Side::Origin), Side::Origin, None).await
     }
 
     /// Dials. In a shortage it takes an idle connection instead, if `max_idle` allows one.
-    pub async fn connect(
+    pub(super) async fn connect(
         &self,
-        addresses: &Addresses,
+        destination: &Destination<'_>,
         side: Side,
         max_idle: Option<Duration>,
     ) -> Result<Upstream<D::Stream>, Fault> {
@@ -62,7 +66,7 @@ impl<'a, D: Dial> Connector<'a, D> {
         };
         let mut pauses = (0..BACKOFFS).map(|doublings| FIRST_BACKOFF * (1 << doublings));
         loop {
-            let fault = match self.dialer.dial(addresses, self.source(side), timeout).await {
+            let fault = match self.dialer.dial(destination, timeout).await {
                 Ok(upstream) => {
                     metrics.upstream_connections.inc();
                     return Ok(upstream);
@@ -75,15 +79,11 @@ impl<'a, D: Dial> Connector<'a, D> {
             }
             let pause = pauses.next().filter(|_| fault == Fault::LocalShortage).ok_or(fault)?;
             tokio::time::sleep(pause).await;
-            let take_idle = |max_idle| self.take_idle(Instant::now(), addresses, side, max_idle);
+            let take_idle = |max_idle| self.pool.take(Instant::now(), destination, max_idle);
             if let Some(upstream) = max_idle.and_then(take_idle) {
                 return Ok(upstream);
             }
             self.pool.clear();
         }
-    }
-
-    fn source(&self, side: Side) -> Option<IpAddr> {
-        self.source_for_origin.filter(|_| side == Side::Origin)
     }
 }

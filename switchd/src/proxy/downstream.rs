@@ -1,6 +1,6 @@
 use std::io;
 
-use lbl5::http::{Framing, ResponseHead};
+use lbl5::http::{FieldEdit, Framing, ResponseHead};
 
 use crate::io::{Buffer, Relay, RelayError, Transport};
 
@@ -42,6 +42,8 @@ pub trait Downstream {
 pub struct HeadOptions<'a> {
     /// The name to add to `Via`.
     pub via: Option<&'a str>,
+    /// What the rules set and remove.
+    pub fields: &'a [FieldEdit<'a>],
     /// The client's connection depends on a connection to the server, and that one is ending.
     pub must_close: bool,
 }

@@ -177,8 +177,11 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
         let now = Instant::now();
         request.context.activity.progress.set(now);
         let via = request.context.listener.via.then_some(&*generation.via);
-        let encode =
-            |must_close| self.downstream.encode_head(&response, HeadOptions { via, must_close });
+        let edits = request.plan.edits.as_ref().map(|it| Vec::from_iter(it.response.iter()));
+        let fields = edits.as_deref().unwrap_or_default();
+        let encode = |must_close| {
+            self.downstream.encode_head(&response, HeadOptions { via, fields, must_close })
+        };
         let head = if response.is_interim() {
             Head::Interim(encode(false))
         } else {

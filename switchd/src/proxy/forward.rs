@@ -12,18 +12,18 @@ use super::attempt::{AtCache, Attempt, Body};
 use super::deadline::Deadlines;
 use super::exchange::{Afterwards, Exchange, ExchangeError, Upload};
 use super::late::OpenConnection;
-use super::plan::Server;
+use super::plan::{Origin, Server};
 use super::request::Request;
-use super::{Downstream, Outcome, Proxy, Route, TunnelStart, probe};
+use super::{Downstream, Outcome, Proxy, Route, TunnelStart, balance, probe};
 use crate::generation::Generation;
 use crate::io::{Buffer, InFlight, Phase, Transport};
 use crate::outcome::{Fault, Refusal};
 use crate::telemetry::Side;
-use crate::upstream::{Dial, Upstream};
+use crate::upstream::{Destination, Dial, Upstream};
 
 /// An attempt failed before the client was sent anything, so another may follow.
-struct AttemptError<S> {
-    fault: Fault,
+pub(super) struct AttemptError<S> {
+    pub fault: Fault,
     /// The connection, if the cache may still answer on it.
     connection: Option<Box<OpenConnection<S>>>,
 }
@@ -39,6 +39,7 @@ type AttemptResult<S> = Result<Outcome<S>, AttemptError<S>>;
 pub(super) struct Forwarder<'a, 'p, C, D: Dial> {
     pub proxy: &'a mut Proxy<'p, C, D>,
     pub request: &'a Request<'a, D::Stream>,
+    pub attempts: u32,
 }
 
 impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
@@ -46,7 +47,6 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         let request = self.request;
         let generation = &**request.context.generation;
         let mut now = request.received;
-        let mut count = 0;
         // Abandoned attempts whose connections are in `request.late`. They still count at their caches.
         let mut unanswered = Vec::new();
         let mut origin_reason = request.plan.bypass.unwrap_or(Reason::NoCache);
@@ -67,7 +67,7 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
                 let index = cache.choice.index;
                 let reason =
                     if queried == Some(index) { Reason::Queried } else { cache.choice.reason };
-                self.count_attempt(&mut count, reason, Some(index));
+                self.count_attempt(reason, Some(index));
                 let attempt = Attempt::new(request, Some(&cache), now);
                 let server = Server::Named(&generation.config.caches[index].http);
                 let error = match self.try_server(&server, &attempt).await {
@@ -87,11 +87,15 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         {
             return outcome;
         }
-        self.count_attempt(&mut count, origin_reason, None);
+        self.count_attempt(origin_reason, None);
         let attempt = Attempt::new(request, None, now);
-        let fault = match self.try_server(&request.plan.origin, &attempt).await {
+        let result = match &request.plan.origin {
+            Origin::Lone(server) => self.try_server(server, &attempt).await.map_err(|it| it.fault),
+            Origin::Pool(pool) => Box::pin(balance::try_pool(self, pool, now)).await,
+        };
+        let fault = match result {
             Ok(outcome) => return outcome,
-            Err(error) => error.fault,
+            Err(fault) => fault,
         };
         attempt.note_origin_failure(fault);
         // A cache that is still waiting for this origin may yet give a stale copy.
@@ -135,41 +139,42 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
     }
 
     /// Uses a connection that is already open, and a new one if that turns out to have closed.
-    async fn try_server(
+    pub async fn try_server(
         &mut self,
         server: &Server<'_>,
         attempt: &Attempt<'_, D::Stream>,
     ) -> AttemptResult<D::Stream> {
         let Generation { metrics, resolver, .. } = attempt.generation();
-        let head = self.request.head;
         let side = attempt.side();
         let count = |fault: &Fault| metrics.faults[side][*fault].inc();
-        let addresses = match server {
-            Server::Named(name) => resolver
-                .resolve(attempt.sent, name)
-                .await
-                .map_err(Fault::from)
-                .inspect_err(count)?,
-            Server::Known(addresses) => addresses.clone(),
+        let connector = &self.proxy.connector;
+        let destination = match server {
+            Server::Named(name) => {
+                let resolved = resolver.resolve(attempt.sent, name).await;
+                connector.destination(resolved.map_err(Fault::from).inspect_err(count)?, side)
+            }
+            Server::Known(addresses) => connector.destination(addresses.clone(), side),
+            Server::InPool(origin) => {
+                Destination::of_origin(origin, resolver, attempt.sent).await.inspect_err(count)?
+            }
         };
-        let pinned = self.proxy.pinned.take_if(|it| addresses.contains(&it.address));
+        let pinned = self.proxy.pinned.take_if(|it| it.leads_to(&destination));
         let is_pinned = pinned.is_some() || self.request.signs_in_connection();
-        // A request's body is not kept once it is sent.
-        let is_repeatable = head.is_idempotent() && head.framing == Framing::NONE;
+        let is_repeatable = self.request.is_repeatable();
         // `None` keeps a pinned request from taking any connection from the pool.
         let mut max_idle =
             (!is_pinned).then_some(if is_repeatable { Duration::MAX } else { SURELY_OPEN });
 
         let pinned = pinned.map(|upstream| *upstream).filter(Upstream::is_quiet);
-        let mut open = pinned
-            .or_else(|| self.proxy.connector.take_idle(attempt.sent, &addresses, side, max_idle?));
+        let mut open =
+            pinned.or_else(|| connector.pool.take(attempt.sent, &destination, max_idle?));
         loop {
             let (now, upstream) = match open.take() {
                 Some(upstream) => (attempt.sent, upstream),
                 None => {
                     let dialled =
-                        Box::pin(self.proxy.connector.connect(&addresses, side, max_idle)).await;
-                    if let (Err(_), Server::Named(name)) = (&dialled, server) {
+                        Box::pin(self.proxy.connector.connect(&destination, side, max_idle)).await;
+                    if let (Err(_), Some(name)) = (&dialled, server.name()) {
                         resolver.note_unreachable(attempt.sent, name);
                     }
                     (Instant::now(), dialled?)
@@ -330,13 +335,23 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         Ok(outcome)
     }
 
-    fn count_attempt(&self, count: &mut u32, reason: Reason, cache: Option<usize>) {
-        let context = self.request.context;
-        let metrics = &context.generation.metrics;
-        if *count == 0 { &metrics.requests[reason] } else { &metrics.retries }.inc();
-        *count += 1;
-        context.log.note(|it| it.attempts = *count);
+    fn count_attempt(&mut self, reason: Reason, cache: Option<usize>) {
+        if self.attempts == 0 {
+            let context = self.request.context;
+            context.generation.metrics.requests[reason].inc();
+            self.attempts = 1;
+            context.log.note(|it| it.attempts = 1);
+        } else {
+            self.count_retry();
+        }
         self.log_route(reason, cache);
+    }
+
+    pub fn count_retry(&mut self) {
+        let context = self.request.context;
+        context.generation.metrics.retries.inc();
+        self.attempts += 1;
+        context.log.note(|it| it.attempts = self.attempts);
     }
 
     fn log_route(&self, reason: Reason, cache: Option<usize>) {

@@ -1,8 +1,9 @@
 //! One request, whatever protocol its client speaks.
 //!
-//! [`plan`] applies access control, and says whether a cache may answer. [`route`] says which caches
+//! [`plan`] finds the site, applies access control and the rules, and says whether a cache may answer. [`route`] says which caches
 //! may, and [`queries`] can ask them by plain ICP who has the object. [`forward`] tries caches in turn
-//! and then the origin, over connections from [`connect`]. Each try is an [`attempt`], whose bytes
+//! and then the origin, or through [`balance`] those of a pool, over connections from [`connect`].
+//! Each try is an [`attempt`], whose bytes
 //! [`exchange`] moves within a [`deadline`]. [`late`] keeps the connections to caches that were too
 //! slow, and [`probe`] finds out who is to blame for a cut body.
 //!
@@ -10,12 +11,14 @@
 //! with no socket.
 
 mod attempt;
+mod balance;
 mod connect;
 mod deadline;
 mod downstream;
 mod exchange;
 mod forward;
 mod late;
+mod own_response;
 mod plan;
 mod probe;
 mod queries;
@@ -28,9 +31,10 @@ pub use connect::Connector;
 pub use downstream::{Downstream, HeadOptions, ResponseBody};
 use lbl5::http::{MaxForwards, RequestHead};
 use lbl5::url::Url;
-pub use plan::check_not_own;
+pub use own_response::OwnResponse;
+pub use plan::{Located, check_not_own, location};
 pub use queries::IcpQueries;
-pub use request::{Client, Context, Intercepted};
+pub use request::{Client, ClientTls, Context, Intercepted};
 pub use route::Route;
 
 use self::forward::Forwarder;
@@ -38,7 +42,6 @@ use self::plan::Task;
 use self::request::Request;
 use crate::io::{Buffer, Watchdog};
 use crate::outcome::{Refusal, TunnelReason};
-use crate::telemetry::Side;
 use crate::upstream::{Addresses, Dial, Upstream};
 
 /// How a request has ended, and so what its client's connection must do.
@@ -56,20 +59,6 @@ pub enum Outcome<S> {
     Tunnel(Box<TunnelStart<S>>),
     /// An intercepted request is for another proxy, or has a target that is no URL.
     PassThrough,
-}
-
-/// A response of the switch's own.
-pub struct OwnResponse {
-    /// The code and the reason phrase.
-    pub status: &'static str,
-    pub media_type: &'static str,
-    pub body: Vec<u8>,
-}
-
-impl OwnResponse {
-    pub fn text(status: &'static str, text: String) -> Self {
-        Self { status, media_type: "text/plain", body: text.into() }
-    }
 }
 
 pub struct TunnelStart<S> {
@@ -97,10 +86,11 @@ impl<C: Downstream, D: Dial> Proxy<'_, C, D> {
         let outcome = match &plan::plan(context, now, head, self.pinned.is_some()).await {
             Ok(Task::Forward(plan)) => {
                 let request = Request::new(context, now, head, plan);
-                return Forwarder { proxy: self, request: &request }.run().await;
+                return Forwarder { proxy: self, request: &request, attempts: 0 }.run().await;
             }
             Ok(Task::Connect(addresses)) => Box::pin(self.open_tunnel(addresses)).await,
             Ok(Task::Purge(url)) => Box::pin(self.purge(now, *url)).await,
+            Ok(Task::Answer(response)) => Ok(Outcome::Answered(response.clone())),
             Ok(Task::LastHop) => Ok(self.answer_as_last_hop(head)),
             Ok(Task::PassThrough) => Ok(Outcome::PassThrough),
             Err(refusal) => Err(*refusal),
@@ -109,7 +99,7 @@ impl<C: Downstream, D: Dial> Proxy<'_, C, D> {
     }
 
     async fn open_tunnel(&self, addresses: &Addresses) -> Result<Outcome<D::Stream>, Refusal> {
-        let dialled = self.connector.connect(addresses, Side::Origin, None).await;
+        let dialled = self.connector.connect_to_origin(addresses.clone()).await;
         let upstream = dialled.map_err(Refusal::of_origin)?;
         let start =
             TunnelStart { upstream, early: Buffer::default(), reason: TunnelReason::Connect };
@@ -126,7 +116,7 @@ impl<C: Downstream, D: Dial> Proxy<'_, C, D> {
     fn answer_as_last_hop(&self, head: &RequestHead<'_>) -> Outcome<D::Stream> {
         self.context.log.note(|it| it.reason = "max_forwards");
         let (media_type, body) = MaxForwards::answer(head.method, head.target, head.fields.iter());
-        Outcome::Answered(OwnResponse { status: "200 OK", media_type, body }.into())
+        Outcome::Answered(OwnResponse::new("200 OK", media_type, body).into())
     }
 }
 

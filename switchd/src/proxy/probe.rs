@@ -11,13 +11,14 @@ use lbl5::url::Url;
 use tokio::time::timeout;
 
 use super::attempt::AtCache;
-use super::plan::Server;
+use super::plan::{Origin, Server};
 use super::request::Request;
+use crate::config;
 use crate::farm::Evidence;
 use crate::generation::Generation;
 use crate::io::Buffer;
 use crate::outcome::Fault;
-use crate::upstream::{Addresses, Dial};
+use crate::upstream::{Addresses, Destination, Dial};
 
 /// A witness that gets twice as far as the cut, and this much further, need not finish.
 const MARGIN: u64 = 16 << 20;
@@ -29,10 +30,15 @@ struct Probe<D> {
     sent: Instant,
     url: Vec<u8>,
     request: Buffer,
-    addresses: Addresses,
+    server: Witness,
     /// `None` if the witness is the origin.
     witness: Option<(usize, Dispatch)>,
     enough_bytes: u64,
+}
+
+enum Witness {
+    At(Addresses),
+    InPool(config::Origin),
 }
 
 /// `cut_at` is how much of the body the cache had sent.
@@ -62,12 +68,14 @@ pub(super) fn start<D: Dial>(
     let witness =
         farm.route(now, key, &excluded).map(|(choice, dispatch)| (choice.index, dispatch));
     let index = witness.as_ref().map(|(index, _)| *index);
-    let addresses = match (index, &request.plan.origin) {
-        (Some(index), _) => resolver.resolve_now(now, &config.caches[index].http),
-        (None, Server::Named(origin)) => resolver.resolve_now(now, origin),
-        (None, Server::Known(addresses)) => Some(addresses.clone()),
+    let named = |name| resolver.resolve_now(now, name).map(Witness::At);
+    let server = match (index, &request.plan.origin) {
+        (Some(index), _) => named(&config.caches[index].http),
+        (None, Origin::Lone(Server::Known(addresses))) => Some(Witness::At(addresses.clone())),
+        (None, Origin::Lone(server)) => server.name().and_then(named),
+        (None, Origin::Pool(pool)) => pool.next_origin().cloned().map(Witness::InPool),
     };
-    let Some(addresses) = addresses else { return };
+    let Some(server) = server else { return };
     let mut url = Vec::new();
     request.plan.url.write_to(&mut url);
     let probe = Probe {
@@ -77,7 +85,7 @@ pub(super) fn start<D: Dial>(
         sent: cache.state.sent,
         url,
         request: request.head_for(index),
-        addresses,
+        server,
         witness,
         enough_bytes: cut_at.saturating_mul(2).saturating_add(MARGIN),
     };
@@ -90,7 +98,7 @@ pub(super) fn start<D: Dial>(
 impl<D: Dial> Probe<D> {
     async fn run(mut self) {
         let Generation { farm, purges, config, .. } = &*self.generation;
-        let Some(url) = Url::parse(&self.url) else { return };
+        let Some(url) = Url::parse_any_scheme(&self.url) else { return };
         let witness = self.witness.as_ref().map(|(index, _)| *index);
         let _read = witness.map(|index| {
             purges.begin_read(Instant::now(), url.key(), &farm.cache(index).purge_target)
@@ -110,8 +118,14 @@ impl<D: Dial> Probe<D> {
 
     /// The status, if the body came whole or far enough.
     async fn fetch(&self) -> Result<u16, Fault> {
-        let connect_timeout = self.generation.config.limits.connect_timeout;
-        let upstream = self.dialer.dial(&self.addresses, None, connect_timeout).await?;
+        let Generation { config, resolver, .. } = &*self.generation;
+        let destination = match &self.server {
+            Witness::At(addresses) => Destination::plain(addresses.clone()),
+            Witness::InPool(origin) => {
+                Destination::of_origin(origin, resolver, Instant::now()).await?
+            }
+        };
+        let upstream = self.dialer.dial(&destination, config.limits.connect_timeout).await?;
         let mut received = 0;
         let count = |data: &[u8]| {
             received += data.len() as u64;

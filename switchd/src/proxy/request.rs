@@ -7,24 +7,40 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arrayvec::ArrayString;
+use lbl5::access::{Network, is_within};
 use lbl5::endpoint::Endpoint;
 use lbl5::failover::Attempts;
-use lbl5::http::{RequestEdits, RequestHead};
+use lbl5::http::{FORWARDED_PROTO_FIELD, FieldEdit, Framing, KEY_FIELD, RequestEdits, RequestHead};
+use smallvec::SmallVec;
 
+use super::OwnResponse;
 use super::late::LateResponses;
-use super::plan::Plan;
-use crate::config::Listener;
+use super::plan::{Origin, Plan};
+use crate::config::{Listener, Mode};
 use crate::generation::Generation;
 use crate::io::{Activity, Buffer, Transport};
-use crate::telemetry::RequestLog;
+use crate::outcome::Refusal;
+use crate::telemetry::{RequestLog, StatusClass};
 
 const MAX_IP_LEN: usize = "ffff:ffff:ffff:ffff:ffff:ffff:255.255.255.255".len();
+
+/// A client's own `L5-Key` would let it store a page under any URL.
+const WITHOUT_KEY: FieldEdit<'_> = FieldEdit { name: KEY_FIELD, value: None };
 
 pub struct Client {
     ip: IpAddr,
     /// The address is formatted once for all of the client's requests.
     ip_text: ArrayString<MAX_IP_LEN>,
+    /// The other end of the connection, which may be a proxy.
+    peer: IpAddr,
     pub intercepted: Option<Box<Intercepted>>,
+    pub tls: Option<Box<ClientTls>>,
+}
+
+/// What a client's TLS handshake has settled.
+pub struct ClientTls {
+    pub server_name: Option<String>,
+    pub is_http2: bool,
 }
 
 /// The ends of a connection that the firewall has diverted to the switch.
@@ -40,7 +56,13 @@ impl Client {
     pub fn new(peer: SocketAddr, dialled: Option<SocketAddr>) -> Self {
         let intercepted = dialled
             .map(|dialled| Box::new(Intercepted { peer, dialled, dialled_host: dialled.into() }));
-        let mut client = Self { ip: peer.ip(), ip_text: ArrayString::new(), intercepted };
+        let mut client = Self {
+            ip: peer.ip(),
+            ip_text: ArrayString::new(),
+            peer: peer.ip(),
+            intercepted,
+            tls: None,
+        };
         client.set_ip(peer.ip());
         client
     }
@@ -48,6 +70,14 @@ impl Client {
     /// The peer's address, or the one that its PROXY header gave.
     pub fn ip(&self) -> IpAddr {
         self.ip
+    }
+
+    pub fn is_behind(&self, proxies: &[Network]) -> bool {
+        is_within(self.peer, proxies)
+    }
+
+    pub fn is_http2(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_http2)
     }
 
     pub fn set_ip(&mut self, ip: IpAddr) {
@@ -73,6 +103,29 @@ pub struct Context<'a> {
     pub client: &'a Client,
     pub activity: &'a Activity,
     pub log: &'a RequestLog,
+}
+
+impl Context<'_> {
+    /// Counts and logs a refusal, and gives its response.
+    pub fn refuse(&self, refusal: Refusal) -> OwnResponse {
+        self.generation.metrics.refusals[refusal].inc();
+        self.log.note(|it| match it.attempts {
+            0 => it.reason = refusal.into(),
+            _ => it.error = Some(refusal.into()),
+        });
+        refusal.into()
+    }
+
+    /// Counts and logs a response of the switch's own.
+    pub fn record_own_response(&self, status: u16, body_len: usize) {
+        if !self.listener.is_parent() {
+            self.generation.metrics.responses[StatusClass::of(status)].inc();
+        }
+        if let Some(entry) = self.log.entry() {
+            entry.note_response(Instant::now(), status, Some(b"text/plain"));
+            entry.bytes.set(body_len as u64);
+        }
+    }
 }
 
 /// A request that is being forwarded.
@@ -104,6 +157,8 @@ impl<'a, S: Transport> Request<'a, S> {
         let mut edits = RequestEdits::default();
         edits.forwarded_for = listener.forwarded_for.then_some(&client.ip_text);
         edits.max_forwards = self.plan.max_forwards;
+        edits.was_http2 = client.is_http2();
+        edits.fields = &[WITHOUT_KEY];
         match cache {
             Some(index) => {
                 edits.url = Some(url);
@@ -113,13 +168,51 @@ impl<'a, S: Transport> Request<'a, S> {
             }
             None => {
                 edits.url = self.plan.rewrite_for_origin.then_some(url);
+                if let Origin::Pool(pool) = self.plan.origin
+                    && let Some(host) = &pool.settings.origin_host
+                {
+                    edits.url = Some(url.at(host.authority()));
+                }
                 edits.via = listener.via.then_some(via);
                 edits.keep_proxy_credentials = client.intercepted.is_some();
             }
         }
         let mut out = Buffer::default();
-        self.head.forward(&edits, out.tail());
+        if config.sends_keys || self.plan.edits.is_some() {
+            self.forward_with_fields(edits, cache.is_some(), &mut out);
+        } else {
+            self.head.forward(&edits, out.tail());
+        }
         out
+    }
+
+    /// Adds the key, the scheme and the rules' edits, as far as the config has them.
+    #[inline(never)]
+    fn forward_with_fields(&self, edits: RequestEdits<'_>, is_for_cache: bool, out: &mut Buffer) {
+        let Context { generation, listener, .. } = self.context;
+        let sends_keys = generation.config.sends_keys;
+        let url = self.plan.url;
+        let mut key = Buffer::default();
+        if sends_keys && is_for_cache {
+            url.write_to(key.tail());
+        }
+        let mut fields = SmallVec::<[FieldEdit<'_>; 8]>::new();
+        fields.push(FieldEdit { value: Some(&*key).filter(|it| !it.is_empty()), ..WITHOUT_KEY });
+        // A forward proxy's origins are strangers, who are sent what the client sent.
+        let is_own_origin = matches!(listener.mode, Mode::Reverse { .. } | Mode::Parent { .. });
+        if sends_keys && (is_for_cache || is_own_origin) {
+            let scheme = url.scheme().as_str().as_bytes();
+            fields.push(FieldEdit { name: FORWARDED_PROTO_FIELD, value: Some(scheme) });
+        }
+        fields.extend(self.plan.edits.iter().flat_map(|edits| edits.request.iter()));
+        let mut edits = edits;
+        edits.fields = &fields;
+        self.head.forward(&edits, out.tail());
+    }
+
+    /// Whether the request may be sent again after a server has had it. No body is kept once sent.
+    pub fn is_repeatable(&self) -> bool {
+        self.head.is_idempotent() && self.head.framing == Framing::NONE
     }
 
     /// Whether the credentials may sign in the connection, and not just the request.

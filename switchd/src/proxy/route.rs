@@ -80,7 +80,7 @@ fn leading_elsewhere(
     listener: &Listener,
     url: Url<'_>,
 ) -> Option<CacheSet> {
-    if !farm.has_cache_of_many_origins() || listener.vouches_for(url.authority()) {
+    if !farm.has_cache_of_many_origins() || listener.vouches_for(url.authority(), &config.sites) {
         return None;
     }
     let leads_elsewhere = |&index: &usize| {

@@ -3,7 +3,6 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -20,7 +19,7 @@ use crate::generation::Generation;
 use crate::io::{Activity, Relay, RelayError, Then, Transport};
 use crate::outcome::Fault;
 use crate::telemetry::{Metrics, RequestLog};
-use crate::upstream::Pool;
+use crate::upstream::{Destination, Pool};
 
 const ORIGIN: u16 = 1;
 
@@ -65,17 +64,17 @@ impl Dial for Servers {
 
     async fn dial(
         &self,
-        addresses: &[SocketAddr],
-        _: Option<IpAddr>,
+        destination: &Destination<'_>,
         _: Duration,
     ) -> Result<Upstream<Stream>, Fault> {
-        let port = addresses[0].port();
+        let address = destination.addresses[0];
+        let port = address.port();
         if self.0.responses.borrow().front().is_none_or(|next| next.0 != port) {
             return Err(Fault::Unreachable);
         }
         self.0.dials.update(|dials| dials + 1);
         let stream = Stream { port, script: self.0.clone(), unread: SILENCE.into() };
-        Ok(Upstream::new(stream, addresses[0]))
+        Ok(Upstream::new(stream, address, destination.partition()))
     }
 }
 

@@ -11,14 +11,14 @@ use std::time::Duration;
 use lbl5::route::CacheSet;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_local};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::ports::ClientPort;
-use crate::config::{Diversion, Listener};
+use crate::config::{Diversion, Listener, OriginRef};
 use crate::front::http1::Connection;
-use crate::front::{ListenerConfig, ListenerState, WorkerState};
+use crate::front::{Accepted, Admission, ListenerConfig, ListenerState, WorkerState, tls};
 use crate::generation::Generation;
 use crate::sys;
 use crate::telemetry::Limit;
@@ -71,9 +71,17 @@ impl Acceptor {
     /// For a listener that `generation` no longer has. That config does not say which caches suit
     /// the listener, so its last requests go to the origin.
     pub fn bypass_caches(&self, generation: Arc<Generation>) {
-        let listener = self.accept_loop.listener.config().listener.clone();
-        let listener = Listener { excluded: CacheSet::default().complement(), ..listener };
-        self.set_config(ListenerConfig { generation, listener });
+        let former = self.accept_loop.listener.config();
+        let listener =
+            Listener { excluded: CacheSet::default().complement(), ..former.listener.clone() };
+        // A listener's own pool goes with it.
+        let has_pool = matches!(listener.origin(), Some(OriginRef::Pool(_)));
+        let generation = if has_pool { former.generation.clone() } else { generation };
+        self.set_config(ListenerConfig::new(generation, listener));
+    }
+
+    pub fn is_parent(&self) -> bool {
+        self.accept_loop.is_parent()
     }
 
     /// Every client whose handshake the kernel has completed is served, even if it has no slot.
@@ -90,7 +98,7 @@ impl Acceptor {
                 let stream =
                     stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream));
                 let _ = stream.and_then(|stream| {
-                    accept_loop.serve((stream, peer), accept_loop.worker.admission.try_slot())
+                    accept_loop.serve((stream, peer), accept_loop.admission().try_slot())
                 });
             }
         }
@@ -107,7 +115,7 @@ impl AcceptLoop {
         while !self.listener.is_closed() {
             match socket.accept().await {
                 Ok(client) => {
-                    let slot = match self.worker.admission.try_slot() {
+                    let slot = match self.admission().try_slot() {
                         None => self.wait_for_slot().await,
                         slot => slot,
                     };
@@ -126,8 +134,11 @@ impl AcceptLoop {
     }
 
     async fn wait_for_slot(&self) -> Option<OwnedSemaphorePermit> {
-        let admission = &self.worker.admission;
-        self.note_pause(&"`connections` under [limits] is reached");
+        let admission = self.admission();
+        self.note_pause(&format_args!(
+            "`{}` under [limits] is reached",
+            <&str>::from(self.limit())
+        ));
         let _waiting = admission.start_waiting();
         let mut slot = pin!(admission.slot());
         self.waiting.update(|count| count + 1);
@@ -149,26 +160,41 @@ impl AcceptLoop {
         slot: Option<OwnedSemaphorePermit>,
     ) -> io::Result<()> {
         let peer = sys::canonical(peer);
-        let dialled =
-            self.listener.config().listener.diversion().map(|diversion| match diversion {
-                Diversion::Redirect => {
-                    sys::original_destination(&stream, peer).or_else(|_| stream.local_addr())
-                }
-                Diversion::Tproxy => stream.local_addr(),
-            });
+        let config = self.listener.config();
+        let dialled = config.listener.diversion().map(|diversion| match diversion {
+            Diversion::Redirect => {
+                sys::original_destination(&stream, peer).or_else(|_| stream.local_addr())
+            }
+            Diversion::Tproxy => stream.local_addr(),
+        });
         let dialled = dialled.transpose()?.map(sys::canonical);
-        Connection::new(self.worker.clone(), self.listener.clone(), (stream, peer), dialled, slot)
-            .spawn();
+        let accepted = Accepted::new(self.worker.clone(), self.listener.clone(), slot);
+        match &config.tls {
+            Some(settings) => tls::spawn(accepted, stream, peer, settings.clone()),
+            None => drop(spawn_local(Connection::plain(accepted, stream, peer, dialled).run())),
+        }
         Ok(())
     }
 
+    fn is_parent(&self) -> bool {
+        self.listener.config().listener.is_parent()
+    }
+
+    fn admission(&self) -> &Admission {
+        &self.worker.group(self.is_parent()).admission
+    }
+
+    fn limit(&self) -> Limit {
+        if self.is_parent() { Limit::ParentConnections } else { Limit::Connections }
+    }
+
     fn shed(&self) {
-        self.worker.make_room(&self.listener.config().generation.metrics);
+        self.worker.make_room(self.is_parent(), &self.listener.config().generation.metrics);
     }
 
     fn note_pause(&self, cause: &dyn std::fmt::Display) {
         let generation = &self.listener.config().generation;
-        generation.metrics.limits[Limit::Connections].inc();
+        generation.metrics.limits[self.limit()].inc();
         if generation.warnings.crowding.allows() {
             warn!("new clients must wait, and idle or stalled ones are closed for them: {cause}");
         }

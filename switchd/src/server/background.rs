@@ -6,16 +6,19 @@ use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
 use tokio::time::sleep;
+use tracing::warn;
 
 use super::ports::Ports;
 use super::wait_until;
 use crate::admin::{self, RecentStats};
 use crate::config::Reports;
 use crate::generation::{CacheHandle, Current, Generation};
-use crate::tasks;
+use crate::{acme, tasks};
 
 /// How long the last purges and log lines may delay the process's exit.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+
+const CERTIFICATE_WARNING_INTERVAL: Duration = Duration::from_secs(12 * 3600);
 
 /// Each set of tasks ends when it is dropped.
 #[derive(Default)]
@@ -23,6 +26,7 @@ pub(super) struct BackgroundTasks {
     by_cache: Vec<(CacheHandle, JoinSet<()>)>,
     reports: JoinSet<()>,
     admin: JoinSet<()>,
+    acme: JoinSet<()>,
     housekeeping: JoinSet<()>,
 }
 
@@ -65,6 +69,18 @@ impl BackgroundTasks {
         Ok(())
     }
 
+    pub fn start_site_tasks(&mut self, current: &Current) {
+        self.housekeeping.spawn(tasks::run_origin_checks(current.clone()));
+        self.housekeeping.spawn(warn_of_certificates(current.clone()));
+        self.acme.spawn(acme::follow_state(current.clone()));
+        self.acme.spawn(acme::keep_ordering(current.clone()));
+    }
+
+    /// Leaves the ordering of certificates to a successor.
+    pub async fn stop_acme(&mut self) {
+        self.acme.shutdown().await;
+    }
+
     /// The digests that have come stay in use. [`Self::tend_farm`] starts the reports again.
     pub async fn stop_reports(&mut self) {
         self.reports.shutdown().await;
@@ -95,9 +111,19 @@ async fn run_housekeeping(current: Current, stats: Arc<RecentStats>) {
         let requests: u64 = metrics.requests.values().map(|counter| counter.get()).sum();
         farm.tick(requests - std::mem::replace(&mut counted, requests));
         pipes.trim();
+        generation.pools.iter().for_each(|pool| pool.tick());
+        generation.rules.forget_quiet_clients();
         generation.review_purges(Instant::now());
         classes.remove_expired(Instant::now());
         metrics.classes.set(classes.len() as i64);
         metrics.class_bytes.set(classes.bytes() as i64);
+    }
+}
+
+async fn warn_of_certificates(current: Current) {
+    loop {
+        sleep(CERTIFICATE_WARNING_INTERVAL).await;
+        let generation = current.borrow().clone();
+        generation.certificates.warnings(&generation.config).iter().for_each(|it| warn!("{it}"));
     }
 }

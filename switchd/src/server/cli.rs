@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::Switch;
+use crate::certificates::Certificates;
 use crate::config::Config;
 
 const SIGNALS: &str = "\
@@ -54,7 +55,14 @@ pub fn main() -> ExitCode {
 fn run(arguments: &Arguments) -> Result<(), Box<dyn Error>> {
     let config = Config::load(&arguments.config)?;
     if arguments.check {
-        config.log_warnings();
+        super::log_warnings(&config, &Certificates::new()?);
+        if !config.certificate_flaws().is_empty() {
+            return Err(format!(
+                "{}: some clients would refuse a certificate",
+                arguments.config.display()
+            )
+            .into());
+        }
         writeln!(std::io::stdout(), "{} is valid: {config}", arguments.config.display())?;
         return Ok(());
     }

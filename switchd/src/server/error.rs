@@ -16,6 +16,8 @@ pub enum StartError {
     Transparency(io::Error),
     #[error("cannot open the access log {}: {source}", path.display())]
     AccessLog { path: PathBuf, source: io::Error },
+    #[error("cannot use `state_dir` under [acme]: {0}")]
+    Acme(io::Error),
     #[error("{0} cannot change in a reload; send SIGUSR2, and a new process takes over with it")]
     Fixed(&'static str),
     #[error("{0} overlaps an address that the old process listens on; this change needs a restart")]

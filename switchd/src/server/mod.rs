@@ -25,11 +25,11 @@ use self::descriptors::Descriptors;
 use self::ports::{InheritedSocket, Ports};
 use self::worker::WorkerHandle;
 use crate::admin::RecentStats;
+use crate::certificates::Certificates;
 use crate::config::{Config, ConfigError, Members};
-use crate::front::Admission;
 use crate::generation::Generation;
 use crate::telemetry::{Metrics, ReloadOutcome};
-use crate::{sys, tasks};
+use crate::{acme, sys, tasks};
 
 const FIRST_CHECKS_TIMEOUT: Duration = Duration::from_millis(250);
 
@@ -69,7 +69,6 @@ impl Switch {
     async fn prepare(config: Config, inherited: Vec<InheritedSocket>) -> Result<Self, StartError> {
         let descriptor_limit = sys::raise_descriptor_limit();
         let ports = Ports::open(&config, inherited).await?;
-        config.log_warnings();
         let resolver = Resolver::for_operator().with_max_lifetime(config.health.resolve_interval);
         let members = tasks::find_members(&config, &resolver, &Members::new()).await;
         let whole = config.with_members(&members);
@@ -82,10 +81,12 @@ impl Switch {
             descriptors.pipes,
         )?);
         reopen_access_log(&generation, &config)?;
+        acme::prepare(&config, &generation.certificates).map_err(StartError::Acme)?;
+        log_warnings(&config, &generation.certificates);
         let idle_upstreams = descriptors.idle_upstreams.div_ceil(config.workers);
-        let admission = Arc::new(Admission::new(descriptors.connections));
+        let admissions = descriptors.admissions();
         let spawn = |number| {
-            WorkerHandle::spawn(number, generation.clone(), admission.clone(), idle_upstreams)
+            WorkerHandle::spawn(number, generation.clone(), admissions.clone(), idle_upstreams)
         };
         let mut switch = Self {
             workers: (0..config.workers).map(spawn).collect::<Result<_, _>>()?,
@@ -107,6 +108,7 @@ impl Switch {
         let query_sockets = self.query_sockets(&self.config).await?;
         self.background.serve_admin(&self.current.subscribe(), &self.ports, &self.stats)?;
         self.update_workers(query_sockets).await?;
+        self.background.start_site_tasks(&self.current.subscribe());
         let generation = self.generation();
         generation.listening.iter().for_each(|address| info!("listening on {address}"));
         let config = &generation.config;
@@ -154,7 +156,9 @@ impl Switch {
         }
         let ports = self.ports.for_config(&config).await?;
         let query_sockets = self.query_sockets(&config).await?;
-        config.log_warnings();
+        let certificates = &self.generation().certificates;
+        acme::prepare(&config, certificates).map_err(StartError::Acme)?;
+        log_warnings(&config, certificates);
         let members =
             tasks::find_members(&config, &self.generation().resolver, &self.members).await;
         reopen_access_log(&self.generation(), &config)?;
@@ -256,6 +260,11 @@ impl Switch {
         }
         outcome
     }
+}
+
+fn log_warnings(config: &Config, certificates: &Certificates) {
+    let warnings = config.warnings().into_iter().chain(certificates.warnings(config));
+    warnings.chain(config.certificate_flaws()).for_each(|warning| warn!("{warning}"));
 }
 
 fn reopen_access_log(generation: &Generation, config: &Config) -> Result<(), StartError> {

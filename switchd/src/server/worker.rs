@@ -14,7 +14,7 @@ use tokio::time::sleep;
 
 use super::acceptor::Acceptor;
 use super::ports::ClientPort;
-use crate::front::{Admission, ListenerConfig, WorkerState};
+use crate::front::{Admissions, ListenerConfig, WorkerState};
 use crate::generation::Generation;
 use crate::io::batching;
 use crate::proxy::IcpQueries;
@@ -52,7 +52,7 @@ impl WorkerHandle {
     pub fn spawn(
         number: usize,
         generation: Arc<Generation>,
-        admission: Arc<Admission>,
+        admissions: Admissions,
         idle_upstreams: usize,
     ) -> io::Result<Self> {
         let pauses = generation.metrics.batching_pauses.clone();
@@ -61,7 +61,7 @@ impl WorkerHandle {
         let (updates, inbox) = mpsc::channel(1);
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-            let state = Rc::new(WorkerState::new(idle_upstreams, admission));
+            let state = Rc::new(WorkerState::new(idle_upstreams, admissions));
             let worker = Rc::new(Worker { number, state, generation: generation.into() });
             LocalSet::new().block_on(&runtime, worker.run(inbox));
             runtime.shutdown_background();
@@ -103,18 +103,35 @@ impl Worker {
             let outcome = self.update_acceptors(&mut acceptors, ports).await;
             let _ = done.send(outcome.and(self.start_queries(query_socket)));
         }
-        for acceptor in acceptors {
+        self.drain(acceptors).await;
+    }
+
+    async fn drain(&self, acceptors: Vec<Acceptor>) {
+        let generation = self.generation();
+        let deadline = Instant::now() + generation.config.limits.drain_timeout;
+        let WorkerState { clients, caches, .. } = &*self.state;
+        // The requests in flight may yet miss, and with no successor nobody else would fetch for them.
+        let stays_open = |it: &Acceptor| it.is_parent() && !generation.upgrade_feed.is_replaced();
+        let (mut parents, others): (Vec<_>, Vec<_>) = acceptors.into_iter().partition(stays_open);
+        for acceptor in others {
             acceptor.close().await;
         }
-
-        let connections = &self.state.connections;
-        let deadline = Instant::now() + self.generation().config.limits.drain_timeout;
-        while !connections.is_empty() && Instant::now() < deadline {
-            connections.shed_idle_since(Instant::now() - IDLE_GRACE);
+        let is_done = || clients.table.is_empty() && caches.table.is_empty();
+        while !(is_done() && parents.is_empty()) && Instant::now() < deadline {
+            // A connection of HTTP/2 sends its GOAWAY in this pause, and is then no longer idle.
             sleep(DRAIN_POLL_INTERVAL).await;
+            for group in [clients, caches] {
+                group.table.shed_idle_since(Instant::now() - IDLE_GRACE);
+            }
+            // The gauge counts the clients of all workers.
+            if generation.metrics.connections.get() == 0 {
+                for acceptor in parents.drain(..) {
+                    acceptor.close().await;
+                }
+            }
         }
         // Each connection closes itself, so that a client can tell if its response was cut.
-        connections.shed_all();
+        [clients, caches].iter().for_each(|group| group.table.shed_all());
         sleep(DRAIN_POLL_INTERVAL).await;
     }
 
@@ -127,8 +144,7 @@ impl Worker {
         let mut former = std::mem::take(acceptors);
         let mut outcome = Ok(());
         for (listener, port) in generation.config.listeners.iter().zip(ports) {
-            let config =
-                ListenerConfig { generation: generation.clone(), listener: listener.clone() };
+            let config = ListenerConfig::new(generation.clone(), listener.clone());
             if let Some(position) = former.iter().position(|acceptor| acceptor.is_on(&port)) {
                 former[position].set_config(config);
                 acceptors.push(former.swap_remove(position));
@@ -159,10 +175,7 @@ impl Worker {
             let metrics = &self.generation().metrics;
             let expired = self.state.pool.sweep(Instant::now());
             metrics.limits[Limit::UpstreamIdle].inc_by(expired as u64);
-            // The client that is waiting for room may be another worker's.
-            if self.state.admission.is_crowded() {
-                self.state.make_room(metrics);
-            }
+            self.state.make_room_if_crowded(metrics);
         }
     }
 }

@@ -116,6 +116,14 @@ pub fn outgoing(destination: SocketAddr, source: Option<IpAddr>) -> io::Result<T
     Ok(socket.into())
 }
 
+/// A connection to a Unix socket. It is made at once, or fails with "would block" while the server's
+/// queue is full. It is given as TCP, since the switch makes only calls that both families take.
+pub fn connect_unix(path: &Path) -> io::Result<TcpStream> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.connect(&socket2::SockAddr::unix(path)?)?;
+    Ok(socket.into())
+}
+
 /// Where a connection was going before NAT. The option depends on the peer's family, not the socket's.
 pub fn original_destination(
     socket: impl AsFd,

@@ -6,7 +6,7 @@ use lbl5::http::FORWARDS_FIELD;
 
 use crate::generation::{CacheHandle, Generation};
 use crate::outcome::Fault;
-use crate::upstream::Dial;
+use crate::upstream::{Destination, Dial};
 
 /// Every cache answers this request by itself, if only to complain of no Host. So an origin
 /// that fails cannot fail the check.
@@ -42,7 +42,7 @@ async fn check(generation: &Generation, index: usize) -> Result<Duration, Fault>
     let timeout = generation.config.health.check_timeout;
     let addresses = generation.resolver.resolve(Instant::now(), &cache.http).await?;
     let start = Instant::now();
-    let dialled = generation.dialer.dial(&addresses, None, timeout).await;
+    let dialled = generation.dialer.dial(&Destination::plain(addresses), timeout).await;
     let upstream =
         dialled.inspect_err(|_| generation.resolver.note_unreachable(start, &cache.http))?;
     let handshake = start.elapsed();

@@ -2,12 +2,14 @@
 
 mod checks;
 mod members;
+mod origin_checks;
 mod purge_sender;
 mod reports;
 mod squid_digests;
 
 pub use checks::run_health_checks;
 pub use members::find_members;
+pub use origin_checks::run_origin_checks;
 pub use purge_sender::{SENDERS_PER_CACHE, send_purges};
 pub use reports::ReportPoller;
 pub use squid_digests::fetch_squid_digests;

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use lbl5::http::KEY_FIELD;
 use lbl5::url::Url;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -10,7 +11,7 @@ use tracing::warn;
 use crate::generation::{CacheHandle, Generation};
 use crate::outcome::Fault;
 use crate::telemetry::PurgeOutcome;
-use crate::upstream::{Dial, Upstream};
+use crate::upstream::{Destination, Dial, Upstream};
 
 /// How many purges may be under way to one cache at once.
 pub const SENDERS_PER_CACHE: usize = 4;
@@ -70,35 +71,27 @@ async fn send(
     connection: &mut Option<Upstream>,
 ) -> Result<u16, Fault> {
     let cache = &generation.config.caches[index];
-    let mut host = Vec::new();
-    let parsed = Url::parse(url).ok_or(Fault::Malformed)?;
-    parsed.authority().write_to(&mut host);
-    let request_target =
-        if cache.takes_absolute_form(parsed) { url } else { &url["http://".len() + host.len()..] };
-    let request = [
-        b"PURGE ",
-        request_target,
-        b" HTTP/1.1\r\nHost: ",
-        &host,
-        b"\r\nVia: 1.1 ",
-        generation.via.as_bytes(),
-        b"\r\n\r\n",
-    ];
+    let parsed = Url::parse_any_scheme(url).ok_or(Fault::Malformed)?;
+    let mut request = b"PURGE ".to_vec();
+    match cache.takes_absolute_form(parsed) {
+        true => request.extend(url),
+        false => parsed.write_origin_form(&mut request),
+    }
+    request.extend(b" HTTP/1.1\r\nHost: ");
+    parsed.authority().write_to(&mut request);
+    if generation.config.sends_keys {
+        request.extend([b"\r\n", KEY_FIELD.as_bytes(), b": ", url].concat());
+    }
+    request.extend(format!("\r\nVia: 1.1 {}\r\n\r\n", generation.via).bytes());
 
     let upstream = match connection.take().filter(Upstream::is_quiet) {
         Some(upstream) => upstream,
         None => {
-            generation
-                .dialer
-                .dial(
-                    &generation.resolver.resolve(Instant::now(), &cache.http).await?,
-                    None,
-                    TIMEOUT,
-                )
-                .await?
+            let addresses = generation.resolver.resolve(Instant::now(), &cache.http).await?;
+            generation.dialer.dial(&Destination::plain(addresses), TIMEOUT).await?
         }
     };
     let answer;
-    (answer, *connection) = upstream.request(&request.concat(), TIMEOUT).await?;
+    (answer, *connection) = upstream.request(&request, TIMEOUT).await?;
     Ok(answer.status)
 }

@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use crate::generation::{CacheHandle, Generation};
 use crate::outcome::Fault;
 use crate::telemetry::Limit;
-use crate::upstream::Dial;
+use crate::upstream::{Destination, Dial};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -65,7 +65,7 @@ async fn fetch(
     };
     let download = async {
         let addresses = generation.resolver.resolve(Instant::now(), server).await?;
-        let upstream = generation.dialer.dial(&addresses, None, TIMEOUT).await?;
+        let upstream = generation.dialer.dial(&Destination::plain(addresses), TIMEOUT).await?;
         tokio::time::timeout(TIMEOUT, upstream.download(request.as_bytes(), keep))
             .await
             .unwrap_or(Err(Fault::Timeout))

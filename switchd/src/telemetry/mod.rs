@@ -6,8 +6,8 @@ mod metrics;
 pub use access_log::{AccessLog, AccessLogSettings, RequestLog};
 use l5_host::log::Throttle;
 pub use metrics::{
-    CacheCounters, FIRST_BYTE_BOUNDS, Limit, Metrics, PurgeOutcome, ReloadOutcome, Side, Source,
-    StatusClass,
+    CacheCounters, FIRST_BYTE_BOUNDS, HandshakeOutcome, Limit, Metrics, OrderOutcome, PurgeOutcome,
+    ReloadOutcome, Side, Source, StatusClass,
 };
 
 /// One throttle for each kind of warning, so that no kind can hide another.

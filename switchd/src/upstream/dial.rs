@@ -1,15 +1,23 @@
-use std::net::{IpAddr, SocketAddr};
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dashmap::DashSet;
+use l5_host::log::Throttle;
+use rustls::ClientConnection;
 use tokio::net::{TcpSocket, TcpStream};
+use tracing::warn;
 
-use super::Upstream;
-use crate::config::Config;
-use crate::io::Transport;
+use super::{Destination, Kind, Stream, Upstream};
+use crate::config::{Config, Origin, OriginAddress};
+use crate::io::{Buffer, TlsStream, Transport};
 use crate::outcome::Fault;
 use crate::sys;
+
+/// No event says when a Unix socket's queue has room again.
+const FULL_QUEUE_PAUSE: Duration = Duration::from_millis(10);
 
 /// While other addresses remain, one that swallows packets is given only this long.
 const ADDRESS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -21,20 +29,20 @@ type Ends = (SocketAddr, SocketAddr);
 pub trait Dial: Clone + 'static {
     type Stream: Transport;
 
-    /// Connects to the first of `addresses` that accepts. `source` may be another host's address.
+    /// Connects to the first of the destination's addresses that accepts.
     async fn dial(
         &self,
-        addresses: &[SocketAddr],
-        source: Option<IpAddr>,
+        destination: &Destination<'_>,
         timeout: Duration,
     ) -> Result<Upstream<Self::Stream>, Fault>;
 }
 
-/// Opens TCP connections.
+/// Opens real connections.
 #[derive(Clone, Default)]
 pub struct Dialer {
     /// The open connections, if the switch intercepts and so could be handed one of them back.
     open: Option<Arc<DashSet<Ends>>>,
+    warnings: Arc<Throttle>,
 }
 
 /// A connection stays on its dialer's list for as long as this lives.
@@ -49,7 +57,7 @@ impl Drop for Registration {
 impl Dialer {
     pub fn for_config(&self, config: &Config) -> Self {
         let intercepts = config.listeners.iter().any(|listener| listener.interception().is_some());
-        Self { open: intercepts.then(|| self.open.clone().unwrap_or_default()) }
+        Self { open: intercepts.then(|| self.open.clone().unwrap_or_default()), ..self.clone() }
     }
 
     /// Whether this switch made the connection from `source` to `destination`.
@@ -60,8 +68,20 @@ impl Dialer {
     async fn connect(
         &self,
         address: SocketAddr,
-        source: Option<IpAddr>,
-    ) -> std::io::Result<Upstream> {
+        destination: &Destination<'_>,
+    ) -> io::Result<Upstream> {
+        let partition = destination.partition();
+        let source = match destination.kind {
+            Kind::Origin(Origin { address: OriginAddress::Unix(path), .. }) => {
+                return Ok(Upstream::new(
+                    Stream::Plain(connect_unix(path).await?),
+                    address,
+                    partition,
+                ));
+            }
+            Kind::From(source) => Some(source),
+            Kind::Plain | Kind::Origin(_) => None,
+        };
         let stream =
             TcpSocket::from_std_stream(sys::outgoing(address, source)?).connect(address).await?;
         let mut _registration = None;
@@ -70,36 +90,91 @@ impl Dialer {
             open.insert(ends);
             _registration = Some(Box::new(Registration(open.clone(), ends)));
         }
-        Ok(Upstream { source, _registration, ..Upstream::new(stream, address) })
+        Ok(Upstream { _registration, ..Upstream::new(Stream::Plain(stream), address, partition) })
+    }
+
+    /// Adds TLS to a new connection, if its origin takes that.
+    async fn secure(&self, mut upstream: Upstream, origin: &Origin) -> Result<Upstream, Fault> {
+        upstream.stream = match (upstream.stream, &origin.tls) {
+            (Stream::Plain(socket), Some((settings, name))) => {
+                let session = ClientConnection::new(settings.clone(), name.clone());
+                let session = session.map_err(|_| Fault::Handshake)?;
+                let stream = Box::new(TlsStream::new(socket, session, Buffer::default()));
+                stream.handshake().await.map_err(|error| self.explain_handshake(origin, &error))?;
+                Stream::Tls(stream)
+            }
+            (stream, _) => stream,
+        };
+        Ok(upstream)
+    }
+
+    fn explain_handshake(&self, origin: &Origin, error: &io::Error) -> Fault {
+        use rustls::CertificateError::{NotValidForName, NotValidForNameContext, UnknownIssuer};
+        use rustls::Error::{InvalidCertificate, InvalidMessage};
+        let (fault, remedy) = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(InvalidCertificate(UnknownIssuer)) => (
+                Fault::Unverified,
+                "; if its certificate authority is your own, name that in the config",
+            ),
+            Some(InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) => {
+                (Fault::Unverified, "; `origin_name` sets the name that is expected")
+            }
+            Some(InvalidCertificate(_)) => (Fault::Unverified, ""),
+            Some(InvalidMessage(_)) => (Fault::Handshake, "; it may speak plain HTTP"),
+            _ => (Fault::Handshake, ""),
+        };
+        if self.warnings.allows() {
+            // The text has names from the peer's certificate.
+            let cause = error.to_string().replace(char::is_control, " ");
+            warn!("TLS to {} failed: {cause}{remedy}", origin.address);
+        }
+        fault
+    }
+}
+
+async fn connect_unix(path: &Path) -> io::Result<TcpStream> {
+    loop {
+        match sys::connect_unix(path) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                tokio::time::sleep(FULL_QUEUE_PAUSE).await
+            }
+            connected => return TcpStream::from_std(connected?),
+        }
     }
 }
 
 impl Dial for Dialer {
-    type Stream = TcpStream;
+    type Stream = Stream;
 
     async fn dial(
         &self,
-        addresses: &[SocketAddr],
-        source: Option<IpAddr>,
+        destination: &Destination<'_>,
         timeout: Duration,
     ) -> Result<Upstream, Fault> {
         let deadline = Instant::now() + timeout;
+        let addresses = &destination.addresses;
         let mut fault = Fault::Unresolved;
         for (index, &address) in addresses.iter().enumerate() {
             let now = Instant::now();
             let left = (addresses.len() - index) as u32;
             let share = (deadline.saturating_duration_since(now) / left).min(ADDRESS_TIMEOUT);
             let give_up = if left == 1 { deadline } else { now + share };
-            fault = match tokio::time::timeout_at(give_up.into(), self.connect(address, source))
-                .await
-            {
-                Ok(Ok(upstream)) => return Ok(upstream),
-                Ok(Err(error)) if sys::is_shortage(&error) && sys::has_source_for(address) => {
-                    Fault::LocalShortage
-                }
-                Ok(Err(_)) => Fault::Unreachable,
-                Err(_) => Fault::ConnectTimeout,
-            };
+            fault =
+                match tokio::time::timeout_at(give_up.into(), self.connect(address, destination))
+                    .await
+                {
+                    Ok(Ok(upstream)) => {
+                        let Kind::Origin(origin) = destination.kind else { return Ok(upstream) };
+                        let secured =
+                            tokio::time::timeout_at(deadline.into(), self.secure(upstream, origin));
+                        return secured.await.unwrap_or(Err(Fault::ConnectTimeout));
+                    }
+                    Ok(Err(error)) if sys::is_shortage(&error) && sys::has_source_for(address) => {
+                        Fault::LocalShortage
+                    }
+                    Ok(Err(_)) => Fault::Unreachable,
+                    Err(_) => Fault::ConnectTimeout,
+                };
         }
         Err(fault)
     }

@@ -1,9 +1,9 @@
-//! The switch's own requests: checks, purges, probes and Squid's digests.
+//! The switch's own requests: checks, purges, probes, Squid's digests and ACME.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use lbl5::http::{BodyTracker, HeadLimits, ResponseHead};
+use lbl5::http::{BodyTracker, Fields, HeadLimits, ResponseHead};
 use tokio::time::{sleep, timeout};
 
 use super::Upstream;
@@ -24,8 +24,12 @@ pub struct Answer {
 }
 
 impl Answer {
+    pub fn fields(&self) -> Option<Fields<'_>> {
+        Some(ResponseHead::parse(&self.head, "GET", HeadLimits::default()).ok()??.fields)
+    }
+
     pub fn field(&self, name: &str) -> Option<&[u8]> {
-        ResponseHead::parse(&self.head, "GET", HeadLimits::default()).ok()??.fields.get(name)
+        self.fields()?.get(name)
     }
 }
 
@@ -89,8 +93,9 @@ impl<S: Transport> Upstream<S> {
         inbox: &mut Buffer,
     ) -> Result<(Answer, BodyTracker, bool), Fault> {
         self.stream.send(request, &[]).await.map_err(|_| Fault::Closed)?;
+        let method = if request.starts_with(b"HEAD ") { "HEAD" } else { "GET" };
         loop {
-            let head = ResponseHead::parse(inbox, "GET", HeadLimits::default())
+            let head = ResponseHead::parse(inbox, method, HeadLimits::default())
                 .map_err(|_| Fault::Malformed)?;
             let facts = head.map(|head| (head.len, head.status, head.framing, head.keep_alive()));
             let Some((len, status, framing, keep_alive)) = facts else {

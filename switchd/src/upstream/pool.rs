@@ -1,21 +1,19 @@
 use std::cell::{Cell, RefCell};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use tokio::net::TcpStream;
 
-use super::Upstream;
+use super::{Destination, Partition, Stream, Upstream};
 use crate::io::Transport;
 
-/// Where a connection goes, and the client whose address it comes from.
-type PoolKey = (SocketAddr, Option<IpAddr>);
+type PoolKey = (SocketAddr, Partition);
 
 /// Connections with the times at which they became idle, the newest last.
 type Idle<S> = Vec<(Upstream<S>, Instant)>;
 
 /// One worker's idle upstream connections. The newest is taken first, so spare ones age and close.
-pub struct Pool<S = TcpStream> {
+pub struct Pool<S = Stream> {
     idle: RefCell<HashMap<PoolKey, Idle<S>>>,
     len: Cell<usize>,
     capacity: usize,
@@ -35,14 +33,13 @@ impl<S: Transport> Pool<S> {
     pub fn take(
         &self,
         now: Instant,
-        addresses: &[SocketAddr],
-        source: Option<IpAddr>,
+        destination: &Destination<'_>,
         max_idle: Duration,
     ) -> Option<Upstream<S>> {
         let mut idle = self.idle.borrow_mut();
         let max_idle = max_idle.min(self.lifetime.get());
-        addresses.iter().find_map(|&address| {
-            let upstreams = idle.get_mut(&(address, source))?;
+        destination.addresses.iter().find_map(|&address| {
+            let upstreams = idle.get_mut(&(address, destination.partition()))?;
             while let Some((upstream, _)) = upstreams.pop_if(|(_, since)| now < *since + max_idle) {
                 self.len.update(|len| len - 1);
                 if upstream.is_quiet() {
@@ -59,7 +56,7 @@ impl<S: Transport> Pool<S> {
             upstream.reused = true;
             self.idle
                 .borrow_mut()
-                .entry((upstream.address, upstream.source))
+                .entry((upstream.address, upstream.partition))
                 .or_default()
                 .push((upstream, now));
         }

@@ -1,10 +1,12 @@
 //! Tests with real programs from Debian.
 
+mod acme;
 mod agents;
 mod decoding;
 mod each_cache;
 mod failover;
 mod gateway;
+mod https;
 mod interception;
 mod monitoring;
 mod names;

@@ -162,3 +162,29 @@ tests:
             exp_annotations:
               summary: "The access log of s is losing lines."
               description: "Its disk is full, or its reader is slow."
+
+  - interval: 1m
+    input_series:
+      - {series: 'l5_certificate_expiring{instance="s",certificate="a.pem"}', values: 1x90}
+      - {series: 'l5_certificate_expiring{instance="s",certificate="b.test"}', values: 1x5 0x85}
+    alert_rule_test:
+      - alertname: Lbl5CertificateExpiring
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: s, certificate: a.pem}
+            exp_annotations:
+              summary: "The certificate a.pem at s is near its end, or missing."
+              description: "Renew it and reload. If ACME renews it, `l5 status` says why that fails."
+
+  - interval: 1m
+    input_series:
+      - {series: 'l5_origin_up{instance="s",pool="p",origin="http://a"}', values: 0x30}
+      - {series: 'l5_origin_up{instance="s",pool="p",origin="http://b"}', values: 1x30}
+    alert_rule_test:
+      - alertname: Lbl5OriginDown
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: s, pool: p, origin: "http://a"}
+            exp_annotations:
+              summary: "Origin http://a of pool p is out, as s sees it."
+              description: "`l5 status` says why."

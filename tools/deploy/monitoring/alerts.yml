@@ -92,3 +92,19 @@ groups:
         annotations:
           summary: "The access log of {{ $labels.instance }} is losing lines."
           description: "Its disk is full, or its reader is slow."
+
+      - alert: Lbl5CertificateExpiring
+        expr: l5_certificate_expiring == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate {{ $labels.certificate }} at {{ $labels.instance }} is near its end, or missing."
+          description: "Renew it and reload. If ACME renews it, `l5 status` says why that fails."
+
+      - alert: Lbl5OriginDown
+        expr: l5_origin_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Origin {{ $labels.origin }} of pool {{ $labels.pool }} is out, as {{ $labels.instance }} sees it."
+          description: "`l5 status` says why."

@@ -74,20 +74,48 @@ function showCaches({ caches }) {
   table(byId("caches"), headings, caches.map(row));
 }
 
+/** A card with no rows is left out. */
+function showCard(id, headings, rows) {
+  byId(id).closest("section").hidden = !rows.length;
+  table(byId(id), headings, rows);
+}
+
+function showOrigins({ pools }) {
+  const row = (pool, origin) => [
+    element("span", {}, origin.address, element("small", {}, `${origin.backup ? "backup " : ""}for ${pool.name}`)),
+    element("span", {}, pill(origin.state, origin.state), element("small", {}, origin.problem ?? "")),
+    ...[origin.in_flight, origin.requests, origin.failures].map(count),
+  ];
+  const rows = pools.flatMap((pool) => pool.origins.map((origin) => row(pool, origin)));
+  showCard("origins", ["Origin", "State", "In flight", "Requests", "Failures"], rows);
+}
+
+function validity({ expires, expiring }) {
+  if (expires == null) return pill("second", "not issued yet");
+  const left = expires - Date.now() / 1000;
+  return left < 0 ? pill("third", "expired") : pill(expiring ? "second" : "good", `${age(left)} left`);
+}
+
+function showCertificates({ certificates }) {
+  const row = (it) => [it.name, element("span", {}, validity(it), element("small", {}, it.problem ?? "")), it.acme ? "ACME" : "file"];
+  showCard("certificates", ["Certificate", "State", "From"], certificates.map(row));
+}
+
+/** With none chosen, the switch takes the first listener for the URL's scheme. */
 function offerListeners({ listeners }) {
-  const [select, addresses] = [byId("listener"), listeners.map((it) => it.address)];
-  select.hidden = addresses.length < 2;
+  const [select, addresses] = [byId("listener"), ["", ...listeners.map((it) => it.address)]];
+  select.hidden = listeners.length < 2;
   if (String(addresses) !== String([...select.options].map((option) => option.value))) {
-    select.replaceChildren(...addresses.map((address) => element("option", {}, address)));
+    select.replaceChildren(...addresses.map((value) => element("option", { value }, value || "any listener")));
   }
 }
 
 function show(status, history) {
-  const listeners = status.listeners.map(({ address, mode }) => `${mode} on ${address}`);
+  const listeners = status.listeners.map(({ address, mode, tls }) => `${mode}${tls ? " with TLS" : ""} on ${address}`);
   const about = [...listeners, `policy ${status.policy}`, `up ${age(status.uptime_seconds)}`, `version ${status.version}`];
   byId("about").textContent = about.join(" · ");
   showVerdict(verdict(status), status.reload_error && `The last reload was refused: ${status.reload_error}`);
-  [showFigures, showReasons, showCaches, offerListeners].forEach((part) => part(status));
+  [showFigures, showReasons, showCaches, showOrigins, showCertificates, offerListeners].forEach((part) => part(status));
   flow(byId("flow"), status);
   const rates = { first: "to_caches_per_second", second: "to_origin_per_second", third: "errors_per_second" };
   chart(byId("traffic"), history, rates, count);
@@ -114,7 +142,8 @@ async function explain() {
   if (!question.has("url")) return;
   byId("url").value = question.get("url");
   const answer = await ask(`explain?${question}`).catch((error) => ({ why: error.message, caches: [] }));
-  byId("why").replaceChildren(element("b", {}, answer.url ?? ""), " ", answer.why);
+  const origin = answer.pool ? ` Its pool is ${answer.pool.name}, where the next request goes to ${answer.origin}.` : "";
+  byId("why").replaceChildren(element("b", {}, answer.url ?? ""), " ", answer.why, origin);
   const row = (cache) => [
     cache.name,
     holding(cache),
@@ -129,7 +158,7 @@ async function explain() {
 
 byId("ask").addEventListener("submit", (event) => {
   event.preventDefault();
-  const listener = byId("listener").hidden ? {} : { listener: byId("listener").value };
+  const listener = byId("listener").value ? { listener: byId("listener").value } : {};
   history.replaceState(null, "", `#${new URLSearchParams({ url: byId("url").value, ...listener })}`);
   explain();
 });

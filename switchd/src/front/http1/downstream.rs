@@ -9,7 +9,7 @@ use lbl5::http::{
 
 use crate::front::ListenerState;
 use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
-use crate::proxy::{Downstream, HeadOptions, ResponseBody};
+use crate::proxy::{Downstream, HeadOptions, OwnResponse, ResponseBody};
 
 /// Less than the ten packets that TCP sends before any acknowledgement.
 const FIRST_FLIGHT: u64 = 12 * 1024;
@@ -105,6 +105,7 @@ impl<C: Transport> Downstream for Http1Downstream<'_, C> {
         let persistence = if keeps_alive { Persistence::KeepAlive } else { Persistence::Close };
         let mut edits = ResponseEdits::new(version, persistence);
         edits.via = options.via;
+        edits.fields = options.fields;
         let mut head = Buffer::default();
         response.forward(&edits, head.tail());
         head
@@ -136,4 +137,14 @@ impl<C: Transport> Downstream for Http1Downstream<'_, C> {
     fn has_failed(&self) -> bool {
         self.stream.has_failed()
     }
+}
+
+pub fn encode_own_head(response: &OwnResponse, keeps_alive: bool) -> Vec<u8> {
+    let mut head = format!("HTTP/1.1 {}\r\n", response.status).into_bytes();
+    for (name, value) in &response.fields {
+        head.extend([name.as_bytes(), b": ", value, b"\r\n"].concat());
+    }
+    let close = if keeps_alive { "" } else { "Connection: close\r\n" };
+    head.extend(format!("Content-Length: {}\r\n{close}\r\n", response.body.len()).bytes());
+    head
 }

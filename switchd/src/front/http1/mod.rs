@@ -10,60 +10,67 @@ mod session;
 use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
-use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep_until};
 
+pub use self::downstream::encode_own_head;
 use self::session::{Next, Peer, Session};
-use super::connection_table::ConnectionState;
-use super::{ListenerState, WorkerState};
-use crate::io::{Buffer, Phase, Transport, Watchdog};
+use super::Accepted;
+use super::tls::Secured;
+use crate::io::{Buffer, Phase, TlsStream, Transport, Watchdog};
 use crate::proxy::Client;
 use crate::telemetry::{Limit, RequestLog};
 
 pub struct Connection<C> {
-    worker: Rc<WorkerState>,
-    listener: Rc<ListenerState>,
-    state: Rc<ConnectionState>,
+    accepted: Accepted,
     peer: Peer<C>,
-    _slot: Option<OwnedSemaphorePermit>,
+}
+
+impl Connection<TcpStream> {
+    /// `dialled` is where an intercepted connection was going.
+    pub fn plain(
+        accepted: Accepted,
+        stream: TcpStream,
+        address: SocketAddr,
+        dialled: Option<SocketAddr>,
+    ) -> Self {
+        let client = Client::new(address, dialled);
+        Self {
+            accepted,
+            peer: Peer { stream, client, inbox: Buffer::default(), pinned: None, permit: None },
+        }
+    }
+}
+
+impl Connection<TlsStream> {
+    pub fn secured(accepted: Accepted, Secured { stream, client, permit }: Secured) -> Self {
+        Self {
+            accepted,
+            peer: Peer { stream, client, inbox: Buffer::default(), pinned: None, permit },
+        }
+    }
 }
 
 impl<C: Transport + 'static> Connection<C> {
-    /// `dialled` is where an intercepted connection was going.
-    pub fn new(
-        worker: Rc<WorkerState>,
-        listener: Rc<ListenerState>,
-        (stream, address): (C, SocketAddr),
-        dialled: Option<SocketAddr>,
-        slot: Option<OwnedSemaphorePermit>,
-    ) -> Self {
-        listener.config().generation.metrics.connections.inc();
-        let client = Client::new(address, dialled);
-        let peer = Peer { stream, client, inbox: Buffer::default(), pinned: None, permit: None };
-        Self {
-            state: worker.connections.insert(Instant::now()),
-            worker,
-            listener,
-            peer,
-            _slot: slot,
-        }
-    }
-
-    /// Serves the connection in a task of its own.
-    pub fn spawn(mut self) {
-        tokio::task::spawn_local(async move {
-            let head_timeout = self.listener.config().generation.config.limits.head_timeout;
-            let first_deadline = self.state.activity.progress.get() + head_timeout;
+    #[expect(clippy::manual_async_fn, reason = "an async fn would hold two copies of `self`")]
+    pub fn run(mut self) -> impl Future<Output = ()> {
+        async move {
+            let head_timeout =
+                self.accepted.listener.config().generation.config.limits.head_timeout;
+            let first_deadline = self.accepted.state.activity.progress.get() + head_timeout;
             let mut timer = pin!(sleep_until(first_deadline.into()));
-            let mut next =
-                boxed(|| self.step(timer.as_mut(), async |it| opening::open(it).await)).await;
+            // A client of TLS has been admitted before its handshake.
+            let mut next = Next::Request;
+            if self.peer.client.tls.is_none() {
+                next =
+                    boxed(|| self.step(timer.as_mut(), async |it| opening::open(it).await)).await;
+            }
             let mut limit = Limit::HeadTimeout;
             while let Next::Request = next {
-                self.state.activity.enter(Phase::Idle, Instant::now());
+                self.accepted.state.activity.enter(Phase::Idle, Instant::now());
                 if !poll_fn(|cx| self.poll_request(cx, timer.as_mut(), limit)).await {
                     return;
                 }
@@ -74,7 +81,7 @@ impl<C: Transport + 'static> Connection<C> {
             if !matches!(next, Next::Drop) {
                 boxed(|| self.step(timer, async |it| it.end(next).await)).await;
             }
-        });
+        }
     }
 
     /// Does the work under the config in force, unless the connection is shed first.
@@ -83,13 +90,13 @@ impl<C: Transport + 'static> Connection<C> {
         timer: Pin<&mut Sleep>,
         work: impl AsyncFnOnce(&mut Session<'_, C>) -> Next,
     ) -> Next {
-        let config = self.listener.config();
-        let state = &*self.state;
+        let Accepted { worker, listener, state, .. } = &self.accepted;
+        let config = listener.config();
         let mut session = Session {
-            worker: &self.worker,
+            worker,
             generation: &config.generation,
             listener: &config.listener,
-            listener_state: &self.listener,
+            listener_state: listener,
             activity: &state.activity,
             peer: &mut self.peer,
             watchdog: Watchdog(timer),
@@ -116,6 +123,7 @@ impl<C: Transport + 'static> Connection<C> {
         limit: Limit,
     ) -> Poll<bool> {
         let Peer { stream, inbox, .. } = &mut self.peer;
+        let Accepted { listener, state, .. } = &self.accepted;
         let follows_a_request = limit == Limit::ClientIdle;
         // Some clients end a POST with a stray line break, which begins no request.
         while inbox.is_empty()
@@ -124,13 +132,13 @@ impl<C: Transport + 'static> Connection<C> {
             match stream.poll_receive(cx, inbox) {
                 Poll::Ready(Ok(1..)) => continue,
                 Poll::Ready(_) => return Poll::Ready(false),
-                Poll::Pending if self.state.poll_shed(cx).is_ready() => return Poll::Ready(false),
+                Poll::Pending if state.poll_shed(cx).is_ready() => return Poll::Ready(false),
                 Poll::Pending => {}
             }
-            let generation = &self.listener.config().generation;
+            let generation = &listener.config().generation;
             let limits = &generation.config.limits;
             let timeout = if follows_a_request { limits.client_idle } else { limits.head_timeout };
-            ready!(Watchdog(timer).poll_until(cx, self.state.activity.progress.get() + timeout));
+            ready!(Watchdog(timer).poll_until(cx, state.activity.progress.get() + timeout));
             generation.metrics.limits[limit].inc();
             return Poll::Ready(false);
         }
@@ -142,11 +150,4 @@ impl<C: Transport + 'static> Connection<C> {
 fn boxed<F>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
     let room = Box::new_uninit();
     Box::write(room, make()).into()
-}
-
-impl<C> Drop for Connection<C> {
-    fn drop(&mut self) {
-        self.listener.config().generation.metrics.connections.dec();
-        self.worker.connections.remove(&self.state);
-    }
 }

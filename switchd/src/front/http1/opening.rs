@@ -6,10 +6,9 @@ use std::time::Instant;
 
 use l5_host::addresses::is_own;
 use lbl5::access::is_within;
-use lbl5::proxy_protocol::ProxyHeader;
 
 use super::session::{Next, Peer, Session};
-use crate::front::admission::TooManyConnections;
+use crate::front::accepted::{client_permit, read_proxy_header};
 use crate::io::{Buffer, Transport};
 use crate::outcome::{Refusal, TunnelReason};
 use crate::proxy::TunnelStart;
@@ -26,10 +25,13 @@ pub async fn open(session: &mut Session<'_, impl Transport>) -> Next {
 async fn admit(session: &mut Session<'_, impl Transport>) -> Result<(), Refusal> {
     let Session { generation, listener, worker, .. } = *session;
     if is_within(session.peer.client.ip(), &listener.proxy_protocol_from) {
-        read_proxy_header(session).await.ok_or(Refusal::BadProxyHeader)?;
+        let deadline = session.activity.progress.get() + generation.config.limits.head_timeout;
+        let Peer { stream, inbox, client, .. } = session.peer;
+        let header = pin!(read_proxy_header(stream, inbox, client));
+        session.watchdog.guard(|| deadline, header).await.ok_or(Refusal::BadProxyHeader)??;
     }
     let client = &session.peer.client;
-    if !listener.serves(client.ip()) {
+    if !generation.serves(listener, client.ip()) {
         return Err(Refusal::ClientDenied);
     }
     if client
@@ -39,27 +41,11 @@ async fn admit(session: &mut Session<'_, impl Transport>) -> Result<(), Refusal>
     {
         return Err(Refusal::NotIntercepted);
     }
-    let limit = generation.config.limits.connections_per_client.map(|it| it.0);
-    let permit = worker.admission.permit(client.ip(), limit).map_err(|TooManyConnections| {
-        generation.metrics.limits[Limit::ConnectionsPerClient].inc();
-        Refusal::TooManyConnections
-    })?;
-    session.peer.permit = permit.map(Box::new);
-    Ok(())
-}
-
-async fn read_proxy_header(session: &mut Session<'_, impl Transport>) -> Option<()> {
-    let deadline = session.activity.progress.get() + session.generation.config.limits.head_timeout;
-    let Peer { stream, inbox, client, .. } = session.peer;
-    loop {
-        if let Some(header) = ProxyHeader::parse(inbox).ok()? {
-            client.set_ip(header.client.unwrap_or(client.ip()).to_canonical());
-            inbox.consume(header.len);
-            return Some(());
-        }
-        let more = session.watchdog.guard(|| deadline, pin!(stream.receive(inbox))).await;
-        more?.ok().filter(|&len| len > 0)?;
+    // One cache speaks for many clients.
+    if !listener.is_parent() {
+        session.peer.permit = client_permit(&worker.clients, generation, client)?;
     }
+    Ok(())
 }
 
 /// Under TPROXY a socket's own address is the origin's, so only the listeners' addresses can show

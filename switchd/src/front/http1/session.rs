@@ -3,29 +3,23 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use lbl5::http::{Framing, HeadError, RequestHead};
+use lbl5::http::{Framing, HeadError, RequestHead, Version};
 use lbl5::proxy_protocol::ProxyHeader;
-use tokio::net::TcpStream;
 
-use super::downstream::{Http1Downstream, Response};
+use super::downstream::{Http1Downstream, Response, encode_own_head};
 use crate::config::Listener;
+use crate::front::accepted::{LINGER, linger};
 use crate::front::admission::ClientPermit;
 use crate::front::tunnel::Tunnel;
 use crate::front::{ListenerState, WorkerState};
 use crate::generation::Generation;
 use crate::io::{Activity, Buffer, Phase, Transport, Watchdog, receive_line};
 use crate::outcome::{Refusal, TunnelReason};
-use crate::proxy::{
-    Client, Connector, Context, Outcome, OwnResponse, Proxy, TunnelStart, check_not_own,
-};
-use crate::telemetry::{Limit, RequestLog, Side, StatusClass};
-use crate::upstream::{Addresses, Upstream};
-
-/// Closing with unread bytes resets the connection, and can take the last response with it. So
-/// the client gets this long to stop sending.
-const LINGER: Duration = Duration::from_secs(5);
+use crate::proxy::{Client, Context, Outcome, OwnResponse, TunnelStart, check_not_own};
+use crate::telemetry::{Limit, RequestLog};
+use crate::upstream::{Addresses, Stream, Upstream};
 
 /// What the connection does next.
 pub enum Next {
@@ -45,7 +39,7 @@ pub struct Peer<C> {
     pub client: Client,
     /// What the client has sent beyond the current head.
     pub inbox: Buffer,
-    /// See [`Proxy::pinned`].
+    /// See [`crate::proxy::Proxy::pinned`].
     pub pinned: Option<Box<Upstream>>,
     pub permit: Option<Box<ClientPermit>>,
 }
@@ -91,26 +85,14 @@ impl<C: Transport> Session<'_, C> {
         };
         self.activity.enter(Phase::AwaitingUpstream, now);
         self.begin_log(now);
-        self.log.note(|it| it.note_request(&head));
+        self.log.note(|it| it.note_request(&head, false));
 
         let Self { worker, generation, listener, activity, .. } = *self;
         let Peer { stream, client, pinned, .. } = &mut *self.peer;
         let rest = Buffer::copy_of(&bytes[head.len..]);
         let downstream = Http1Downstream::new(&*stream, rest, &head, self.listener_state);
-        let mut proxy = Proxy {
-            context: Context { generation, listener, client, activity, log: &self.log },
-            downstream: &downstream,
-            connector: Connector::new(
-                generation,
-                listener,
-                client,
-                &generation.dialer,
-                &worker.pool,
-            ),
-            queries: worker.queries.get().map(|queries| &**queries),
-            pinned,
-            watchdog: self.watchdog.reborrow(),
-        };
+        let context = Context { generation, listener, client, activity, log: &self.log };
+        let mut proxy = worker.proxy(context, &downstream, pinned, self.watchdog.reborrow());
         let outcome = proxy.serve(now, &head).await;
         let response;
         (response, self.peer.inbox) = downstream.finish();
@@ -166,39 +148,37 @@ impl<C: Transport> Session<'_, C> {
     }
 
     pub async fn refuse(&mut self, refusal: Refusal, request: Option<&RequestHead<'_>>) -> Next {
-        self.generation.metrics.refusals[refusal].inc();
         self.begin_log(Instant::now());
-        self.log.note(|it| match it.attempts {
-            0 => it.reason = refusal.into(),
-            _ => it.error = Some(refusal.into()),
-        });
-        let (status, text) = refusal.status_and_text();
-        self.answer(OwnResponse::text(status, format!("lbl5: {text}\n")), request).await
+        let response = self.context().refuse(refusal);
+        self.answer(response, request).await
     }
 
-    /// Sends a response of the switch's own, which ends the connection.
+    /// Sends a response of the switch's own.
     async fn answer(&mut self, response: OwnResponse, request: Option<&RequestHead<'_>>) -> Next {
-        let OwnResponse { status, media_type, body } = &response;
-        let head = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: {media_type}\r\nContent-Length: {}\r\n\
-             Cache-Control: no-store\r\nConnection: close\r\n\r\n",
-            body.len()
-        );
+        // An unread body would be taken for the next request.
+        let is_over = |it: &RequestHead<'_>| {
+            it.framing == Framing::NONE && it.version == Version::Http11 && it.keep_alive()
+        };
+        let keeps_alive = response.keeps_connection
+            && request.is_some_and(is_over)
+            && !self.listener_state.is_closed();
+        let head = encode_own_head(&response, keeps_alive);
         let is_head = request.is_some_and(|request| request.method == "HEAD");
-        let body: &[u8] = if is_head { &[] } else { body };
-        self.record_own_response(status, body.len());
+        let body: &[u8] = if is_head { &[] } else { &response.body };
+        self.context().record_own_response(response.code(), body.len());
         let deadline = Instant::now() + LINGER;
-        let send = pin!(self.peer.stream.send(head.as_bytes(), body));
+        let send = pin!(self.peer.stream.send(&head, body));
         match self.watchdog.guard(|| deadline, send).await {
+            Some(Ok(())) if keeps_alive => Next::Request,
             Some(Ok(())) => Next::Close,
             _ => Next::Abort,
         }
     }
 
-    pub fn open_tunnel(&mut self, mut start: TunnelStart<TcpStream>) -> Next {
+    pub fn open_tunnel(&mut self, mut start: TunnelStart<Stream>) -> Next {
         if start.reason == TunnelReason::Connect {
             start.early = Buffer::copy_of(b"HTTP/1.1 200 Connection established\r\n\r\n");
-            self.record_own_response("200", 0);
+            self.context().record_own_response(200, 0);
         }
         self.begin_log(Instant::now());
         self.log.note(|it| {
@@ -223,22 +203,22 @@ impl<C: Transport> Session<'_, C> {
     }
 
     pub async fn dial_original_destination(&self) -> Result<Upstream, Refusal> {
-        let Self { worker, generation, listener, .. } = *self;
+        let Self { worker, generation, .. } = *self;
         let client = &self.peer.client;
         let dial = async {
             check_not_own(generation, client)?;
             let dialled = client.intercepted.as_ref().ok_or(Refusal::NotIntercepted)?.dialled;
-            Connector::new(generation, listener, client, &generation.dialer, &worker.pool)
-                .connect(&Addresses::One(dialled), Side::Origin, None)
-                .await
-                .map_err(Refusal::of_origin)
+            let connector = worker.connector(self.context());
+            connector.connect_to_origin(Addresses::One(dialled)).await.map_err(Refusal::of_origin)
         };
         Box::pin(dial).await.inspect_err(|&refusal| generation.metrics.refusals[refusal].inc())
     }
 
     pub async fn end(&mut self, next: Next) -> Next {
         match next {
-            Next::Close => self.linger().await,
+            Next::Close => {
+                linger(&self.peer.stream, self.activity, &mut self.watchdog, LINGER).await
+            }
             Next::Abort => self.peer.stream.reset_on_close(),
             Next::Tunnel(tunnel) => {
                 let client = (&self.peer.stream, &mut self.peer.inbox);
@@ -250,31 +230,16 @@ impl<C: Transport> Session<'_, C> {
         Next::Drop
     }
 
-    async fn linger(&mut self) {
-        self.peer.stream.finish();
-        self.activity.enter(Phase::AwaitingClient, Instant::now());
-        let deadline = self.activity.progress.get() + LINGER;
-        let discard =
-            async { while let Ok(1..) = self.peer.stream.receive(&mut Buffer::default()).await {} };
-        self.watchdog.guard(|| deadline, pin!(discard)).await;
-    }
-
     pub fn is_intercepted(&self) -> bool {
         self.peer.client.intercepted.is_some()
     }
 
     fn begin_log(&mut self, now: Instant) {
-        if self.generation.config.access_log.is_some() {
-            self.log.begin(&self.generation.access_log, now, self.peer.client.ip());
-        }
+        self.generation.begin_log(&mut self.log, now, self.peer.client.ip());
     }
 
-    fn record_own_response(&self, status_line: &str, body_len: usize) {
-        let status = status_line.get(..3).and_then(|code| code.parse().ok()).unwrap_or_default();
-        self.generation.metrics.responses[StatusClass::of(status)].inc();
-        if let Some(entry) = self.log.entry() {
-            entry.note_response(Instant::now(), status, Some(b"text/plain"));
-            entry.bytes.set(body_len as u64);
-        }
+    fn context(&self) -> Context<'_> {
+        let Self { generation, listener, activity, .. } = *self;
+        Context { generation, listener, client: &self.peer.client, activity, log: &self.log }
     }
 }

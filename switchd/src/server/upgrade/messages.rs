@@ -44,7 +44,7 @@ pub fn apply(message: UpgradeMessage, generation: &Generation, from: UpgradePeer
     let now = Instant::now();
     match &message {
         UpgradeMessage::Written(url) => {
-            if let Some(url) = Url::parse(url) {
+            if let Some(url) = Url::parse_any_scheme(url) {
                 generation.invalidate_locally(now, url);
             }
         }

@@ -71,6 +71,8 @@ impl Switch {
     /// As [`Self::drain`], once a successor serves.
     pub(crate) async fn retire(mut self) {
         self.background.stop_admin().await;
+        self.background.stop_acme().await;
+        self.generation().upgrade_feed.note_replaced();
         self.drain_workers().await;
         let generation = self.generation();
         // The predecessor's messages reach the successor only through this process.

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use lbl5::http::RequestHead;
+use lbl5::http::{RequestHead, Version};
 use lbl5::url::Url;
 use serde::Serialize;
 
@@ -52,10 +52,14 @@ pub struct Entry {
 pub struct Fields {
     method: Option<String>,
     url: Option<String>,
+    protocol: Option<&'static str>,
     pub status: Option<u16>,
     pub route: &'static str,
     pub reason: &'static str,
     pub cache: Option<String>,
+    /// Only for an origin of a pool.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    origin: Option<String>,
     pub hit: Option<bool>,
     pub attempts: u32,
     pub error: Option<&'static str>,
@@ -130,7 +134,12 @@ impl Drop for Entry {
 }
 
 impl Fields {
-    pub fn note_request(&mut self, head: &RequestHead<'_>) {
+    pub fn note_request(&mut self, head: &RequestHead<'_>, is_http2: bool) {
+        self.protocol = Some(match head.version {
+            _ if is_http2 => "HTTP/2",
+            Version::Http10 => "HTTP/1.0",
+            Version::Http11 => "HTTP/1.1",
+        });
         self.method = Some(head.method.into());
         self.url = Some(word(&without_credentials(head.target)));
         let agent = head.fields.get("user-agent");
@@ -142,6 +151,10 @@ impl Fields {
         let mut text = Vec::with_capacity(128);
         url.write_to(&mut text);
         self.url = Some(word(&text));
+    }
+
+    pub fn note_origin(&mut self, address: &impl std::fmt::Display) {
+        self.origin = Some(word(address.to_string().as_bytes()));
     }
 
     /// For a tunnel that no request asked for.

@@ -11,6 +11,7 @@ pub enum Limit {
     HeadSize,
     HeadFields,
     HeadTimeout,
+    HandshakeTimeout,
     ClientIdle,
     UpstreamIdle,
     ConnectTimeout,
@@ -22,6 +23,10 @@ pub enum Limit {
     QueryTimeout,
     Connections,
     ConnectionsPerClient,
+    ParentConnections,
+    Handshakes,
+    Streams,
+    ControlFrames,
     PurgeMemory,
     RuleMemory,
     RetryBudget,
@@ -92,4 +97,19 @@ impl StatusClass {
 pub enum ReloadOutcome {
     Applied,
     Refused,
+}
+
+#[derive(Clone, Copy, Enum, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum HandshakeOutcome {
+    Full,
+    Resumed,
+    Failed,
+}
+
+#[derive(Clone, Copy, Enum, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum OrderOutcome {
+    Issued,
+    Failed,
 }

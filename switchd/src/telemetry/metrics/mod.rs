@@ -9,7 +9,9 @@ use std::time::SystemTime;
 pub use caches::CacheCounters;
 use enum_map::{EnumArray, EnumMap};
 use l5_host::log;
-pub use labels::{Limit, PurgeOutcome, ReloadOutcome, Side, Source, StatusClass};
+pub use labels::{
+    HandshakeOutcome, Limit, OrderOutcome, PurgeOutcome, ReloadOutcome, Side, Source, StatusClass,
+};
 use lbl5::http::HeadError;
 use lbl5::icp::Rejection;
 use lbl5::route::Reason;
@@ -49,6 +51,11 @@ pub struct Metrics {
     pub shed_connections: IntCounter,
     pub batching_pauses: IntCounter,
     pub connections: IntGauge,
+    pub parent_connections: IntGauge,
+    pub handshakes: Counters<HandshakeOutcome>,
+    pub http2_requests: IntCounter,
+    pub redirects: IntCounter,
+    pub acme_orders: Counters<OrderOutcome>,
     pub upstream_connections: IntCounter,
     pub responses: Counters<StatusClass>,
     pub first_byte: EnumMap<Source, Histogram>,
@@ -129,6 +136,22 @@ impl Metrics {
                 &["reason"],
             )?),
             connections: gauge(Opts::new("l5_client_connections", "Open client connections."), 0)?,
+            parent_connections: gauge(
+                Opts::new("l5_parent_connections", "Caches' open connections to parent listeners."),
+                0,
+            )?,
+            handshakes: each(family(
+                "l5_tls_handshakes_total",
+                "Clients' TLS handshakes.",
+                &["outcome"],
+            )?),
+            http2_requests: counter("l5_http2_requests_total", "Requests that came by HTTP/2.")?,
+            redirects: counter("l5_redirects_total", "Requests that a rule redirected.")?,
+            acme_orders: each(family(
+                "l5_acme_orders_total",
+                "Certificates ordered by ACME.",
+                &["outcome"],
+            )?),
             upstream_connections: counter(
                 "l5_upstream_connections_total",
                 "Connections opened for requests.",

@@ -5,6 +5,7 @@ use http::Method;
 use switchd::api::{Explanation, Standing};
 
 use super::AdminPort;
+use super::status::pool_table;
 use super::text::{print, time};
 
 /// Show where a request for a URL would go and why, without sending or counting it
@@ -21,9 +22,13 @@ pub struct Options {
     #[arg(long, short = 'X', default_value = "GET")]
     method: String,
 
-    /// The address or port of the listener that gets it [default: the first]
+    /// The address or port of the listener that gets it [default: the first for its scheme]
     #[arg(long, value_name = "ADDR")]
     listener: Option<String>,
+
+    /// The client's address, for rules that look at it [default: this command's]
+    #[arg(long, value_name = "IP")]
+    client: Option<String>,
 
     #[command(flatten)]
     port: AdminPort,
@@ -37,8 +42,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut parameters = vec![("url", &*options.url), ("method", &options.method)];
     parameters.extend(options.header.iter().map(|field| ("header", &**field)));
     parameters.extend(options.listener.iter().map(|listener| ("listener", &**listener)));
+    parameters.extend(options.client.iter().map(|client| ("client", &**client)));
     let answer = options.port.call(Method::GET, "/api/explain", &parameters, None).await?;
-    let Explanation { url, why, caches, .. } = options.port.parse(&answer)?;
+    let Explanation { url, why, caches, pool, origin, .. } = options.port.parse(&answer)?;
     if options.json {
         return Ok(std::io::stdout().write_all(answer.as_bytes())?);
     }
@@ -46,6 +52,13 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     if !caches.is_empty() {
         lines.push("\nCACHE\tOBJECT\tRTT\tHIT\tQUEUE\tWAIT\tFETCH\tCOST\tVERDICT".into());
         lines.extend(caches.iter().map(row));
+    }
+    if let Some((pool, origin)) = pool.zip(origin) {
+        lines.push(format!(
+            "\nIts pool is {}, where the next request goes to {origin}.\n",
+            pool.name
+        ));
+        lines.extend(pool_table(&[pool]).into_iter().filter(|line| !line.is_empty()));
     }
     Ok(print(lines)?)
 }

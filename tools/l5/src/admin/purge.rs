@@ -11,7 +11,7 @@ pub struct Options {
     /// Like http://example.com/page, with the host and port that clients use
     url: String,
 
-    /// The address or port of the listener whose `host` applies [default: the first]
+    /// The address or port of the listener whose `host` applies [default: the first for its scheme]
     #[arg(long, value_name = "ADDR")]
     listener: Option<String>,
 

@@ -1,14 +1,15 @@
 use std::io::Write;
+use std::time::SystemTime;
 
 use bytesize::ByteSize;
 use clap::Args;
 use http::Method;
-use switchd::api::{CacheStatus, Status, Traffic};
+use switchd::api::{CacheStatus, CertificateStatus, OriginStatus, PoolStatus, Status, Traffic};
 
 use super::AdminPort;
 use super::text::{age, percent, print, time};
 
-/// Show a running switch's traffic and caches
+/// Show a running switch's traffic, caches, origins and certificates
 #[derive(Debug, Args)]
 pub struct Options {
     #[command(flatten)]
@@ -29,8 +30,11 @@ fn lines(status: &Status) -> Vec<String> {
     let Status { version, policy, connections, recent, .. } = status;
     let Traffic { to_caches_per_second: cached, to_origin_per_second: direct, .. } = recent;
     let state = if status.draining { "draining" } else { "serving" };
-    let listeners: Vec<_> =
-        status.listeners.iter().map(|it| format!("{} ({})", it.address, it.mode)).collect();
+    let listeners: Vec<_> = status
+        .listeners
+        .iter()
+        .map(|it| format!("{} ({}{})", it.address, it.mode, if it.tls { ", TLS" } else { "" }))
+        .collect();
     let lately = status.reasons.iter().filter(|it| it.requests_per_second > 0.0);
     let reasons: Vec<_> =
         lately.map(|it| format!("{:.1} {}", it.requests_per_second, it.reason)).collect();
@@ -58,15 +62,57 @@ fn lines(status: &Status) -> Vec<String> {
         lines.push("CACHE\tSTATE\tREQ/S\tHITS\tIN FLIGHT\tWORKLOAD\tRTT\tHIT\tMISS\tDIGEST".into());
         lines.extend(status.caches.iter().map(row).chain([String::new()]));
     }
+    lines.extend(pool_table(&status.pools));
+    if !status.certificates.is_empty() {
+        lines.push("CERTIFICATE\tFROM\tEXPIRES".into());
+        lines.extend(status.certificates.iter().map(certificate_row).chain([String::new()]));
+    }
     let problems = status.caches.iter().filter_map(|it| {
         Some(format!("Cache {} at {}: {}.", it.name, it.address, it.problem.as_ref()?))
     });
     lines.extend(problems);
     lines.extend(
+        status
+            .certificates
+            .iter()
+            .filter_map(|it| Some(format!("Certificate {}: {}.", it.name, it.problem.as_ref()?))),
+    );
+    lines.extend(
         status.reload_error.iter().map(|error| format!("The last reload was refused: {error}")),
     );
     lines.push("Rates, ratios and first bytes are over the last 10 s.".into());
     lines
+}
+
+/// Nothing if there is no pool.
+pub(super) fn pool_table(pools: &[PoolStatus]) -> Vec<String> {
+    let row = |pool: &PoolStatus, origin: &OriginStatus| {
+        let OriginStatus { address, requests, failures, in_flight, .. } = origin;
+        let role = if origin.backup { " (backup)" } else { "" };
+        let state = <&str>::from(origin.state);
+        let problem = origin.problem.as_ref().map(|it| format!(": {it}")).unwrap_or_default();
+        format!(
+            "{}\t{address}{role}\t{requests}\t{failures}\t{in_flight}\t{state}{problem}",
+            pool.name
+        )
+    };
+    if pools.is_empty() {
+        return Vec::new();
+    }
+    let heading = "POOL\tORIGIN\tREQUESTS\tFAILURES\tIN FLIGHT\tSTATE".to_owned();
+    let rows = pools.iter().flat_map(|pool| pool.origins.iter().map(|origin| row(pool, origin)));
+    [heading].into_iter().chain(rows).chain([String::new()]).collect()
+}
+
+fn certificate_row(certificate: &CertificateStatus) -> String {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let expires = match certificate.expires.map(|end| end.checked_sub(now)) {
+        None => "not issued yet".into(),
+        Some(None) => "EXPIRED".into(),
+        Some(Some(left)) if certificate.expiring => format!("SOON, in {}", age(left)),
+        Some(Some(left)) => format!("in {}", age(left)),
+    };
+    format!("{}\t{}\t{expires}", certificate.name, if certificate.acme { "ACME" } else { "file" })
 }
 
 fn row(cache: &CacheStatus) -> String {

@@ -6,13 +6,14 @@ mod sample_traffic;
 use std::fmt::Write as _;
 use std::io::Write as _;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use clap::Parser;
 use l5_cache::Cache;
 use lbl5::endpoint::Endpoint;
-use switchd::{Config, StartError, Switch};
+use switchd::{Config, OriginAddress, StartError, Switch};
 use tokio::task::JoinSet;
 
 const CACHE_NAMES: [&str; 3] = ["a", "b", "c"];
@@ -24,9 +25,14 @@ const DRAIN_TIMEOUT: &str = "3s";
 /// Start a switch and three caches, before your site or a sample one
 #[derive(Debug, Parser)]
 pub struct Options {
-    /// The site to accelerate, like http://localhost:3000 [default: a sample site, with sample traffic]
+    /// The site to accelerate, like http://localhost:3000, https://example.com or unix:/run/app.sock
+    /// [default: a sample site, with sample traffic]
     #[arg(long, value_name = "URL")]
-    origin: Option<Endpoint>,
+    origin: Option<OriginAddress>,
+
+    /// The certificates, in PEM, that an https:// origin is verified against [default: the system's]
+    #[arg(long, value_name = "FILE", requires = "origin")]
+    origin_ca: Option<PathBuf>,
 
     /// Where clients connect
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
@@ -47,7 +53,7 @@ pub struct Options {
 
 pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
     ensure!(
-        options.origin.as_ref() != Some(&options.listen),
+        options.origin.as_ref().and_then(OriginAddress::endpoint) != Some(&options.listen),
         "--origin and --listen are the same; change one"
     );
     ensure!(
@@ -61,14 +67,27 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> anyhow::Re
             let listener = tokio::net::TcpListener::bind(ANY_PORT).await?;
             let address = listener.local_addr()?;
             tasks.spawn(async { match sample_site::serve(listener).await {} });
-            address.into()
+            OriginAddress::Http(address.into())
+        }
+    };
+    // A cache speaks only plain HTTP. It reaches any other origin through a parent listener, whose port
+    // is held here until the switch takes it.
+    let (cache_origin, parent) = match &origin {
+        OriginAddress::Http(server) => (server.clone(), None),
+        _ => {
+            let reserved = std::net::TcpListener::bind(ANY_PORT)?;
+            (reserved.local_addr()?.into(), Some(reserved))
         }
     };
     let mut caches = Vec::new();
     for name in CACHE_NAMES {
-        caches.push(Cache::bind(cache_options(name, &origin, &options)?).await?);
+        caches.push(Cache::bind(cache_options(name, &cache_origin, &options)?).await?);
     }
-    let config = Config::parse(&switch_config(&options, &origin, &mut caches)?, None)?;
+    let parent_address = parent.is_some().then_some(&cache_origin);
+    let config =
+        Config::parse(&switch_config(&options, &origin, parent_address, &mut caches)?, None);
+    let config = config.map_err(|error| anyhow!("{}", error.message()))?;
+    drop(parent);
     let switch = Switch::start(config).await.map_err(|error| match &error {
         StartError::Listen { address, .. } if *address == options.admin => {
             anyhow!("{error} (--admin)")
@@ -114,17 +133,25 @@ fn cache_options(
 
 fn switch_config(
     options: &Options,
-    origin: &Endpoint,
+    origin: &OriginAddress,
+    parent: Option<&Endpoint>,
     caches: &mut [Cache],
 ) -> anyhow::Result<String> {
     let Options { listen, admin, .. } = options;
     let mut text = format!(
         "admin.listen = '{admin}'\nicp.listen = '{ANY_PORT}'\nlimits.drain_timeout = '{DRAIN_TIMEOUT}'\n\
-         [[listener]]\nlisten = '{listen}'\nmode = 'reverse'\norigin = '{origin}'\n"
+         [[listener]]\nlisten = '{listen}'\nmode = 'reverse'\norigin = {}\n",
+        quoted(origin)
     );
+    if let Some(path) = &options.origin_ca {
+        writeln!(text, "origin_ca = {}", quoted(path.display()))?;
+    }
     // A named site may share its address with others, so requests must carry its name in `Host`.
-    if origin.literal().is_none() && !origin.is_loopback() {
-        writeln!(text, "host = '{origin}'")?;
+    if origin.endpoint().is_some_and(|it| it.literal().is_none() && !it.is_loopback()) {
+        writeln!(text, "host = '{}'", origin.host())?;
+    }
+    if let Some(parent) = parent {
+        writeln!(text, "[[listener]]\nlisten = '{parent}'\nmode = 'parent'")?;
     }
     for (name, cache) in CACHE_NAMES.iter().zip(caches) {
         let http = cache.address()?;
@@ -134,9 +161,20 @@ fn switch_config(
     Ok(text)
 }
 
-async fn accepts_connections(origin: &Endpoint) -> bool {
-    let connect = l5_http::connect(origin);
-    matches!(tokio::time::timeout(Duration::from_secs(2), connect).await, Ok(Ok(_)))
+fn quoted(text: impl ToString) -> toml::Value {
+    text.to_string().into()
+}
+
+async fn accepts_connections(origin: &OriginAddress) -> bool {
+    let connect = async {
+        match origin {
+            OriginAddress::Unix(path) => tokio::net::UnixStream::connect(path).await.is_ok(),
+            OriginAddress::Http(server) | OriginAddress::Https(server) => {
+                l5_http::connect(server).await.is_ok()
+            }
+        }
+    };
+    matches!(tokio::time::timeout(Duration::from_secs(2), connect).await, Ok(true))
 }
 
 fn reachable(bound: SocketAddr) -> SocketAddr {
@@ -145,9 +183,7 @@ fn reachable(bound: SocketAddr) -> SocketAddr {
 
 fn print_banner(options: &Options, site: SocketAddr, admin: SocketAddr) -> std::io::Result<()> {
     let (before, path, promise) = match &options.origin {
-        Some(origin) => {
-            (format!("http://{origin}"), "/", "a hit, if the site lets the page be cached")
-        }
+        Some(origin) => (origin.to_string(), "/", "a hit, if the site lets the page be cached"),
         None => ("a sample site, with a little sample traffic".to_owned(), "/hello", "a hit"),
     };
     writeln!(

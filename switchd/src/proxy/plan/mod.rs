@@ -1,27 +1,35 @@
 //! What a request asks for, whether the client may have it, and whether a cache may answer.
 
-use std::net::SocketAddr;
+mod answers;
+mod intercepted;
+mod reverse;
+
 use std::time::Instant;
 
+pub use answers::location;
+pub use intercepted::check_not_own;
 use l5_host::addresses::are_open_to_clients;
 use lbl5::access::{Network, is_within, may_send_http_to};
 use lbl5::cacheability::bypass_reason;
 use lbl5::endpoint::Endpoint;
-use lbl5::http::{MaxForwards, RequestHead, Target, Version, via_name};
+use lbl5::http::{MaxForwards, RequestHead, Target, via_name};
 use lbl5::route::Reason;
-use lbl5::url::{Authority, Url};
-use tracing::warn;
+use lbl5::url::{Authority, Scheme, Url};
+pub use reverse::Located;
 
-use super::{Client, Context, Intercepted};
-use crate::config::{Interception, Mode};
+use super::{Context, OwnResponse};
+use crate::config::{self, Mode, OriginRef};
 use crate::generation::Generation;
+use crate::origins::OriginPool;
 use crate::outcome::Refusal;
+use crate::rules::{Decision, HeaderEdits, Subject};
 use crate::upstream::Addresses;
 
 pub(super) enum Task<'a> {
     Forward(Plan<'a>),
     Connect(Addresses),
     Purge(Url<'a>),
+    Answer(Box<OwnResponse>),
     /// `Max-Forwards` makes the switch the request's last hop.
     LastHop,
     PassThrough,
@@ -31,10 +39,16 @@ pub(super) struct Plan<'a> {
     pub url: Url<'a>,
     /// Why no cache may answer, if none may.
     pub bypass: Option<Reason>,
-    pub origin: Server<'a>,
+    pub origin: Origin<'a>,
     /// Whether the origin needs [`Self::url`] in place of the client's own target and Host.
     pub rewrite_for_origin: bool,
     pub max_forwards: Option<u32>,
+    pub edits: Option<Box<HeaderEdits<'a>>>,
+}
+
+pub(super) enum Origin<'a> {
+    Lone(Server<'a>),
+    Pool(&'a OriginPool),
 }
 
 pub(super) enum Server<'a> {
@@ -42,6 +56,17 @@ pub(super) enum Server<'a> {
     Named(&'a Endpoint),
     /// The addresses that were checked, or the one that the client dialled.
     Known(Addresses),
+    InPool(&'a config::Origin),
+}
+
+impl Server<'_> {
+    pub fn name(&self) -> Option<&Endpoint> {
+        match self {
+            Self::Named(name) => Some(name),
+            Self::Known(_) => None,
+            Self::InPool(origin) => origin.address.endpoint(),
+        }
+    }
 }
 
 /// `has_pinned_connection` says that the origin has tied a connection to this client.
@@ -53,10 +78,13 @@ pub(super) async fn plan<'a>(
 ) -> Result<Task<'a>, Refusal> {
     let Context { generation, listener, client, .. } = context;
     // A reload may have narrowed the list since the client connected.
-    if !listener.serves(client.ip()) {
+    if !generation.serves(listener, client.ip()) {
         return Err(Refusal::ClientDenied);
     }
-    let has_looped = head.fields.list("via").any(|hop| via_name(hop) == generation.via.as_bytes());
+    // A miss has been through the switch once, on its way to the cache.
+    let mut own_hops =
+        head.fields.list("via").filter(|hop| via_name(hop) == generation.via.as_bytes());
+    let has_looped = own_hops.nth(listener.is_parent().into()).is_some();
     // An intercepted client has not chosen the switch as one of its hops.
     let hops = head.fields.get("max-forwards").filter(|_| client.intercepted.is_none());
     let max_forwards = match hops.and_then(|hops| MaxForwards::of(head.method, hops)) {
@@ -66,23 +94,32 @@ pub(super) async fn plan<'a>(
     };
     let mut plan = match (&listener.mode, head.target_form()) {
         (Mode::Intercept(interception), _) => {
-            match plan_intercepted(context, now, head, interception, has_looped).await? {
+            match intercepted::plan(context, now, head, interception, has_looped).await? {
                 Some(plan) => plan,
                 None => return Ok(Task::PassThrough),
             }
         }
         _ if has_looped => return Err(Refusal::Loop),
+        (Mode::Reverse { .. } | Mode::Parent { .. }, target) => {
+            let (Located { url, origin, .. }, rewrite) = reverse::locate(context, head, target)?;
+            let origin = match origin {
+                OriginRef::Server(server) => Origin::Lone(Server::Named(server)),
+                OriginRef::Pool(position) => Origin::Pool(generation.pools.get(*position)),
+            };
+            Plan::new(head, url, origin, rewrite)
+        }
         (Mode::Forward { allow_destinations, connect_ports, .. }, Target::Tunnel(authority)) => {
             if !connect_ports.contains(&authority.port()) {
                 return Err(Refusal::PortDenied);
             }
+            let url = Url::new(authority.with_scheme(Scheme::Https), b"");
+            if let Err(response) = apply_rules(context, head, url) {
+                return Ok(Task::Answer(response));
+            }
             let addresses = permitted_addresses(generation, now, authority, allow_destinations);
             return addresses.await.map(Task::Connect);
         }
-        (_, Target::Other | Target::Tunnel(_)) => return Err(Refusal::BadTarget),
-        (Mode::Reverse { origin, host, .. }, _) => {
-            plan_reverse(generation, head, origin, host.as_ref())?
-        }
+        (Mode::Forward { .. }, Target::Other) => return Err(Refusal::BadTarget),
         (Mode::Forward { .. }, Target::Local) => return Err(Refusal::NotProxyRequest),
         (Mode::Forward { allow_destinations, allow_ports, .. }, Target::Absolute(url)) => {
             if !may_send_http_to(url.authority().port(), allow_ports) {
@@ -90,7 +127,7 @@ pub(super) async fn plan<'a>(
             }
             let addresses =
                 permitted_addresses(generation, now, url.authority(), allow_destinations).await?;
-            Plan::new(generation, head, url, Server::Known(addresses), true)
+            Plan::new(head, url, Origin::Lone(Server::Known(addresses)), true)
         }
     };
     plan.max_forwards = max_forwards;
@@ -103,6 +140,30 @@ pub(super) async fn plan<'a>(
             false => return Err(Refusal::PurgeDenied),
         }
     }
+    if generation.config.acme.is_some()
+        && let Some(response) = answers::to_challenge(context, plan.url)
+    {
+        return Ok(Task::Answer(response.into()));
+    }
+    if !generation.config.rules.is_empty() {
+        let decision = match apply_rules(context, head, plan.url) {
+            Ok(decision) => decision,
+            Err(response) => return Ok(Task::Answer(response)),
+        };
+        plan.bypass = plan.bypass.or(decision.bypass.then_some(Reason::Rule));
+        plan.edits = decision.edits;
+        if let Some(position) = decision.pool {
+            plan.origin = Origin::Pool(generation.pools.get(position));
+        }
+    }
+    if listener.is_parent() {
+        plan.bypass = Some(Reason::Parent);
+    } else if plan.bypass.is_none()
+        && client.intercepted.is_some()
+        && !intercepted::is_verified(context, now, plan.url).await
+    {
+        plan.bypass = Some(Reason::UnverifiedHost);
+    }
     // After NTLM has signed a connection in, its requests carry no credentials of their own.
     plan.bypass = plan.bypass.or(has_pinned_connection.then_some(Reason::Authorization));
     Ok(Task::Forward(plan))
@@ -110,94 +171,32 @@ pub(super) async fn plan<'a>(
 
 impl<'a> Plan<'a> {
     fn new(
-        generation: &Generation,
         head: &RequestHead<'_>,
         url: Url<'a>,
-        origin: Server<'a>,
+        origin: Origin<'a>,
         rewrite_for_origin: bool,
     ) -> Self {
-        let bypass = bypass_reason(head, &url, &generation.config.rules);
-        Self { url, bypass, origin, rewrite_for_origin, max_forwards: None }
+        let bypass = bypass_reason(head, &url, &[]);
+        Self { url, bypass, origin, rewrite_for_origin, max_forwards: None, edits: None }
     }
 }
 
-fn plan_reverse<'a>(
-    generation: &Generation,
-    head: &RequestHead<'a>,
-    origin: &'a Endpoint,
-    host: Option<&'a Endpoint>,
-) -> Result<Plan<'a>, Refusal> {
-    let (url, rewrite) = match (head.target_form(), head.fields.get("host")) {
-        (Target::Absolute(url), _) => (url, true),
-        (_, None) if head.version == Version::Http10 => {
-            (Url::new(origin.authority(), head.target), true)
+/// Fails with the response, if a rule has the switch answer by itself.
+fn apply_rules<'a>(
+    context: Context<'a>,
+    head: &RequestHead<'_>,
+    url: Url<'_>,
+) -> Result<Decision<'a>, Box<OwnResponse>> {
+    let Context { generation, listener, client, .. } = context;
+    let subject = Subject { listener, client: client.ip(), head, url, is_real: true };
+    let mut decision = generation.rules.decide(&generation.config, subject);
+    match decision.answer.take() {
+        Some((_, answer)) => {
+            Err(answers::by_rule(context, head.method, url, answer, decision.edits.as_deref())
+                .into())
         }
-        (_, host) => {
-            let host = host.and_then(Authority::parse).ok_or(Refusal::BadHost)?;
-            (Url::new(host, head.target), false)
-        }
-    };
-    let url = host.map_or(url, |host| url.at(host.authority()));
-    Ok(Plan::new(generation, head, url, Server::Named(origin), rewrite || host.is_some()))
-}
-
-/// `None` if the connection is better passed through untouched.
-async fn plan_intercepted<'a>(
-    Context { generation, client, .. }: Context<'a>,
-    now: Instant,
-    head: &RequestHead<'a>,
-    interception: &Interception,
-    has_looped: bool,
-) -> Result<Option<Plan<'a>>, Refusal> {
-    check_not_own(generation, client)?;
-    let Some(&Intercepted { dialled, ref dialled_host, .. }) = client.intercepted.as_deref() else {
-        return Ok(None);
-    };
-    let is_dialled = |url: Url<'a>| is_at(generation, now, url.authority(), dialled, interception);
-    let host = head.fields.get("host").map(Authority::parse);
-    let (url, lacks_host) = match (head.target_form(), host) {
-        (Target::Local, Some(Some(host))) => (Url::new(host, head.target), false),
-        (Target::Local, None) if head.version == Version::Http10 => {
-            (Url::new(dialled_host.authority(), head.target), true)
-        }
-        (Target::Absolute(url), _) if is_dialled(url).await => (url, false),
-        _ => return Ok(None),
-    };
-    let origin = Server::Known(Addresses::One(dialled));
-    let mut plan = Plan::new(generation, head, url, origin, lacks_host);
-    if has_looped {
-        plan.bypass = Some(Reason::Loop);
-    } else if plan.bypass.is_none() && !is_dialled(url).await {
-        plan.bypass = Some(Reason::UnverifiedHost);
+        None => Ok(decision),
     }
-    Ok(Some(plan))
-}
-
-/// Refuses a connection that this switch made, and that the firewall has handed back to it.
-pub fn check_not_own(generation: &Generation, client: &Client) -> Result<(), Refusal> {
-    if !client.intercepted.as_ref().is_some_and(|ends| ends.was_made_by(generation)) {
-        return Ok(());
-    }
-    if generation.warnings.loops.allows() {
-        warn!(
-            "the switch's own connections are intercepted; exempt them, as the rules of `l5 rules` do"
-        );
-    }
-    Err(Refusal::Loop)
-}
-
-/// Whether a cache that fetches from `host` would reach the site that the client dialled.
-async fn is_at(
-    generation: &Generation,
-    now: Instant,
-    host: Authority<'_>,
-    dialled: SocketAddr,
-    interception: &Interception,
-) -> bool {
-    host.port() == dialled.port()
-        && (host.ip() == Some(dialled.ip())
-            || interception.hosts.iter().any(|pattern| pattern.matches_host(host))
-            || generation.client_resolver.has_lately_resolved(now, &host.into(), dialled).await)
 }
 
 async fn permitted_addresses(
@@ -214,6 +213,8 @@ async fn permitted_addresses(
 
 fn may_purge(Context { listener, client, .. }: Context<'_>, head: &RequestHead<'_>) -> bool {
     match &listener.purge_from {
+        // A cache that passes a PURGE on would have it sent to all caches again, for ever.
+        _ if listener.is_parent() => false,
         Some(networks) => is_within(client.ip(), networks),
         // Behind a TLS terminator on this host, the whole world comes from loopback.
         None => client.ip().is_loopback() && !head.came_through_a_proxy(),
