@@ -3,7 +3,7 @@
 use crate::backend::Body;
 use crate::flood::Flood;
 use crate::loads::Work;
-use crate::proxies::Proxy;
+use crate::proxies::{Protocol, Proxy};
 use crate::reporters::Reports;
 
 pub struct Comparison {
@@ -35,6 +35,7 @@ impl Comparison {
 pub fn all() -> Vec<Comparison> {
     let small = Flood::SMALL;
     let of = |body| Work::Flood(Flood { body, ..small });
+    let secure = |protocol, body| Work::Flood(Flood { protocol, body, ..small });
     let over_digests = |objects| Work::Flood(Flood { objects: Some(objects), ..small });
     let over = |connections| Work::Flood(Flood { connections, ..small });
     let beside_digests = |changing| Work::Paced(Some(Reports::Large { changing }));
@@ -50,6 +51,10 @@ pub fn all() -> Vec<Comparison> {
             "0.95",
             Work::Flood(Flood { keep_alive: false, ..small }),
         ),
+        against_proxies("tls-1-kib", "", secure(Protocol::Tls, Body::KIB)),
+        against_proxies("tls-1-mib", "", secure(Protocol::Tls, Body::MIB)),
+        against_proxies("h2-1-kib", "", secure(Protocol::Http2, Body::KIB)),
+        against_proxies("h2-64-kib", "", secure(Protocol::Http2, Body::KIB_64)),
         against_proxies("1-connection", "", over(1)),
         against_proxies("20-connections", "", over(20)),
         against_proxies("p99", "1.00", Work::Paced(None)),

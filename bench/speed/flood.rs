@@ -1,4 +1,4 @@
-//! As many requests as wrk can make.
+//! As many requests as wrk can make, or for HTTP/2 h2load.
 
 use std::net::SocketAddr;
 use std::process::Command;
@@ -12,15 +12,19 @@ use tempfile::NamedTempFile;
 
 use crate::backend::Body;
 use crate::loads::{Latency, Sample, TURN, Trial, WARM_UP};
-use crate::proxies::{Bench, Farm, Proxy, Running};
+use crate::proxies::{Bench, Farm, Protocol, Proxy, Running};
 use crate::reporters::Reports;
 
-/// The time for the proxy and the backend to finish what a stopped wrk has requested.
+/// The time for the proxy and the backend to finish what a stopped client has requested.
 const SETTLING: Duration = Duration::from_millis(3);
+
+const STREAMS_PER_CONNECTION: usize = 8;
 
 #[derive(Clone, Copy)]
 pub struct Flood {
     pub body: Body,
+    pub protocol: Protocol,
+    /// With HTTP/2 these are streams.
     pub connections: usize,
     pub keep_alive: bool,
     /// The number of URLs, spread over 16 caches that each hold as many objects. `None` is one URL
@@ -36,38 +40,54 @@ pub struct Flooded {
     /// times.
     pub unbroken: Totals,
     cpu_before: Duration,
-    wrk: Option<Wrk>,
+    client: Option<Client>,
 }
 
 pub struct Totals {
     /// Large bodies that were cut off at the end count for their share.
     requests: f64,
     pub rate: f64,
-    latency: Latency,
+    latency: Option<Latency>,
 }
 
-struct Wrk {
+struct Client {
     process: Process,
     body: Body,
-    _script: NamedTempFile,
+    /// wrk's script. `None` for h2load.
+    script: Option<NamedTempFile>,
 }
 
 impl Flood {
-    pub const SMALL: Self =
-        Self { body: Body::KIB, connections: 64, keep_alive: true, objects: None };
+    pub const SMALL: Self = Self {
+        body: Body::KIB,
+        protocol: Protocol::Plain,
+        connections: 64,
+        keep_alive: true,
+        objects: None,
+    };
 
     pub fn start(self, bench: &Bench, proxy: Proxy, span: Duration) -> anyhow::Result<Flooded> {
         let farm = match self.objects.map(Reports::Steady) {
             None => bench.one_server(None),
             reports => Farm { servers: &bench.backend.addresses, reports, upgrades: false },
         };
-        let proxy = bench.start(proxy, farm)?;
-        let unbroken = self.start_wrk(proxy.address, WARM_UP)?.finish()?;
-        Ok(Flooded { flood: self, cpu_before: Duration::ZERO, proxy, span, unbroken, wrk: None })
+        let proxy = bench.start_with(self.protocol, proxy, farm)?;
+        let unbroken = self.start_client(proxy.address, WARM_UP)?.finish()?;
+        Ok(Flooded { flood: self, cpu_before: Duration::ZERO, proxy, span, unbroken, client: None })
     }
 
-    fn start_wrk(&self, proxy: SocketAddr, time: Duration) -> anyhow::Result<Wrk> {
+    fn start_client(&self, proxy: SocketAddr, time: Duration) -> anyhow::Result<Client> {
         let path = self.body.path();
+        if self.protocol == Protocol::Http2 {
+            let connections = self.connections / STREAMS_PER_CONNECTION;
+            let seconds = time.as_secs();
+            let flags = format!(
+                "-c {connections} -m {STREAMS_PER_CONNECTION} -D {seconds} -H :authority:{SITE} https://{proxy}{path}"
+            );
+            let process = Process::spawn(Command::new("h2load").args(flags.split(' ')));
+            return Ok(Client { process, body: self.body, script: None });
+        }
+        let scheme = if self.protocol == Protocol::Tls { "https" } else { "http" };
         let close = if self.keep_alive { "" } else { r"Connection: close\r\n" };
         let number =
             self.objects.map_or("''".into(), |objects| format!("math.random(0, {})", objects - 1));
@@ -86,45 +106,41 @@ impl Flood {
         );
         std::fs::write(&script, lua)?;
         let flags = format!(
-            "-t 1 -c {} -d {} --timeout 30 http://{proxy}/ -s",
+            "-t 1 -c {} -d {} --timeout 30 {scheme}://{proxy}/ -s",
             self.connections,
             time.as_secs()
         );
         let process = Process::spawn(Command::new("wrk").args(flags.split(' ')).arg(script.path()));
-        Ok(Wrk { process, body: self.body, _script: script })
+        Ok(Client { process, body: self.body, script: Some(script) })
     }
 }
 
 impl Trial for Flooded {
     fn take_turn(&mut self) -> anyhow::Result<()> {
-        let wrk = match &mut self.wrk {
-            Some(wrk) => wrk,
+        let client = match &mut self.client {
+            Some(client) => client,
             none => {
                 self.cpu_before = self.proxy.cpu_time();
-                none.insert(self.flood.start_wrk(self.proxy.address, self.span)?)
+                none.insert(self.flood.start_client(self.proxy.address, self.span)?)
             }
         };
         for (signal, pause) in [(Signal::CONT, TURN), (Signal::STOP, SETTLING)] {
-            wrk.signal(signal)?;
+            client.signal(signal)?;
             std::thread::sleep(pause);
         }
         Ok(())
     }
 
     fn finish(self: Box<Self>) -> anyhow::Result<Sample> {
-        let requests = self.wrk.context("it has had no turn")?.finish()?.requests;
+        let requests = self.client.context("it has had no turn")?.finish()?.requests;
         let cpu = self.proxy.cpu_time() - self.cpu_before;
         let Totals { rate, latency, .. } = self.unbroken;
-        Ok(Sample {
-            cost: cpu.as_secs_f64() * 1e6 / requests,
-            rate: Some(rate),
-            latency: Some(latency),
-        })
+        Ok(Sample { cost: cpu.as_secs_f64() * 1e6 / requests, rate: Some(rate), latency })
     }
 }
 
-impl Wrk {
-    /// wrk may have exited by now.
+impl Client {
+    /// The client may have exited by now.
     fn signal(&self, signal: Signal) -> anyhow::Result<()> {
         Ok(kill_process(
             Pid::from_raw(self.process.id().try_into()?).context("no process")?,
@@ -137,6 +153,10 @@ impl Wrk {
         self.process.wait();
         let text = self.process.output();
         let body = self.body.0 as f64;
+        if self.script.is_none() {
+            return h2load_totals(&text, body)
+                .with_context(|| format!("h2load met errors:\n{text}"));
+        }
         let figures = text.lines().last().unwrap_or_default().split('\t').map(str::parse);
         match figures.collect::<Result<Vec<f64>, _>>().as_deref() {
             Ok(&[0.0, whole, bytes, seconds, median_ms, p99_ms]) if bytes >= whole * body => {
@@ -144,10 +164,24 @@ impl Wrk {
                 Ok(Totals {
                     requests,
                     rate: requests / seconds,
-                    latency: Latency { median_ms, p99_ms },
+                    latency: Some(Latency { median_ms, p99_ms }),
                 })
             }
             _ => anyhow::bail!("wrk met errors:\n{text}"),
         }
     }
+}
+
+/// h2load gives no percentiles.
+fn h2load_totals(text: &str, body: f64) -> Option<Totals> {
+    let number_before = |label: &str| -> Option<f64> {
+        text[..text.find(label)?].rsplit([' ', '(']).next()?.parse().ok()
+    };
+    let errors = [" failed,", " errored,", " 3xx", " 4xx", " 5xx"].map(number_before);
+    (errors == [Some(0.0); 5] && text.contains("Application protocol: h2")).then_some(())?;
+    Some(Totals {
+        requests: number_before(") data")? / body,
+        rate: number_before(" req/s")?,
+        latency: None,
+    })
 }

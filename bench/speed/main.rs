@@ -1,5 +1,5 @@
 //! What a request costs `switchd`, beside HAProxy and nginx. docs/measurements/speed.md gives the
-//! method. It takes twenty minutes or more and two cores, and needs haproxy, nginx, varnish and wrk
+//! method. It takes twenty minutes or more and two cores, and needs h2load, haproxy, nginx, varnish and wrk
 //! on the PATH.
 //!
 //!     cargo bench -p l5-bench --bench speed -- [NAME]...

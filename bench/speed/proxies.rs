@@ -3,11 +3,12 @@
 use std::fmt::Write;
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::{Display, Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use harness::{Process, SwitchConfig, binary, eventually, free_address};
+use harness::{Authority, Identity, Process, SwitchConfig, binary, eventually, free_address};
+use l5_sim::load::SITE;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
@@ -29,6 +30,14 @@ pub enum Proxy {
     Nginx,
     L5Cache,
     Varnish,
+}
+
+/// What clients speak to a proxy. Its servers always speak plain HTTP/1.1.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocol {
+    Plain,
+    Tls,
+    Http2,
 }
 
 /// The servers behind a proxy.
@@ -53,8 +62,26 @@ impl Bench {
     }
 
     pub fn start(&self, proxy: Proxy, farm: Farm<'_>) -> anyhow::Result<Running> {
+        self.start_with(Protocol::Plain, proxy, farm)
+    }
+
+    pub fn start_with(
+        &self,
+        protocol: Protocol,
+        proxy: Proxy,
+        farm: Farm<'_>,
+    ) -> anyhow::Result<Running> {
         let address = free_address();
         let mut folder = TempDir::new()?;
+        let combined = folder.path().join("site.pem");
+        let pem = (protocol != Protocol::Plain).then_some(combined.display());
+        if pem.is_some() {
+            let authority = Authority::default();
+            let Identity { chain, key } = authority.issue(SITE);
+            std::fs::write(&combined, [std::fs::read(chain)?, std::fs::read(key)?].concat())?;
+        }
+        let tls =
+            |settings: fn(&Display<'_>) -> String| pem.as_ref().map(settings).unwrap_or_default();
         let first = farm.servers[0];
         let core = self.proxy_core.to_string();
         let mut pinned = Command::new("taskset");
@@ -63,6 +90,7 @@ impl Bench {
         let process = match proxy {
             Proxy::Switchd | Proxy::OtherBuild(_) => {
                 let mut config = SwitchConfig::reverse(first).under(&format!("taskset -c {core}"));
+                config = config.listener(&tls(|pem| format!("tls = true\ncertificate = '{pem}'")));
                 config.address = address;
                 let started =
                     farm.reports.map(|reports| Reporters::start(reports, &config)).transpose()?;
@@ -81,12 +109,20 @@ impl Bench {
             }
             Proxy::Haproxy => {
                 let file = folder.path().join("haproxy.cfg");
-                std::fs::write(&file, haproxy_config(address, farm.servers)?)?;
+                let bind =
+                    format!("{address}{}", tls(|pem| format!(" ssl crt {pem} alpn h2,http/1.1")));
+                std::fs::write(&file, haproxy_config(&bind, farm.servers)?)?;
                 Process::spawn(pinned.args(["haproxy", "-db", "-f"]).arg(file))
             }
             Proxy::Nginx => {
                 pinned.arg("nginx");
-                let nginx = Nginx::start(pinned, folder, &nginx_config(address, &farm), address)?;
+                let secure = tls(|pem| {
+                    format!(
+                        " ssl http2; ssl_protocols TLSv1.3; ssl_certificate {pem}; ssl_certificate_key {pem}"
+                    )
+                });
+                let config = nginx_config(&format!("{address} backlog=4096{secure}"), &farm);
+                let nginx = Nginx::start(pinned, folder, &config, address)?;
                 folder = nginx.folder;
                 nginx.process
             }
@@ -134,7 +170,7 @@ impl Drop for Running {
     }
 }
 
-fn haproxy_config(address: SocketAddr, servers: &[SocketAddr]) -> anyhow::Result<String> {
+fn haproxy_config(bind: &str, servers: &[SocketAddr]) -> anyhow::Result<String> {
     let mut config = format!(
         "global
             nbthread 1
@@ -142,7 +178,7 @@ fn haproxy_config(address: SocketAddr, servers: &[SocketAddr]) -> anyhow::Result
             maxpipes 256
             tune.pipesize 1048576
         listen farm
-            bind {address}
+            bind {bind}
             mode http
             maxconn 8500
             option splice-response
@@ -159,7 +195,7 @@ fn haproxy_config(address: SocketAddr, servers: &[SocketAddr]) -> anyhow::Result
     Ok(config)
 }
 
-fn nginx_config(address: SocketAddr, farm: &Farm<'_>) -> String {
+fn nginx_config(listen: &str, farm: &Farm<'_>) -> String {
     let servers: String = farm.servers.iter().map(|server| format!("server {server};")).collect();
     let connection = match farm.upgrades {
         true => "proxy_set_header Connection upgrade; proxy_set_header Upgrade $http_upgrade;",
@@ -168,7 +204,7 @@ fn nginx_config(address: SocketAddr, farm: &Farm<'_>) -> String {
     format!(
         "upstream farm {{ hash $request_uri consistent; {servers} keepalive 1024; keepalive_requests 1000000000; }}
         server {{
-            listen {address} backlog=4096;
+            listen {listen};
             location / {{
                 proxy_pass http://farm; proxy_http_version 1.1; proxy_set_header Host $http_host; {connection}
                 proxy_buffering off; proxy_buffer_size 128k; proxy_buffers 4 128k;

@@ -48,6 +48,21 @@ pub struct AcmeState {
     pub challenges: HashMap<String, Arc<PendingChallenge>>,
 }
 
+impl AcmeState {
+    /// After a site's hosts have changed, an earlier certificate serves until the new one has come.
+    fn best_for(&self, site: &Site, host: Option<&str>) -> Option<&Arc<Certificate>> {
+        let covers = |it: &&Arc<Certificate>| host.is_none_or(|host| it.covers(host));
+        let earlier = || {
+            self.issued
+                .values()
+                .filter(covers)
+                .max_by_key(|it| it.expires)
+                .filter(|_| host.is_some())
+        };
+        self.issued.get(site.name()).filter(covers).or_else(earlier)
+    }
+}
+
 /// The proof that a certificate authority is about to ask for, in both of its forms.
 pub struct PendingChallenge {
     pub token: String,
@@ -150,15 +165,15 @@ impl ResolvesServerCert for Chooser {
         if hello.alpn().is_some_and(|offered| offered.eq([ACME_CHALLENGE])) {
             return Some(acme.challenges.get(hello.server_name()?)?.certificate.clone());
         }
-        let own = |site: &Site| match &site.tls {
+        let own = |site: &Site, host| match &site.tls {
             SiteTls::File(certificate) => Some(certificate.key.clone()),
-            SiteTls::Acme => Some(acme.issued.get(site.name())?.key.clone()),
+            SiteTls::Acme => Some(acme.best_for(site, host)?.key.clone()),
             SiteTls::Off | SiteTls::Listener => None,
         };
         let default = || self.default.as_ref().map(|it| it.key.clone());
         match hello.server_name().and_then(|name| self.sites.find(name)) {
-            Some(site) => own(site).or_else(default),
-            None => default().or_else(|| self.sites.iter().find_map(own)),
+            Some(site) => own(site, hello.server_name()).or_else(default),
+            None => default().or_else(|| self.sites.iter().find_map(|site| own(site, None))),
         }
     }
 }

@@ -63,15 +63,16 @@ fn a_deny_holds_against_any_spelling_and_after_any_other_rule_but_an_allow() {
         { action = 'allow', path = '/admin/login*' },
         { action = 'allow', client = '127.0.0.77' },
         { action = 'deny', path = ['/admin', '/admin/*', '/caf%C3%A9'] },
+        { action = 'deny', query = 'debug' },
         { action = 'deny', method = 'trace', status = 404 },";
     let switch = with_rules(&origin, rules).start();
     let mut client = switch.connect();
     let denied = "/admin /admin/a.css /%61dmin/x //admin/x /x/../admin/ /x/..;/admin /admin%2fx /admin#x /admin?x \
-                  /admin/login/../users /admin/login%2F..%2Fusers /caf%c3%a9 http://site.test/./admin";
+                  /admin/login/../users /admin/login%2F..%2Fusers /caf%c3%a9 /?%64ebug=1 /admin/login/a%2fb/../../x http://site.test/./admin";
     denied.split(' ').for_each(|path| assert_eq!(client.get(path).status(), 403, "{path}"));
     assert_eq!(client.ask("TRACE /", "").read().text(), "404 Not Found\n");
     assert_eq!(origin.requests().len(), 0);
-    ["/admin/login", "/administrator", "/x?/admin"]
+    ["/admin/login", "/administrator", "/x?/admin", "/?a=%26debug"]
         .iter()
         .for_each(|path| assert_eq!(client.get(path).status(), 200));
     assert_eq!(Wire::connect_from("127.0.0.77", switch.address).get("/admin").status(), 200);

@@ -7,6 +7,7 @@ vcl 4.1;
 
 import std;
 
+# Your origin, or the parent listener of a switch that has sites.
 backend origin {
     .host = "127.0.0.1";
     .port = "3000";
@@ -19,6 +20,11 @@ acl switches {
 }
 
 sub vcl_recv {
+    # Varnish cuts an http:// URL down to its path by itself. The scheme stays in the key.
+    if (req.http.L5-Key) {
+        set req.url = regsub(req.url, "^https://[^/]*", "");
+    }
+
     # Without this, PURGE goes on to the origin.
     if (req.method == "PURGE") {
         if (client.ip !~ switches) {
@@ -29,6 +35,14 @@ sub vcl_recv {
             return (synth(403));
         }
         return (purge);
+    }
+}
+
+sub vcl_hash {
+    # A switch that has TLS or sites names the key itself. Where that is the usual one, stored objects stay in use.
+    if (req.http.L5-Key && req.http.L5-Key != "http://" + req.http.Host + req.url) {
+        hash_data(req.http.L5-Key);
+        return (lookup);
     }
 }
 

@@ -134,7 +134,8 @@ async fn take_turn(
     let name = site.name().to_owned();
     info!("ordering a certificate for {}", site.hosts.join(", "));
     let ordered = timeout(ORDER_TIMEOUT, order::run(generation, settings, &store, site)).await;
-    store.off_thread(|store| store.write_challenges(&Default::default())).await?;
+    // Challenges that stay behind do no harm, and must not cost the certificate.
+    let _ = store.off_thread(|store| store.write_challenges(&Default::default())).await;
     match ordered.unwrap_or_else(|_| Err("the certificate authority takes too long".into())) {
         Ok(pem) => {
             store.off_thread(move |store| store.write_certificate(&name, &pem)).await?;

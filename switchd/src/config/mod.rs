@@ -33,7 +33,7 @@ use lbl5::endpoint::Endpoint;
 use lbl5::http::HitMark;
 use lbl5::icp::MonitorSettings;
 use lbl5::route::RouterSettings;
-use lbl5::url::Url;
+use lbl5::url::{Scheme, Url};
 pub use limits::Limits;
 pub use listener::{Diversion, Interception, Listener, Mode};
 pub use origin::{Check, Origin, OriginAddress, OriginRef, Pool};
@@ -112,7 +112,8 @@ pub struct Cache {
 impl Cache {
     /// Whether `url` is sent to this cache in absolute form.
     pub fn takes_absolute_form(&self, url: Url<'_>) -> bool {
-        self.absolute_form && url.suits_absolute_form()
+        // Squid learns the scheme only from the target. A refusal is better than a wrong key.
+        self.absolute_form && (url.suits_absolute_form() || url.scheme() == Scheme::Https)
     }
 
     /// Whether `name` is this cache's, or that of the `each_address` entry that it belongs to.

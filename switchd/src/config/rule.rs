@@ -33,6 +33,8 @@ const REDIRECT_STATUSES: [&str; 5] = [
     "308 Permanent Redirect",
 ];
 
+const LONGEST_REFILL: Duration = Duration::from_secs(365 * 24 * 3600);
+
 /// An edit of one of these would change where a message ends, where it goes, or how it is stored.
 const OWN_FIELDS: [&str; 9] = [
     "connection",
@@ -215,10 +217,15 @@ fn action(written: &file::Rule, pools: &PoolBuilder<'_>, sends_keys: bool) -> Ch
             let Rate { requests, period } = rate.get_ref().0;
             let burst =
                 written.burst.as_ref().and_then(|it| NonZeroU32::new(it.get_ref().0 as u32));
-            Action::RateLimit {
-                interval: period / requests.get(),
-                burst: burst.unwrap_or(requests),
+            let interval = period / requests.get();
+            let burst = burst.unwrap_or(requests);
+            if interval * burst.get() > LONGEST_REFILL {
+                return Err(ConfigError::at(
+                    rate,
+                    "at this rate the `burst` takes over a year to earn; lower it",
+                ));
             }
+            Action::RateLimit { interval, burst }
         }
     })
 }

@@ -7,10 +7,12 @@ use std::task::{Context, Poll, ready};
 
 use parking_lot::Mutex;
 use rustls::Connection;
+use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 use super::transport::SHORT_READ;
 use super::{Buffer, Then, Transport};
+use crate::sys;
 
 pub struct TlsStream {
     socket: TcpStream,
@@ -68,6 +70,20 @@ impl TlsStream {
                 _ => {}
             }
         }
+    }
+
+    /// The socket takes no more while it has so many bytes that it has not sent.
+    pub fn limit_unsent(&self, bytes: u32) {
+        // This fails only on a connection that is already broken.
+        let _ = sys::limit_unsent(&self.socket, bytes);
+    }
+
+    /// Waits until the kernel has sent all that it was given. A reset would destroy the rest.
+    pub async fn wait_until_sent(&self) -> io::Result<()> {
+        self.limit_unsent(1);
+        let check =
+            || sys::is_writable(&self.socket).then_some(()).ok_or(ErrorKind::WouldBlock.into());
+        self.socket.async_io(Interest::WRITABLE, check).await
     }
 
     /// Reads what the handshake has settled.

@@ -14,7 +14,7 @@ use lbl5::cacheability::Pattern;
 use lbl5::http::{FieldEdit, RequestHead};
 use lbl5::url::{Scheme, Url};
 
-use self::path::PathReadings;
+use self::path::{PathReadings, with_decoded_query};
 use self::rate_limit::RateLimit;
 use crate::config::{Action, Conditions, Config, HeaderEdit, Listener, Mode, Rule, Template};
 
@@ -128,7 +128,20 @@ impl Rules {
                 let matches = |path| patterns.iter().any(|it| it.matches_bytes(path));
                 if grants { paths.iter().all(matches) } else { paths.iter().any(matches) }
             };
-            if !applies || !matches(conditions, subject, path_matches) {
+            let is_restriction = matches!(action, Action::Deny { .. } | Action::RateLimit { .. });
+            let matches_decoded_query = || {
+                let is_needed = is_restriction && !conditions.literal.query.is_empty();
+                let target = is_needed.then(|| with_decoded_query(url)).flatten();
+                target.is_some_and(|it| {
+                    matches(
+                        conditions,
+                        Subject { url: Url::new(url.authority(), &it), ..subject },
+                        path_matches,
+                    )
+                })
+            };
+            if !applies || !(matches(conditions, subject, path_matches) || matches_decoded_query())
+            {
                 continue;
             }
             let mut answer = |answer| decision.answer = Some((position, answer));

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use lbl5::url::Url;
 use percent_encoding::percent_decode;
 
 pub(super) struct PathReadings<'a>(Vec<Cow<'a, [u8]>>);
@@ -14,21 +15,12 @@ impl<'a> PathReadings<'a> {
             return Self(vec![path.into()]);
         }
         // A fragment does not belong in a request, but most servers drop one. C ends text at a NUL.
-        let cut =
-            |text: &[u8], end: u8| text.split(|&it| it == end).next().unwrap_or_default().to_vec();
-        let whole: Vec<u8> = percent_decode(path).collect();
-        let short = cut(&percent_decode(&cut(path, b'#')).collect::<Vec<_>>(), 0);
+        let nul = memchr::memmem::find(path, b"%00");
+        let end = memchr::memchr(b'#', path).into_iter().chain(nul).min();
         let mut readings = Vec::new();
-        for decoded in [whole, short] {
-            // Windows takes `\` for `/`, and Java's servers drop what follows `;` in a segment.
-            for separators in [&b"/"[..], b"/\\"] {
-                let segments = || decoded.split(|byte| separators.contains(byte));
-                let without_parameters =
-                    segments().flat_map(|it| it.split(|&it| it == b';').take(1));
-                readings
-                    .extend([normalised(segments()).into(), normalised(without_parameters).into()]);
-            }
-            readings.push(decoded.into());
+        for text in [path].into_iter().chain(end.map(|end| &path[..end])) {
+            readings.push(percent_decode(text).into());
+            readings.extend(Habits::all().map(|habits| habits.read(text).into()));
         }
         Self(readings)
     }
@@ -38,20 +30,68 @@ impl<'a> PathReadings<'a> {
     }
 }
 
-/// Joins the segments, with none that is empty, `.` or `..`. A final slash stays.
-fn normalised<'a>(segments: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
-    let mut kept = Vec::new();
-    let mut is_folder = true;
-    for segment in segments {
-        is_folder = matches!(segment, b"" | b"." | b"..");
-        match segment {
-            b".." => drop(kept.pop()),
-            _ if is_folder => {}
-            _ => kept.push(segment),
-        }
+/// The URL's target with its query decoded, if that has an escape. `&` and `=` keep theirs.
+pub(super) fn with_decoded_query(url: Url<'_>) -> Option<Vec<u8>> {
+    let mut escapes =
+        url.query().filter(|query| query.contains(&b'%'))?.split(|&byte| byte == b'%');
+    let mut target = [url.path(), b"?", escapes.next()?].concat();
+    for rest in escapes {
+        let piece = [b"%", rest].concat();
+        let is_separator = rest.starts_with(b"26")
+            || rest.get(..2).is_some_and(|it| it.eq_ignore_ascii_case(b"3d"));
+        if is_separator { target.extend(piece) } else { target.extend(percent_decode(&piece)) }
     }
-    kept.extend(is_folder.then_some(&b""[..]));
-    kept.into_iter().flat_map(|segment| [b"/", segment]).flatten().copied().collect()
+    Some(target)
+}
+
+/// The points on which servers differ.
+#[derive(Clone, Copy)]
+struct Habits {
+    /// As nginx does, so that `%2F` divides segments.
+    decodes_first: bool,
+    /// As Windows and the WHATWG's parser do.
+    splits_at_backslash: bool,
+    /// As Java's servers do with what follows `;` in a segment.
+    drops_parameters: bool,
+    /// As nginx does. Elsewhere `..` takes an empty segment away like any other.
+    merges_slashes: bool,
+}
+
+impl Habits {
+    fn all() -> impl Iterator<Item = Self> {
+        (0..16).map(|bits| Self {
+            decodes_first: bits & 1 > 0,
+            splits_at_backslash: bits & 2 > 0,
+            drops_parameters: bits & 4 > 0,
+            merges_slashes: bits & 8 > 0,
+        })
+    }
+
+    fn read(self, path: &[u8]) -> Vec<u8> {
+        let path: Cow<'_, [u8]> =
+            if self.decodes_first { percent_decode(path).into() } else { path.into() };
+        let is_separator = |&byte: &u8| byte == b'/' || (self.splits_at_backslash && byte == b'\\');
+        let mut kept = Vec::new();
+        let mut needs_final_slash = true;
+        for segment in path.split(is_separator).skip(1) {
+            let end = memchr::memchr(b';', segment).filter(|_| self.drops_parameters);
+            let segment = &segment[..end.unwrap_or(segment.len())];
+            let segment = if self.decodes_first {
+                segment.into()
+            } else {
+                Cow::from(percent_decode(segment))
+            };
+            needs_final_slash =
+                matches!(&*segment, b"." | b"..") || (segment.is_empty() && self.merges_slashes);
+            match &*segment {
+                b".." => drop(kept.pop()),
+                _ if needs_final_slash => {}
+                _ => kept.push(segment),
+            }
+        }
+        kept.extend(needs_final_slash.then(Cow::default));
+        kept.iter().flat_map(|segment| [b"/", &**segment]).flatten().copied().collect()
+    }
 }
 
 #[cfg(test)]
@@ -66,7 +106,8 @@ mod tests {
     fn every_disguise_of_a_path_is_seen_through() {
         let disguises = "/admin/x /%61dmin/x /admin%2Fx //admin///x /./admin/x /a/../admin/x \
             /a/%2e%2E/admin/x /../../admin/x /a/..;/admin/x /admin;v=1/x /admin\\x /a%5c..%5cadmin/x \
-            /admin/x#y /admin/x%00.png /a#/../admin/x /a\\b/../admin/x";
+            /admin/x#y /admin/x%00.png /a#/../admin/x /a\\b/../admin/x /a%2fb/../admin/x /./admin//../x \
+            /;%2fq/admin/x /admin;%2f..%2fq/x";
         disguises.split(' ').for_each(|path| assert!(may_be(path, "/admin/x"), "{path}"));
         assert!(may_be("/admin/x/..", "/admin/"));
         for other in ["/admin/x/", "/%2561dmin/x", "/a/admin/x", "/Admin/x", "/.admin/x"] {

@@ -185,9 +185,22 @@ pub fn receive_into(socket: impl AsFd, room: &mut [MaybeUninit<u8>]) -> io::Resu
 
 /// Whether the peer has sent a TCP urgent byte that no read has passed yet.
 pub fn has_urgent_byte(socket: impl AsFd) -> bool {
-    let mut watched = [PollFd::new(&socket, PollFlags::PRI)];
-    rustix::event::poll(&mut watched, Some(&Timespec::default())).is_ok()
-        && watched[0].revents().contains(PollFlags::PRI)
+    poll_now(socket, PollFlags::PRI).contains(PollFlags::PRI)
+}
+
+/// A socket that has failed counts too, since a write would not block.
+pub fn is_writable(socket: impl AsFd) -> bool {
+    !poll_now(socket, PollFlags::OUT).is_empty()
+}
+
+fn poll_now(socket: impl AsFd, wanted: PollFlags) -> PollFlags {
+    let mut watched = [PollFd::new(&socket, wanted)];
+    let outcome = rustix::event::poll(&mut watched, Some(&Timespec::default()));
+    outcome.map_or(PollFlags::empty(), |_| watched[0].revents())
+}
+
+pub fn limit_unsent(socket: impl AsFd, bytes: u32) -> io::Result<()> {
+    SockRef::from(&socket).set_tcp_notsent_lowat(bytes)
 }
 
 /// With `more`, the last packet waits for what follows.

@@ -283,12 +283,9 @@ fn root_nginxs_slices_count_as_their_object() {
         ),
         None => respond(request),
     });
-    let sliced = "slice 1k; proxy_set_header Range $slice_range; proxy_cache_key $scheme://$http_host$request_uri$slice_range;";
-    let watched = Watched::before(
-        origin,
-        Kind::Nginx,
-        &[("proxy_cache_key $scheme://$http_host$request_uri;", sliced)],
-    );
+    let sliced =
+        "slice 1k; proxy_set_header Range $slice_range; proxy_cache_key $l5_key$slice_range;";
+    let watched = Watched::before(origin, Kind::Nginx, &[("proxy_cache_key $l5_key;", sliced)]);
     assert_eq!(watched.cache.get("/film").body.len(), 4096);
     watched.await_objects(1);
     assert!(watched.is_listed_and_hits("/film"));
@@ -301,7 +298,7 @@ fn root_nginxs_slices_count_as_their_object() {
 #[test]
 #[ignore = "needs root, nginx, squid and varnish"]
 fn root_a_cache_that_would_mislead_the_agent_gets_the_setting_named() {
-    let key = "proxy_cache_key $scheme://$http_host$request_uri;";
+    let key = "proxy_cache_key $l5_key;";
     let long = format!("/{}", "x".repeat(300));
     let strip_query = "sub vcl_recv { set req.url = regsub(req.url, \"\\?.*\", \"\");";
     for (kind, change, setting) in [

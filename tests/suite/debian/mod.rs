@@ -12,6 +12,7 @@ mod monitoring;
 mod names;
 mod outages;
 mod package;
+mod parent;
 mod privacy;
 mod refusals;
 mod rules;

@@ -30,7 +30,8 @@ fn version_1_opens_whole() {
         .status();
     assert!(copied.unwrap().success());
     let origin = Mock::named("origin");
-    let mut switch = config(&state_dir, &origin).start();
+    let config = config(&state_dir, &origin);
+    let mut switch = config.start();
 
     let root = fs::read_to_string(in_repository("tests/fixtures/acme-root.pem")).unwrap();
     let client = TlsClient::trusting(&root, rustls::ALL_VERSIONS);
@@ -42,6 +43,14 @@ fn version_1_opens_whole() {
     // The order gets as far as the network, so the account's key has been read.
     switch.process.await_output("no certificate for new.test: https://127.0.0.1:1: it refuses");
     assert_eq!(switch.process.output().matches("ordering a certificate").count(), 1);
+
+    // The site gets another first host, for which no certificate can be had.
+    let renamed = config.text().replace("[\"issued.test\"]", "['first.test', 'issued.test']");
+    fs::write(&switch.file, renamed).unwrap();
+    switch.process.signal(rustix::process::Signal::HUP);
+    switch.process.await_output("no certificate for first.test");
+    let client = TlsClient::trusting(&root, rustls::ALL_VERSIONS);
+    assert_eq!(client.connect(switch.address, "issued.test").get("/").text(), "origin");
 }
 
 #[test]

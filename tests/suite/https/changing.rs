@@ -44,6 +44,23 @@ fn a_stop_waits_for_a_slow_stream_but_not_for_a_client_that_says_nothing() {
 }
 
 #[test]
+fn a_connection_that_is_sent_away_stays_until_its_last_bytes_have_left_the_kernel() {
+    let body = noise(1, 250_000);
+    let origin = Mock::serving(|_| ok(noise(1, 250_000)));
+    let secure = Secure::before(&origin);
+    let [mut slow, mut silent] = [(); 2].map(|()| secure.http2());
+    let stream = slow.open("GET /", &[], true);
+    for window in [0, stream] {
+        slow.send_frame(frame::WINDOW_UPDATE, 0, window, &(1_u32 << 30).to_be_bytes()).unwrap();
+    }
+    silent.get("/");
+    secure.switch.reload(&secure.config);
+    // The silent client has all its bytes, so its end shows that the usual waits are over.
+    secure.switch.await_metric("l5_client_connections", 1);
+    assert!(slow.response(stream).body == body);
+}
+
+#[test]
 fn reloads_and_an_upgrade_under_load_lose_no_request() {
     let authority = Authority::default();
     let origin = Mock::serving_tls(&authority.issue("app.internal"), Load::respond);

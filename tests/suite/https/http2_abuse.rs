@@ -171,3 +171,40 @@ fn cancelled_writes_still_count_against_their_connection() {
     const REFUSED_STREAM: u32 = 7;
     assert_eq!(client.finish(stream).reset, Some(REFUSED_STREAM));
 }
+
+#[test]
+fn a_client_that_reads_nothing_cannot_pile_up_cancelled_streams() {
+    let origin = Mock::serving(|_| ok(noise(1, 32 << 20)));
+    let secure = Secure::with(&origin, |it| {
+        it.set("limits.control_frames = 100\nrule = [{ action = 'deny', path = '/denied' }]")
+    });
+    let mut client = secure.http2();
+    let large = client.open("GET /", &[], true);
+    for stream in [0, large] {
+        client.send_frame(frame::WINDOW_UPDATE, 0, stream, &(1_u32 << 30).to_be_bytes()).unwrap();
+    }
+    // Each reset comes after its response was queued, and so is paid for.
+    let limits_met = || secure.switch.metric("l5_limits_met_total limit=control_frames");
+    for count in (1..1000).take_while(|_| limits_met() == 0.0) {
+        let stream = client.open("GET /denied", &[], true);
+        let is_answered =
+            || secure.switch.metric("l5_refusals_total reason=denied") == f64::from(count);
+        eventually("it was answered", || is_answered() || limits_met() > 0.0);
+        client.cancel(stream).unwrap();
+    }
+    assert_eq!(limits_met(), 1.0);
+}
+
+#[test]
+fn a_write_that_outlives_its_connection_still_counts_against_its_client() {
+    let origin = Mock::scripted();
+    let secure = Secure::with(&origin, |it| it.set("limits.connections_per_client = 1"));
+    let mut client = secure.http2();
+    client.open("DELETE /", &[], true);
+    let mut server = origin.accept();
+    drop(client);
+    let connect = || secure.authority.client().try_connect(secure.switch.address, "site.test");
+    assert!((0..20).all(|_| connect().is_err()));
+    server.answer(&ok(""));
+    eventually("the client was let in", || connect().is_ok());
+}

@@ -1,6 +1,7 @@
 //! TLS, HTTP/2, sites and their origins.
 
 mod acme_state;
+pub mod caches;
 mod certificates;
 mod changing;
 mod handshakes;

@@ -74,7 +74,7 @@ impl<'a> Access<'a> {
         if self.target.starts_with(b"/") {
             Some(Url::new(host?, self.target))
         } else {
-            Url::parse(self.target)
+            Url::parse_any_scheme(self.target)
         }
     }
 }

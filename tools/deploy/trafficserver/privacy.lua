@@ -60,9 +60,13 @@ function do_global_read_response()
     return 0
 end
 
--- A proxy on this host makes its clients look local.
 function do_global_read_request()
     local fields = ts.client_request.header
+    -- Traffic Server's own key has the scheme that it fetches by, so https and http would share pages.
+    if (fields["L5-Key"] or ""):find("^https:") then
+        ts.http.set_cache_url(fields["L5-Key"])
+    end
+    -- A proxy on this host makes its clients look local.
     if ts.client_request.get_method() == "PURGE"
         and (fields["Forwarded"] or fields["X-Forwarded-For"] or fields["X-Forwarded-Proto"] or fields["X-Real-IP"]) then
         ts.http.set_resp(403)

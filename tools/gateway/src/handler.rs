@@ -59,7 +59,9 @@ async fn answer(state: &Arc<GatewayState>, request: Request<Incoming>, peer: IpA
     if head.method == "PURGE" {
         return purge(state, &head, peer);
     }
-    let key = match state.origin.admit(&mut head, peer)? {
+    // A cache's signature covers the key, and is checked below.
+    let is_signed = head.headers.contains_key(FIELD);
+    let key = match state.origin.admit(&mut head, peer, is_signed)? {
         Admission::Forward(key) => key,
         Admission::Answer(response) => return Ok(local_response(response)),
     };

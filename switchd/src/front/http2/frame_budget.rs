@@ -43,6 +43,11 @@ impl FrameBudget {
         self.is_spent.get()
     }
 
+    /// Holds another count to the same limit, with no way to earn more.
+    pub fn end_unless_within(&self, count: usize) {
+        self.is_spent.update(|is_spent| is_spent || count > self.limit);
+    }
+
     /// Notes that the client is sent a part of a response.
     pub fn earn(&self) {
         self.add(EARNED_PER_FRAME_SENT);

@@ -23,6 +23,7 @@ use self::send_queue::Chunk;
 use self::wire::{Wire, WireIo};
 use super::Accepted;
 use super::accepted::{LINGER, linger};
+use super::admission::ClientPermit;
 use super::tls::Secured;
 use crate::config::{Limits, Serial};
 use crate::io::{Phase, Watchdog};
@@ -47,6 +48,7 @@ struct Shared {
     open_streams: Cell<usize>,
     /// Wakes the connection's task.
     waker: Waker,
+    _permit: Option<Box<ClientPermit>>,
 }
 
 impl Shared {
@@ -83,7 +85,8 @@ pub async fn serve(accepted: Accepted, secured: Secured, serial: Serial) {
     let limits = accepted.listener.config().generation.config.limits.clone();
     let wire = Rc::new(Wire::new(stream, limits.control_frames.0));
     let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-    let shared = Rc::new(Shared { accepted, client, wire, open_streams: Cell::new(0), waker });
+    let shared =
+        Rc::new(Shared { accepted, client, wire, open_streams: Cell::new(0), waker, _permit });
     let Shared { accepted: Accepted { state, listener, .. }, wire, .. } = &*shared;
     let timer = pin!(sleep(limits.head_timeout));
     let mut watchdog = Watchdog(timer);
@@ -103,7 +106,11 @@ pub async fn serve(accepted: Accepted, secured: Secured, serial: Serial) {
     let close = pin!(async {
         state.activity.enter(Phase::Transferring, Instant::now());
         let deadline = state.activity.progress.get() + flush_time;
-        watchdog.guard(|| deadline, pin!(poll_fn(|cx| wire.poll_flush(cx)))).await;
+        let flush = pin!(async {
+            poll_fn(|cx| wire.poll_flush(cx)).await?;
+            wire.stream.wait_until_sent().await
+        });
+        watchdog.guard(|| deadline, flush).await;
         linger(&wire.stream, &state.activity, &mut watchdog, linger_time).await
     });
     state.unless_shed(close).await;
@@ -149,6 +156,7 @@ impl Connection {
         loop {
             match self.h2.poll_accept(cx) {
                 Poll::Ready(Some(Ok((request, respond)))) => {
+                    wire.note_stream();
                     stream::spawn(shared.clone(), request, respond);
                     continue;
                 }

@@ -3,7 +3,7 @@
 //! The h2 crate flushes after nearly every frame. Here its frames gather until the connection's task
 //! has done its turn, so that many responses share one record of TLS and one system call.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
@@ -17,15 +17,30 @@ use crate::io::{Then, TlsStream, Transport};
 /// So much is sent without waiting for the end of the turn.
 const FULL: usize = 48 * 1024;
 
+/// The kernel would hold megabytes of a large response, and every other stream would wait behind them.
+const MAX_UNSENT_IN_KERNEL: u32 = 256 * 1024;
+
 pub(super) struct Wire {
     pub stream: TlsStream,
     pub budget: FrameBudget,
     unsent: RefCell<Vec<u8>>,
+    /// The streams that the client has begun since it last took any bytes, while some wait for it.
+    streams_while_deaf: Cell<usize>,
 }
 
 impl Wire {
     pub fn new(stream: TlsStream, control_frames: usize) -> Self {
-        Self { stream, budget: FrameBudget::new(control_frames), unsent: RefCell::default() }
+        stream.limit_unsent(MAX_UNSENT_IN_KERNEL);
+        let budget = FrameBudget::new(control_frames);
+        Self { stream, budget, unsent: RefCell::default(), streams_while_deaf: Cell::new(0) }
+    }
+
+    /// A stream that is reset stops counting as open, but stays in memory until its frames have left.
+    pub fn note_stream(&self) {
+        if self.unsent.borrow().len() >= FULL {
+            self.streams_while_deaf.update(|count| count + 1);
+            self.budget.end_unless_within(self.streams_while_deaf.get());
+        }
     }
 
     pub fn poll_flush(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -37,6 +52,7 @@ impl Wire {
             }
             let sent = self.stream.try_send(unsent, &[], Then::Pause)?;
             unsent.drain(..sent);
+            self.streams_while_deaf.set(0);
         }
     }
 

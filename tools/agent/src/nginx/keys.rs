@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, bail, ensure};
 use lbl5::endpoint::Endpoint;
-use lbl5::url::{Authority, Key, Url};
+use lbl5::url::{Authority, Key, Scheme, Url};
 use parking_lot::Mutex;
 use regex::bytes::Regex;
 
@@ -31,7 +31,11 @@ impl Keys {
         };
         let sole_host = sole_host.map(parse_host).transpose()?;
         let mut expression = String::from("(?s-u)^");
+        // The first is the switch's field, and the second the sample's variable that falls back on this.
+        let whole_url = "$scheme://$http_host$request_uri";
+        let pattern = pattern.replace("$http_l5_key", whole_url).replace("$l5_key", whole_url);
         let mut rest = pattern.trim().trim_matches('"');
+        let mut has_scheme = false;
         let mut has_host = false;
         let mut has_path = false;
         let mut has_query = false;
@@ -61,6 +65,12 @@ impl Keys {
                     "(?<query>.*)"
                 }
                 "is_args" => "\\??",
+                // Without `://` after it, a final `s` could be the start of the host.
+                "scheme"
+                    if after.starts_with("://") && !std::mem::replace(&mut has_scheme, true) =>
+                {
+                    "(?<scheme>https?)"
+                }
                 "scheme" => "http",
                 "request_method" => "(?:GET|HEAD)",
                 "slice_range" => "",
@@ -103,7 +113,12 @@ impl Keys {
         if let Some(query) = parts.name("query").filter(|query| !query.is_empty()) {
             target.extend([b"?", query.as_bytes()].concat());
         }
-        let host = self.sole_host().or_else(|| Authority::parse(parts.name("host")?.as_bytes()))?;
+        let is_https = parts.name("scheme").is_some_and(|it| it.as_bytes() == b"https");
+        let scheme = if is_https { Scheme::Https } else { Scheme::Http };
+        let host = match self.sole_host() {
+            Some(host) => host.with_scheme(scheme),
+            None => Authority::parse_for(scheme, parts.name("host")?.as_bytes())?,
+        };
         if self.sole_host.is_none() && (host.ip().is_some() || !host.host().contains('.')) {
             let problem = "keys seem to name the upstream, as nginx's default does; unless clients use this host, \
                            set proxy_cache_key $scheme://$http_host$request_uri, or give --host";
@@ -165,6 +180,7 @@ mod tests {
                 "http://a.test/x?bytes=1-2bytes=0-1023",
                 true,
             ),
+            ("$http_l5_key$slice_range", None, "http://a.test/x?bytes=1-2bytes=0-9", true),
             ("$scheme$request_method$host$request_uri", None, "httpGETa.test/x?bytes=1-2", false),
             (
                 "\"${host}$uri$is_args$args|$slice_range|$cookie_x\"",

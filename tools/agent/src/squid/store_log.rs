@@ -31,7 +31,7 @@ pub fn apply(agent: &Agent, line: &[u8], layouts: &[Layout]) {
         let url_text = Some(url).filter(|_| {
             action == b"SWAPOUT" && method == b"GET" && kind != swap_file::VARY_MARKER
         })?;
-        let url = Url::parse(url_text)?;
+        let url = Url::parse_any_scheme(url_text)?;
         let squid_key = Key::from_bytes(hex(squid_key)?.to_be_bytes());
         // Squid's key for a variant is not the URL's key, so it is used only if the URL was cut.
         let is_cut = url.query() == Some(b"") && url.key() != squid_key;

@@ -73,7 +73,7 @@ pub fn parse(bytes: &[u8]) -> Option<Object> {
         fields.get_mut(usize::from(kind)).into_iter().for_each(|field| *field = Some(value));
     }
     let field = |kind: u8| fields[usize::from(kind)];
-    let key = Url::parse(field(URL)?.strip_suffix(&[0])?)?.key();
+    let key = Url::parse_any_scheme(field(URL)?.strip_suffix(&[0])?)?.key();
     // A response to HEAD has a different key from its URL, and so has a variant.
     let is_get = field(KEY)? == key.to_bytes() || field(VARY_SELECTOR).is_some();
     let is_marker = contains(response.get(..MARKER_HEAD_LEN).unwrap_or(response), VARY_MARKER);

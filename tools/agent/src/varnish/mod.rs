@@ -96,7 +96,7 @@ impl Options {
             "-i",
             TAGS,
             "-I",
-            "ReqHeader,BereqHeader:(?i)^host:",
+            "ReqHeader,BereqHeader:(?i)^(host|l5-key):",
         ]);
         Ok((command.stdout(input.try_clone()?).stderr(input).spawn()?, BufReader::new(output)))
     }

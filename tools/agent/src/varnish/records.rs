@@ -25,6 +25,8 @@ struct Transaction {
     /// The first target and host that were logged, from before any rewriting.
     target: Option<Vec<u8>>,
     host: Option<Vec<u8>>,
+    /// From the switch's `L5-Key`.
+    named_key: Option<Key>,
     /// The expiry from the last TTL record, if that record said cacheable.
     expires: Option<i64>,
     stored: bool,
@@ -108,7 +110,8 @@ impl Records {
             );
         }
         let from_host = || Some(Url::new(Authority::parse(transaction.host.as_ref()?)?, target));
-        let Some(key) = Url::parse(target).or_else(from_host).map(|url| url.key()) else { return };
+        let from_request = || Some(Url::parse_any_scheme(target).or_else(from_host)?.key());
+        let Some(key) = transaction.named_key.or_else(from_request) else { return };
 
         if let Some(expires) =
             transaction.expires.filter(|_| transaction.stored && !transaction.failed)
@@ -161,6 +164,11 @@ impl Transaction {
         match (tag, text) {
             (b"ReqURL" | b"BereqURL", [target]) => {
                 _ = self.target.get_or_insert_with(|| target.to_vec())
+            }
+            (b"ReqHeader" | b"BereqHeader", [name, url])
+                if name.eq_ignore_ascii_case(b"L5-Key:") =>
+            {
+                self.named_key = Url::parse_any_scheme(url).map(|url| url.key())
             }
             (b"ReqHeader" | b"BereqHeader", [_, host]) => {
                 _ = self.host.get_or_insert_with(|| host.to_vec())

@@ -44,7 +44,7 @@ async fn answer(state: &ServerState, request: Request<Incoming>, client: IpAddr)
         return Refusal::PURGE_DENIED.into();
     }
     let address = client_address(client, &head.headers, &options.trust, switches);
-    let key = match service.upstream.origin.admit(&mut head, client) {
+    let key = match service.upstream.origin.admit(&mut head, client, is_switch) {
         Ok(Admission::Forward(key)) => key,
         Ok(Admission::Answer(response)) => return Reply::local(response),
         Err(refusal) => return refusal.into(),

@@ -3,16 +3,18 @@
 use std::net::IpAddr;
 
 use bytes::Bytes;
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::request::Parts;
 use http::{Method, Response, StatusCode};
 use l5_http::fields::{list, remove_hop_by_hop};
 use lbl5::access::{Network, is_within};
-use lbl5::http::{FORWARDS_FIELD, MaxForwards, SWITCH_VIA_PREFIX, via_name};
-use lbl5::url::{Authority, Url};
+use lbl5::http::{FORWARDS_FIELD, KEY_FIELD, MaxForwards, SWITCH_VIA_PREFIX, via_name};
+use lbl5::url::{Authority, Scheme, Url};
 
 use crate::refusal::own_response;
 use crate::{CacheKey, OriginClient, OriginOptions, ProxyErrorType, Refusal};
+
+const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 pub enum Admission {
     /// The request is to be forwarded, with this cache key.
@@ -60,8 +62,14 @@ impl OriginClient {
         })
     }
 
-    /// Checks the request, finds its cache key, and removes its hop-by-hop fields.
-    pub fn admit(&self, head: &mut Parts, client: IpAddr) -> Result<Admission, Refusal> {
+    /// Checks the request, finds its cache key, and removes its hop-by-hop fields. `L5-Key` counts
+    /// only if the client `may_name_key`.
+    pub fn admit(
+        &self,
+        head: &mut Parts,
+        client: IpAddr,
+        may_name_key: bool,
+    ) -> Result<Admission, Refusal> {
         if !self.options.serves(client) {
             let why = "Your address is not given to --allow.";
             return Err(Refusal(StatusCode::FORBIDDEN, ProxyErrorType::HttpRequestDenied, why));
@@ -70,11 +78,23 @@ impl OriginClient {
             let why = "The request came back to the server that sent it.";
             return Err(Refusal(StatusCode::LOOP_DETECTED, ProxyErrorType::ProxyLoopDetected, why));
         }
-        let key = url(head, &self.options).map(CacheKey::from).ok_or(Refusal(
-            StatusCode::BAD_REQUEST,
-            ProxyErrorType::HttpRequestError,
-            "The request needs an http:// URL, or a path and one valid Host.",
-        ))?;
+        let named = head.headers.remove(KEY_FIELD).filter(|_| may_name_key);
+        let named = named.as_ref().and_then(|key| Url::parse_any_scheme(key.as_bytes()));
+        let key = url(head, &self.options, named.map(|it| it.scheme())).map(CacheKey::from).ok_or(
+            Refusal(
+                StatusCode::BAD_REQUEST,
+                ProxyErrorType::HttpRequestError,
+                "The request needs a whole URL, or a path and one valid Host.",
+            ),
+        )?;
+        if key.scheme() == Scheme::Https && self.options.forward {
+            let why = "With --forward only http:// URLs can be fetched.";
+            return Err(Refusal(
+                StatusCode::NOT_IMPLEMENTED,
+                ProxyErrorType::HttpRequestError,
+                why,
+            ));
+        }
         if list(&head.headers, &header::TRANSFER_ENCODING)
             .any(|coding| !coding.eq_ignore_ascii_case(b"chunked"))
         {
@@ -100,18 +120,24 @@ impl OriginClient {
             None => {}
         }
         remove_hop_by_hop(&mut head.headers);
+        // The page that the origin makes must be the one for the key's scheme.
+        if named.is_some() || key.scheme() == Scheme::Https {
+            head.headers.insert(X_FORWARDED_PROTO, HeaderValue::from_static(key.scheme().as_str()));
+        }
         Ok(Admission::Forward(key))
     }
 }
 
-fn url<'a>(head: &'a Parts, options: &'a OriginOptions) -> Option<Url<'a>> {
+/// `scheme` replaces the one that the request itself implies.
+fn url<'a>(head: &'a Parts, options: &'a OriginOptions, scheme: Option<Scheme>) -> Option<Url<'a>> {
     let mut hosts = head.headers.get_all(header::HOST).iter().map(|host| host.as_bytes());
-    let authority = match (head.uri.scheme_str(), head.uri.authority(), hosts.next(), hosts.next())
-    {
-        (Some("http"), Some(authority), _, None) => {
-            Authority::parse(authority.as_str().as_bytes())?
+    let own_scheme = head.uri.scheme_str().map(str::parse).transpose().ok()?;
+    let scheme = scheme.or(own_scheme).unwrap_or(Scheme::Http);
+    let authority = match (own_scheme, head.uri.authority(), hosts.next(), hosts.next()) {
+        (Some(own), Some(authority), _, None) => {
+            Authority::parse_for(own, authority.as_str().as_bytes())?.with_scheme(scheme)
         }
-        (None, None, Some(host), None) => Authority::parse(host)?,
+        (None, None, Some(host), None) => Authority::parse_for(scheme, host)?,
         (None, None, None, _) if head.version == http::Version::HTTP_10 => {
             options.origin.as_ref()?.authority()
         }

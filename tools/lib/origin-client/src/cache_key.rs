@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use http::header::{CONTENT_LOCATION, HeaderMap, LOCATION};
-use lbl5::url::{Key, Url};
-
-const SCHEME_LEN: usize = "http://".len();
+use lbl5::url::{Key, Scheme, Url};
 
 /// A canonical URL and its hash. MD5 can be made to collide, so tables compare both.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -16,18 +14,26 @@ pub struct CacheKey {
 
 impl CacheKey {
     pub fn as_url(&self) -> Option<Url<'_>> {
-        Url::parse(&self.url)
+        Url::parse_any_scheme(&self.url)
+    }
+
+    pub fn scheme(&self) -> Scheme {
+        if self.url.starts_with(b"https:") { Scheme::Https } else { Scheme::Http }
+    }
+
+    fn host_start(&self) -> usize {
+        self.scheme().as_str().len() + "://".len()
     }
 
     /// The scheme, host and port.
     pub fn site(&self) -> &[u8] {
-        let path = self.url.iter().skip(SCHEME_LEN).position(|&byte| byte == b'/');
-        &self.url[..path.map_or(self.url.len(), |path| SCHEME_LEN + path)]
+        let path = self.url.iter().skip(self.host_start()).position(|&byte| byte == b'/');
+        &self.url[..path.map_or(self.url.len(), |path| self.host_start() + path)]
     }
 
     /// The host and port, as `Host` has them.
     pub fn host(&self) -> &[u8] {
-        self.site().get(SCHEME_LEN..).unwrap_or_default()
+        self.site().get(self.host_start()..).unwrap_or_default()
     }
 
     /// The path and query.

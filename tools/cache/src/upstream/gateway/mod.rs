@@ -22,6 +22,8 @@ use l5_gateway_protocol::{
 use l5_host::log::Throttle;
 use l5_http::metrics::Registry;
 use l5_origin_client::{CacheKey, OriginClient, OriginError, RelayedBody};
+use lbl5::http::KEY_FIELD;
+use lbl5::url::Scheme;
 pub use pages::{HeldPage, PageStore};
 use parking_lot::Mutex;
 pub use pushes::receive_pushes;
@@ -151,6 +153,10 @@ impl GatewayClient {
         let written = request.write(&self.signing_key, &method, &key.url);
         let (field, request_tag) = written.map_err(|error| self.fail(error))?;
         headers.insert(FIELD, field);
+        // The gateway would take any other request for one of `http`.
+        if key.scheme() == Scheme::Https {
+            headers.insert(KEY_FIELD, key.url[..].try_into().map_err(|_| OriginError::Unusable)?);
+        }
         let sent = self.origin.send_unlogged(method, key, headers, body).await;
         let response = sent.inspect_err(|error| {
             if self.warnings.allows() {
