@@ -68,7 +68,7 @@ impl<'a> Fields<'a> {
     }
 
     /// Whether the list `name` has this member, ignoring case.
-    #[inline]
+    #[inline(always)]
     pub fn lists(&self, name: &str, member: &str) -> bool {
         self.may_have(name)
             && self.list(name).any(|listed| listed.eq_ignore_ascii_case(member.as_bytes()))

@@ -1,7 +1,7 @@
 //! What TLS keeps from one config to the next, and which certificate each client is shown.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
@@ -31,10 +31,16 @@ const WARNING_PART_FOR_ACME: u32 = 6;
 
 pub struct Certificates {
     builder: ConfigBuilder<ServerConfig, WantsServerCert>,
-    /// All workers and configs share these two, so a session can be resumed at any of them.
-    tickets: Arc<dyn ProducesTickets>,
-    sessions: Arc<ServerSessionMemoryCache>,
+    /// Empty until some listener has TLS.
+    resumption: OnceLock<Resumption>,
     pub acme: ArcSwap<AcmeState>,
+}
+
+/// All workers and configs share this, so a session can be resumed at any of them.
+struct Resumption {
+    /// `None` if the system gave no randomness.
+    tickets: Option<Arc<dyn ProducesTickets>>,
+    sessions: Arc<ServerSessionMemoryCache>,
 }
 
 /// What ACME has brought so far.
@@ -76,8 +82,7 @@ impl Certificates {
             ServerConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
         Ok(Self {
             builder: builder.map_err(std::io::Error::other)?.with_no_client_auth(),
-            tickets: Ticketer::new().map_err(std::io::Error::other)?,
-            sessions: ServerSessionMemoryCache::new(SESSIONS),
+            resumption: OnceLock::new(),
             acme: ArcSwap::default(),
         })
     }
@@ -96,8 +101,12 @@ impl Certificates {
             default: tls.certificate.clone(),
         };
         let mut server = self.builder.clone().with_cert_resolver(Arc::new(chooser));
-        server.ticketer = self.tickets.clone();
-        server.session_storage = self.sessions.clone();
+        let Resumption { tickets, sessions } = self.resumption.get_or_init(|| Resumption {
+            tickets: Ticketer::new().ok(),
+            sessions: ServerSessionMemoryCache::new(SESSIONS),
+        });
+        server.ticketer = tickets.clone().unwrap_or(server.ticketer);
+        server.session_storage = sessions.clone();
         let protocols = [
             (tls.http2, HTTP2),
             (true, b"http/1.1"),

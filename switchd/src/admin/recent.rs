@@ -135,9 +135,14 @@ impl Reading {
 impl Interval {
     pub fn traffic(&self) -> Traffic {
         let rate = |to_caches| {
-            let reasons =
-                self.to.requests.iter().filter(|(reason, _)| reason.is_cache() == to_caches);
-            reasons.map(|(reason, _)| self.rate_of(reason)).sum()
+            // A miss at a parent listener has been counted once, on its way to the cache.
+            let reasons = self
+                .to
+                .requests
+                .iter()
+                .map(|(reason, _)| reason)
+                .filter(|&it| it != Reason::Parent);
+            reasons.filter(|it| it.is_cache() == to_caches).map(|it| self.rate_of(it)).sum()
         };
         let [hits, misses] =
             [Source::Hit, Source::Miss].map(|source| self.growth(|it| it.answers[source]));

@@ -12,6 +12,7 @@ fn the_manuals_examples_are_valid() {
     for page in [
         include_str!("../../../README.md"),
         include_str!("../../../docs/reference/config.md"),
+        include_str!("../../../docs/reference/rules.md"),
         include_str!("../../../docs/guides/transparent.md"),
     ] {
         let mut examples = page.split("```toml\n").skip(1).peekable();

@@ -191,3 +191,39 @@ fn root_the_parent_serves_loopback_and_the_caches_and_nobody_else() {
     switch.reload(&config.tables("allow = '10.9.0.3'"));
     assert_eq!(statuses(), [403, 403, 200]);
 }
+
+#[test]
+#[ignore = "needs curl, openssl and python3, and root"]
+fn root_the_guide_works_as_it_is_written() {
+    let host = Host::default();
+    let folder = tempfile::TempDir::new().unwrap();
+    let guide = fs::read_to_string(in_repository("docs/guides/https-sites.md")).unwrap();
+    let blocks = |kind| {
+        Vec::from_iter(guide.split(kind).skip(1).map(|rest| rest.split("```").next().unwrap()))
+    };
+    fs::write(folder.path().join("switchd.toml"), blocks("```toml\n")[0]).unwrap();
+    let [origins, certificates, start, trial] = blocks("```sh\n").try_into().unwrap();
+    let script = format!(
+        "cd {}; PATH={}:$PATH; trap 'kill $(jobs -p)' EXIT
+        await() {{ for try in $(seq 300); do \"$@\" > /dev/null && return; sleep 0.1; done; false; }}
+        all_up() {{ [ \"$(l5 status | grep -cw up)\" = 4 ]; }}
+        {origins}{certificates}await curl -s 127.0.0.1:3001 127.0.0.1:3002
+        {start}await all_up
+        {trial}",
+        folder.path().display(),
+        binary("l5").parent().unwrap().display()
+    );
+    fs::write(folder.path().join("guide.sh"), script).unwrap();
+    let printed = host.sh(&format!("bash -e {}/guide.sh", folder.path().display()));
+    for words in [
+        "HTTP/2 200",
+        "the shop",
+        "; hit",
+        "the blog",
+        "blog.pem",
+        "Its pool is shop.localhost",
+        "b: purged",
+    ] {
+        assert!(printed.contains(words), "{words} is not in:\n{printed}");
+    }
+}

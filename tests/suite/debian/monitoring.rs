@@ -48,7 +48,10 @@ fn every_alert_has_a_rule_test_that_passes() {
 #[ignore = "needs prometheus"]
 fn under_load_every_panel_has_data_and_every_metric_is_documented() {
     let origin = Mock::serving(Load::respond);
-    let config = SwitchConfig::reverse(origin.address);
+    let authority = Authority::default();
+    let config = SwitchConfig::reverse(origin.address)
+        .site("site.test", &origin.address.to_string())
+        .tables(&authority.issue("site.test").settings());
     let caches = config.start_caches("a b", &format!("--origin {} --memory 2MiB", origin.address));
     let switch = config.reporting(&caches).start();
     let folder = tempfile::TempDir::new().unwrap();
