@@ -81,7 +81,9 @@ impl FromStr for Endpoint {
         }
         let port_alone = rest.strip_prefix(':').unwrap_or(rest);
         if port_alone.parse::<u16>().is_ok() {
-            return Err(fail("has no host; write host:port, with 127.0.0.1 for this host"));
+            return Err(fail(
+                "has no host; write host:port, with 127.0.0.1 for this host, or [::] to listen on every address",
+            ));
         }
         let authority = Authority::parse(rest.as_bytes())
             .ok_or_else(|| fail("is not an address; write host:port, with a port up to 65535"))?;

@@ -107,6 +107,8 @@ impl Certificates {
         });
         server.ticketer = tickets.clone().unwrap_or(server.ticketer);
         server.session_storage = sessions.clone();
+        // Every suite on offer is strong, but scanners fail a server that has no order of its own.
+        server.ignore_client_order = true;
         let protocols = [
             (tls.http2, HTTP2),
             (true, b"http/1.1"),

@@ -40,6 +40,10 @@ fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::aws_lc_rs::default_provider().into()
 }
 
+fn days_from_now(days: i32) -> SystemTime {
+    SystemTime::now() - 10 * DAY + (10 + days).unsigned_abs() * DAY
+}
+
 fn new_key() -> KeyPair {
     KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
 }
@@ -80,13 +84,21 @@ impl Authority {
     }
 
     pub fn issue_until(&self, hosts: &str, days: i32) -> Identity {
-        let end = SystemTime::now() - 10 * DAY + (10 + days).unsigned_abs() * DAY;
-        self.issue_for(hosts, end, &new_key())
+        self.issue_for(hosts, days_from_now(days), &new_key())
     }
 
     /// `key` is in PKCS#8.
     pub fn issue_to(&self, hosts: &str, key: &str) -> Identity {
         self.issue_for(hosts, SystemTime::now() + 80 * DAY, &KeyPair::from_pem(key).unwrap())
+    }
+
+    /// As `openssl req -x509` makes it: marked as an authority's.
+    pub fn self_signed(&self, host: &str, days: i32) -> Identity {
+        let mut parameters = CertificateParams::new([host.into()]).unwrap();
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        parameters.not_after = days_from_now(days).into();
+        let key = new_key();
+        self.save(&format!("self-{host}{days}"), &parameters.self_signed(&key).unwrap().pem(), &key)
     }
 
     fn issue_for(&self, hosts: &str, end: SystemTime, key: &KeyPair) -> Identity {
@@ -96,12 +108,15 @@ impl Authority {
         parameters.not_before = (end - 90 * DAY).into();
         parameters.not_after = end.into();
         let leaf = parameters.signed_by(key, &self.intermediate).unwrap();
-        let stem = hosts.replace(['*', ' '], "_");
+        self.save(&hosts.replace(['*', ' '], "_"), &(leaf.pem() + &self.intermediate.pem()), key)
+    }
+
+    fn save(&self, stem: &str, chain: &str, key: &KeyPair) -> Identity {
         let identity = Identity {
             chain: self.path(&format!("{stem}.pem")),
             key: self.path(&format!("{stem}.key")),
         };
-        std::fs::write(&identity.chain, leaf.pem() + &self.intermediate.pem()).unwrap();
+        std::fs::write(&identity.chain, chain).unwrap();
         std::fs::write(&identity.key, key.serialize_pem()).unwrap();
         identity
     }

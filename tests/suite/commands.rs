@@ -86,7 +86,7 @@ fn up_accelerates_a_site_and_sends_it_nothing_unasked() {
 fn bad_flags_name_their_remedy() {
     let taken = Mock::scripted();
     for (arguments, remedy) in [
-        ("up --origin https://site.test".to_owned(), "not plain HTTP"),
+        ("up --origin ftp://site.test".to_owned(), "must begin with"),
         (format!("up --listen {}", taken.address), "(--listen)"),
         ("cache".to_owned(), "--forward"),
         ("cache --forward --memory 64".to_owned(), "with its unit"),

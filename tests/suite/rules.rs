@@ -16,7 +16,10 @@ fn plain_requests_are_redirected_to_https_on_the_same_connection() {
         it.set("rule = [{ action = 'redirect', to = 'https' }]")
             .another_listener("reverse", plain)
             .site("site.test", &origin.address.to_string())
+            .site("plain.test", &origin.address.to_string())
+            .tables("tls = false")
     });
+    assert_eq!(Wire::connect(plain).to_host("plain.test").get("/").text(), "origin");
     let answer = |response: Message| (response.status(), response.field("location"));
     let mut client = Wire::connect(plain);
     assert_eq!(answer(client.get("/a%20b?c")), (301, "https://site.test/a%20b?c".into()));
@@ -144,7 +147,8 @@ fn a_rate_is_limited_for_each_client_over_all_workers_and_through_a_reload() {
             .another_listener("parent", parent)
             .workers(4);
     let switch = config.start();
-    switch.l5(&["explain", "site.test/login"]).unwrap();
+    let explained = switch.l5(&["explain", "site.test/login"]).unwrap();
+    assert!(explained.contains("Rule 1 limits its rate."), "{explained}");
     let statuses: Vec<_> = (0..8).map(|_| switch.get("/login").status()).collect();
     assert_eq!(statuses, [200, 200, 200, 200, 200, 429, 429, 429]);
     switch.reload(&config);

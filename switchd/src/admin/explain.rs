@@ -10,7 +10,7 @@ use lbl5::url::Url;
 
 use super::{Reply, Request};
 use crate::api::{Condition, Cost, Explanation, Standing};
-use crate::config::{Listener, Mode, OriginRef};
+use crate::config::{Action, Listener, Mode, OriginRef};
 use crate::farm::CacheStatus;
 use crate::generation::Generation;
 use crate::proxy::{Located, Route, location};
@@ -66,6 +66,10 @@ pub(super) fn explain(request: &Request<'_>) -> Result<Explanation, Reply> {
         false => bypass_reason(head, &url, &[]).or(decision.bypass.then_some(Reason::Rule)),
     };
     explain_route(generation, listener, head, url, bypass, &mut explanation);
+    for &position in &decision.applied {
+        let deed = action_in_words(&config.rules[position].action);
+        explanation.why += &format!(" Rule {} {deed}.", position + 1);
+    }
     let own_pool =
         place.and_then(|it| if let OriginRef::Pool(pool) = it.origin { Some(*pool) } else { None });
     if let Some(pool) = decision.pool.or(own_pool).map(|position| pools.get(position)) {
@@ -89,6 +93,19 @@ fn answer_in_words(
             let location = location(generation, client, url, *to);
             ("redirect", format!("redirects it to {}", String::from_utf8_lossy(&location)))
         }
+    }
+}
+
+fn action_in_words(action: &Action) -> &'static str {
+    match action {
+        Action::Cache => "lets it be cached",
+        Action::Bypass => "keeps it from the caches",
+        Action::Allow => "exempts it from later denials and rate limits",
+        Action::Deny { .. } => "denies it",
+        Action::Redirect { .. } => "redirects it",
+        Action::Headers { .. } => "edits its headers",
+        Action::Pool(_) => "chooses its pool",
+        Action::RateLimit { .. } => "limits its rate",
     }
 }
 

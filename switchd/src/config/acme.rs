@@ -9,7 +9,7 @@ use rustls::ClientConfig;
 use toml::Spanned;
 
 use super::check::{Checked, patterns};
-use super::origin::trust;
+use super::trust::trust;
 use super::{ConfigError, file};
 
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";

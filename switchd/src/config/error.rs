@@ -6,6 +6,19 @@ use toml::Spanned;
 
 const MAX_QUOTED_CHARS: usize = 160;
 
+/// A word that is less like the one given, by Jaro and Winkler's measure, would mislead as a hint.
+const LEAST_LIKENESS: f64 = 0.7;
+
+/// Other proxies' words, and ours for the same thing.
+const SYNONYMS: [(&str, &str); 6] = [
+    ("ssl", "tls"),
+    ("bind", "listen"),
+    ("block", "deny"),
+    ("pass", "bypass"),
+    ("servers", "origins"),
+    ("server_name", "hosts"),
+];
+
 /// What is wrong with a config, where, and what to do about it.
 #[derive(Debug)]
 pub struct ConfigError {
@@ -83,8 +96,13 @@ fn reword(message: &str) -> String {
             "there may be many of this table; give it double brackets, like [[this]]".into()
         }
         _ if message.starts_with("duplicate key") => {
-            "this is given twice; remove one of them".into()
+            "this is given twice; remove one of them, or give each such table double brackets"
+                .into()
         }
+        _ if message.ends_with("expected a map") => {
+            "write names and values in braces, like { Name = \"value\" }".into()
+        }
+        _ if message.ends_with("expected a string") => "write text here, in double quotes".into(),
         _ if message.starts_with("invalid float")
             || message.starts_with("string values must be quoted") =>
         {
@@ -95,11 +113,22 @@ fn reword(message: &str) -> String {
 }
 
 pub fn unknown(what: &str, given: &str, known: &[&str]) -> String {
-    let likeness = |word: &&&str| (strsim::jaro_winkler(&given.to_lowercase(), word) * 1e6) as u32;
-    let Some(nearest) = known.iter().max_by_key(likeness) else {
+    if known.is_empty() {
         return format!("unknown {what} `{given}`; there are none to choose from");
-    };
-    format!("unknown {what} `{given}`; the nearest is `{nearest}`, out of: {}", known.join(", "))
+    }
+    let all = known.join(", ");
+    match nearest(&given.to_lowercase(), known) {
+        Some(word) => format!("unknown {what} `{given}`; the nearest is `{word}`, out of: {all}"),
+        None => format!("unknown {what} `{given}`; choose from: {all}"),
+    }
+}
+
+fn nearest<'a>(given: &str, known: &[&'a str]) -> Option<&'a str> {
+    let meant = SYNONYMS.iter().find(|(theirs, ours)| *theirs == given && known.contains(ours));
+    let given = meant.map_or(given, |(_, ours)| ours);
+    let likeness = |word: &str| strsim::jaro_winkler(given, word);
+    let nearest = known.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    nearest.filter(|word| likeness(word) >= LEAST_LIKENESS)
 }
 
 /// Text pasted from a web page or a word processor looks right and is not.

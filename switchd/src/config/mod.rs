@@ -15,6 +15,7 @@ mod rule;
 mod secret;
 mod site;
 mod template;
+mod trust;
 mod values;
 
 use std::fmt;

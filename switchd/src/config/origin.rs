@@ -6,15 +6,16 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
+use l5_host::log::Throttle;
 use lbl5::endpoint::Endpoint;
 use lbl5::url::{Authority, Scheme};
+use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, RootCertStore};
 use toml::Spanned;
 
 use super::check::{Checked, check_path, host};
-use super::pem::Pem;
-use super::{ConfigError, Serial, crypto, file};
+use super::trust::trust;
+use super::{ConfigError, Serial, file};
 
 pub const MAX_ORIGINS: usize = 256;
 
@@ -57,6 +58,9 @@ impl FromStr for OriginAddress {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
+        if text.contains(',') && !text.starts_with("unix:") {
+            return Err("write several origins as a list, like [\"a:80\", \"b:80\"]".into());
+        }
         if let Some(path) = text.strip_prefix("unix:").filter(|rest| rest.parse::<u16>().is_err()) {
             let path = path.strip_prefix("//").unwrap_or(path);
             return match path.is_empty() || path.contains(char::is_control) {
@@ -129,6 +133,8 @@ pub struct Origin {
     pub is_backup: bool,
     /// How an HTTPS origin is verified, and under which name.
     pub tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
+    /// Each origin has its own, so that one's warnings do not hide another's.
+    pub warnings: Arc<Throttle>,
 }
 
 impl Origin {
@@ -145,7 +151,13 @@ impl Origin {
                 .map_err(|_| format!("{name:?} is not a name that a certificate can have"))?;
             tls = Some((trust()?, name));
         }
-        Ok(Self { serial: Serial::next(), address, is_backup: false, tls })
+        Ok(Self {
+            serial: Serial::next(),
+            address,
+            is_backup: false,
+            tls,
+            warnings: Arc::default(),
+        })
     }
 }
 
@@ -262,28 +274,4 @@ impl<'a> PoolBuilder<'a> {
         self.trusted.insert(path, trust.clone());
         Ok(trust)
     }
-}
-
-/// Settings that verify a server against the roots in a file, or else against the system's.
-pub(super) fn trust(roots_file: Option<&Path>) -> Result<Arc<ClientConfig>, String> {
-    let certificates = match roots_file {
-        Some(path) => Pem::read(path)?.certificates()?,
-        None => rustls_native_certs::load_native_certs().certs,
-    };
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates);
-    if roots.is_empty() {
-        return Err(match roots_file {
-            Some(path) => format!("{} has no certificate that can be read", path.display()),
-            None => "this host has no root certificates; install ca-certificates".into(),
-        });
-    }
-    let builder =
-        ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
-    let mut config = builder
-        .map_err(|error| error.to_string())?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    config.alpn_protocols = vec![b"http/1.1".into()];
-    Ok(config.into())
 }

@@ -43,6 +43,9 @@ impl FromStr for Template {
         if text.contains(|it: char| !it.is_ascii() || (it.is_control() && it != '\t')) {
             return Err("a header holds one line of ASCII; percent-encode anything else".into());
         }
+        if text.contains("%[") {
+            return Err("`%[…]` is HAProxy's; write a variable in braces, like {client}".into());
+        }
         let is_word = |it: &str| !it.is_empty() && it.bytes().all(|it| it.is_ascii_alphabetic());
         let mut pieces = Vec::new();
         for (index, part) in text.trim().split('{').enumerate() {

@@ -29,6 +29,13 @@ fn each_mistake_gets_its_line_and_its_remedy() {
     // Each case follows the listener's three lines and the cache's three.
     for (mistake, line, remedy) in [
         ("wieght = 2", 7, "unknown key `wieght`; the nearest is `weight`"),
+        ("colour = 2", 7, "unknown key `colour`; choose from: name, http"),
+        ("[[site]]\nssl = true", 8, "the nearest is `tls`"),
+        ("[[site]]\norigins = \"http://a, http://b\"", 8, "as a list"),
+        ("[[site]]\ncheck = true", 8, "in double quotes"),
+        ("[[rule]]\naction = \"block\"", 8, "the nearest is `deny`"),
+        ("[[rule]]\nset_response = \"A: b\"", 8, "in braces"),
+        ("[[rule]]\nset_request.A = \"%[src]\"", 8, "{client}"),
         ("weight = 0", 7, "from 0.001"),
         ("weight = nan", 7, "from 0.001"),
         ("name = \"b\"", 7, "given twice"),

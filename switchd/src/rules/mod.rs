@@ -16,7 +16,9 @@ use lbl5::url::{Scheme, Url};
 
 use self::path::{PathReadings, with_decoded_query};
 use self::rate_limit::RateLimit;
-use crate::config::{Action, Conditions, Config, HeaderEdit, Listener, Mode, Rule, Template};
+use crate::config::{
+    Action, Conditions, Config, HeaderEdit, Listener, Mode, Rule, SiteTls, Template,
+};
 
 /// The rules of one config, each with its limiter if it limits a rate.
 #[derive(Default)]
@@ -41,6 +43,8 @@ pub struct Decision<'a> {
     /// A position in the config's pools, in place of the site's own.
     pub pool: Option<usize>,
     pub edits: Option<Box<HeaderEdits<'a>>>,
+    /// The positions of the rules that took effect, if the request is only explained.
+    pub applied: Vec<usize>,
 }
 
 pub enum Answer<'a> {
@@ -117,7 +121,11 @@ impl Rules {
                     is_open && !is_allowed
                 }
                 Action::Redirect { to: None, .. } => {
-                    is_open && is_reverse && url.scheme() == Scheme::Http
+                    let site = || config.sites.find(url.authority().host());
+                    is_open
+                        && is_reverse
+                        && url.scheme() == Scheme::Http
+                        && site().is_none_or(|site| !matches!(site.tls, SiteTls::Off))
                 }
                 Action::Redirect { .. } => is_open && subject.head.method != "CONNECT",
                 Action::Headers { .. } => true,
@@ -143,6 +151,9 @@ impl Rules {
             if !applies || !(matches(conditions, subject, path_matches) || matches_decoded_query())
             {
                 continue;
+            }
+            if !subject.is_real {
+                decision.applied.push(position);
             }
             let mut answer = |answer| decision.answer = Some((position, answer));
             match action {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dashmap::DashSet;
-use l5_host::log::Throttle;
 use rustls::ClientConnection;
 use tokio::net::{TcpSocket, TcpStream};
 use tracing::warn;
@@ -42,7 +41,6 @@ pub trait Dial: Clone + 'static {
 pub struct Dialer {
     /// The open connections, if the switch intercepts and so could be handed one of them back.
     open: Option<Arc<DashSet<Ends>>>,
-    warnings: Arc<Throttle>,
 }
 
 /// A connection stays on its dialer's list for as long as this lives.
@@ -57,7 +55,7 @@ impl Drop for Registration {
 impl Dialer {
     pub fn for_config(&self, config: &Config) -> Self {
         let intercepts = config.listeners.iter().any(|listener| listener.interception().is_some());
-        Self { open: intercepts.then(|| self.open.clone().unwrap_or_default()), ..self.clone() }
+        Self { open: intercepts.then(|| self.open.clone().unwrap_or_default()) }
     }
 
     /// Whether this switch made the connection from `source` to `destination`.
@@ -92,44 +90,45 @@ impl Dialer {
         }
         Ok(Upstream { _registration, ..Upstream::new(Stream::Plain(stream), address, partition) })
     }
+}
 
-    /// Adds TLS to a new connection, if its origin takes that.
-    async fn secure(&self, mut upstream: Upstream, origin: &Origin) -> Result<Upstream, Fault> {
-        upstream.stream = match (upstream.stream, &origin.tls) {
-            (Stream::Plain(socket), Some((settings, name))) => {
-                let session = ClientConnection::new(settings.clone(), name.clone());
-                let session = session.map_err(|_| Fault::Handshake)?;
-                let stream = Box::new(TlsStream::new(socket, session, Buffer::default()));
-                stream.handshake().await.map_err(|error| self.explain_handshake(origin, &error))?;
-                Stream::Tls(stream)
-            }
-            (stream, _) => stream,
-        };
-        Ok(upstream)
-    }
-
-    fn explain_handshake(&self, origin: &Origin, error: &io::Error) -> Fault {
-        use rustls::CertificateError::{NotValidForName, NotValidForNameContext, UnknownIssuer};
-        use rustls::Error::{InvalidCertificate, InvalidMessage};
-        let (fault, remedy) = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-            Some(InvalidCertificate(UnknownIssuer)) => (
-                Fault::Unverified,
-                "; if its certificate authority is your own, name that in the config",
-            ),
-            Some(InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) => {
-                (Fault::Unverified, "; `origin_name` sets the name that is expected")
-            }
-            Some(InvalidCertificate(_)) => (Fault::Unverified, ""),
-            Some(InvalidMessage(_)) => (Fault::Handshake, "; it may speak plain HTTP"),
-            _ => (Fault::Handshake, ""),
-        };
-        if self.warnings.allows() {
-            // The text has names from the peer's certificate.
-            let cause = error.to_string().replace(char::is_control, " ");
-            warn!("TLS to {} failed: {cause}{remedy}", origin.address);
+/// Adds TLS to a new connection, if its origin takes that.
+async fn secure(mut upstream: Upstream, origin: &Origin) -> Result<Upstream, Fault> {
+    upstream.stream = match (upstream.stream, &origin.tls) {
+        (Stream::Plain(socket), Some((settings, name))) => {
+            let session = ClientConnection::new(settings.clone(), name.clone());
+            let session = session.map_err(|_| Fault::Handshake)?;
+            let stream = Box::new(TlsStream::new(socket, session, Buffer::default()));
+            stream.handshake().await.map_err(|error| explain_handshake(origin, &error))?;
+            Stream::Tls(stream)
         }
-        fault
+        (stream, _) => stream,
+    };
+    Ok(upstream)
+}
+
+fn explain_handshake(origin: &Origin, error: &io::Error) -> Fault {
+    use rustls::CertificateError::{NotValidForName, NotValidForNameContext, UnknownIssuer};
+    use rustls::Error::{InvalidCertificate, InvalidMessage};
+    let (fault, remedy) = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(InvalidCertificate(UnknownIssuer)) => (
+            Fault::Unverified,
+            "; if it is self-signed, or its authority is your own, give that certificate as \
+             `origin_ca` (or `--origin-ca`)",
+        ),
+        Some(InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) => {
+            (Fault::Unverified, "; `origin_name` sets the name that is expected")
+        }
+        Some(InvalidCertificate(_)) => (Fault::Unverified, ""),
+        Some(InvalidMessage(_)) => (Fault::Handshake, "; it may speak plain HTTP"),
+        _ => (Fault::Handshake, ""),
+    };
+    if origin.warnings.allows() {
+        // The text has names from the peer's certificate.
+        let cause = error.to_string().replace(char::is_control, " ");
+        warn!("TLS to {} failed: {cause}{remedy}", origin.address);
     }
+    fault
 }
 
 async fn connect_unix(path: &Path) -> io::Result<TcpStream> {
@@ -166,7 +165,7 @@ impl Dial for Dialer {
                     Ok(Ok(upstream)) => {
                         let Kind::Origin(origin) = destination.kind else { return Ok(upstream) };
                         let secured =
-                            tokio::time::timeout_at(deadline.into(), self.secure(upstream, origin));
+                            tokio::time::timeout_at(deadline.into(), secure(upstream, origin));
                         return secured.await.unwrap_or(Err(Fault::ConnectTimeout));
                     }
                     Ok(Err(error)) if sys::is_shortage(&error) && sys::has_source_for(address) => {

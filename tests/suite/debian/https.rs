@@ -160,7 +160,7 @@ fn root_testssl_finds_no_weak_protocol_or_cipher() {
     let Secure { authority, switch, .. } = Secure::before(&origin);
     let findings = authority.path("findings.json");
     run(&format!(
-        "testssl --quiet --nodns none --protocols --standard --severity MEDIUM --jsonfile {} --logfile {0}.log {}",
+        "testssl --quiet --nodns none --protocols --standard --server-preference --severity MEDIUM --jsonfile {} --logfile {0}.log {}",
         findings.display(),
         switch.address
     ));

@@ -67,6 +67,25 @@ fn an_origin_that_cannot_be_verified_gets_no_request_and_the_log_says_why() {
 }
 
 #[test]
+fn a_self_signed_origin_is_trusted_by_its_own_certificate_within_its_name_and_dates() {
+    let folder = Authority::default();
+    let [good, misnamed, expired, unlisted] =
+        [("app.test", 9), ("other.test", 9), ("app.test", -1), ("app.test", 8)]
+            .map(|(host, days)| folder.self_signed(host, days));
+    let listed = [&good, &misnamed, &expired].map(|it| std::fs::read(&it.chain).unwrap());
+    std::fs::write(folder.path("listed.pem"), listed.concat()).unwrap();
+    let origins = [good, misnamed, expired, unlisted].map(|it| Mock::serving_tls(&it, |_| ok("")));
+    let addresses = origins.each_ref().map(|it| format!("https://{}", it.address));
+    let settings = format!("origin_ca = {:?}\norigin_name = 'app.test'", folder.path("listed.pem"));
+    let mut switch = site(&addresses.join(" ")).tables(&settings).start();
+    assert!((0..8).all(|_| switch.get("/").status() == 200));
+    assert_eq!(origins.each_ref().map(|it| it.requests().len()), [8, 0, 0, 0]);
+    for cause in ["not valid for name", "expired", "if it is self-signed"] {
+        switch.process.await_output(cause);
+    }
+}
+
+#[test]
 fn a_connection_that_one_pool_has_verified_is_not_used_by_another() {
     let authority = Authority::default();
     let origin =

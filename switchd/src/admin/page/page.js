@@ -21,9 +21,11 @@ function showVerdict([tone, text], alert) {
   byId("alert").textContent = alert;
 }
 
-function verdict({ draining, caches }) {
+function verdict({ draining, caches, pools }) {
+  const lost = pools.filter((pool) => pool.origins.every((origin) => origin.state !== "up"));
   const up = caches.filter((cache) => cache.state === "up").length;
   if (draining) return ["second", "draining"];
+  if (lost.length) return ["third", `no origin up for ${lost.length > 1 ? `${lost.length} pools` : lost[0].name}`];
   if (!caches.length) return ["second", "no caches"];
   return [up === caches.length ? "good" : up ? "second" : "third", `${up} of ${caches.length} caches up`];
 }
