@@ -7,7 +7,8 @@
 //! whether a cache may answer it, [`url`] names it, and [`route`] picks the cache. The router
 //! reads each cache's [`digest`] and workload, which arrive over [`icp`]. If the cache fails the
 //! request, [`failover`] says where it goes next, and [`health`] whether the cache stays in use.
-//! After a write, [`purge`] says which caches may still have the old copy.
+//! After a write, [`purge`] says which caches may still have the old copy. A large file can be
+//! joined from slices, as a [`transfer`] plans.
 
 #![warn(missing_docs)]
 
@@ -22,4 +23,5 @@ pub mod icp;
 pub mod proxy_protocol;
 pub mod purge;
 pub mod route;
+pub mod transfer;
 pub mod url;

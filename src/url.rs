@@ -276,6 +276,16 @@ impl<'a> Url<'a> {
         Key(md5.finalize().into())
     }
 
+    pub(crate) fn path_and_query(&self) -> &'a [u8] {
+        self.path_and_query
+    }
+
+    pub(crate) fn key_with_suffix(&self, suffix: &[u8]) -> Key {
+        let mut md5 = Md5::new_with_prefix([SQUID_GET]);
+        self.spell(&mut |piece| md5.update(piece));
+        Key(md5.chain_update(suffix).finalize().into())
+    }
+
     /// Appends the canonical URL.
     pub fn write_to(&self, out: &mut Vec<u8>) {
         self.spell(&mut |piece| out.extend_from_slice(piece));

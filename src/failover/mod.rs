@@ -121,7 +121,9 @@ fn says_it_declines(response: &Fields<'_>) -> bool {
 /// they have fetched, and Squid marks its own errors. A 403 is the operator's policy, and stands.
 fn is_own_refusal(status: u16, response: &Fields<'_>) -> bool {
     let has = |name| response.get(name).is_some();
-    let was_fetched = ["cache-status", "x-cache", "x-cache-status", "x-varnish"].map(has);
+    let was_fetched =
+        ["cache-status", "x-cache", "x-cache-status", "x-upstream-cache-status", "x-varnish"]
+            .map(has);
     matches!(status, 400 | 405 | 411 | 413 | 414 | 417 | 431 | 501 | 505 | 508)
         && (has("x-squid-error") || !was_fetched.contains(&true))
 }

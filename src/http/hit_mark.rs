@@ -15,7 +15,7 @@ pub enum HitMark {
     CacheStatus,
     /// Squid before version 6.
     XCache,
-    /// nginx, by convention.
+    /// nginx, by convention, and LanCache's `X-Upstream-Cache-Status`.
     XCacheStatus,
     /// Varnish, which gives two ids for a hit.
     XVarnish,
@@ -29,10 +29,11 @@ impl HitMark {
     /// Whether the cache answered without waiting for its origin, or `None` if the response does
     /// not say.
     pub fn read(self, response: &Fields<'_>) -> Option<bool> {
-        const FIELDS: [(HitMark, &str); 5] = [
+        const FIELDS: [(HitMark, &str); 6] = [
             (HitMark::CacheStatus, "cache-status"),
             (HitMark::XCache, "x-cache"),
             (HitMark::XCacheStatus, "x-cache-status"),
+            (HitMark::XCacheStatus, "x-upstream-cache-status"),
             (HitMark::XVarnish, "x-varnish"),
             (HitMark::Via, "via"),
         ];

@@ -125,6 +125,14 @@ pub const FORWARDS_FIELD: &str = "l5-forwards";
 /// the key out.
 pub const KEY_FIELD: &str = "L5-Key";
 
+/// The name in `Via` of a switch that removes its clients' `L5-Key` begins with this prefix. The
+/// first release passes that field on, and its name has only [`SWITCH_VIA_PREFIX`].
+pub const KEYING_VIA_PREFIX: &str = "lbl5-2-";
+
+/// A parent listener marks its answer to a slice's URL with this field. The value is the origin's
+/// `Content-Range`, or `none` if the response is no slice.
+pub const SLICE_FIELD: &str = "L5-Slice";
+
 /// The scheme that the client used.
 pub const FORWARDED_PROTO_FIELD: &str = "X-Forwarded-Proto";
 

@@ -8,6 +8,7 @@ mod forward;
 mod hit_mark;
 mod intermediary;
 mod names;
+mod range;
 mod request;
 mod response;
 
@@ -18,10 +19,12 @@ pub use fields::{Fields, directives};
 pub use forward::{FieldEdit, Persistence, RequestEdits, ResponseEdits};
 pub use hit_mark::HitMark;
 pub use intermediary::{
-    ANONYMOUS_VIA_COMMENT, FORWARDED_PROTO_FIELD, FORWARDS_FIELD, KEY_FIELD, MaxForwards,
-    SURELY_OPEN, SWITCH_VIA_PREFIX, came_through_a_proxy, may_leave_body_unread,
-    signs_in_connection, via_name,
+    ANONYMOUS_VIA_COMMENT, FORWARDED_PROTO_FIELD, FORWARDS_FIELD, KEY_FIELD, KEYING_VIA_PREFIX,
+    MaxForwards, SLICE_FIELD, SURELY_OPEN, SWITCH_VIA_PREFIX, came_through_a_proxy,
+    may_leave_body_unread, signs_in_connection, via_name,
 };
+pub(crate) use range::closed_range;
+pub use range::{ContentRange, Representation, Selection, byte_ranges, entity_tags};
 pub use request::{RequestHead, Target};
 pub use response::ResponseHead;
 

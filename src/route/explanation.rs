@@ -63,6 +63,10 @@ pub enum Criterion {
     /// If a request for the object has lately failed, the cache must hold the object and not have
     /// failed it. This test comes right after availability.
     Holding,
+    /// For a large file or a range, the cache must hold the object if any does.
+    Size,
+    /// Of a large file's holders, the cache must have the fewest bytes to send.
+    Sending,
 }
 
 impl Router {
@@ -74,24 +78,46 @@ impl Router {
         farm: &[Candidate],
         excluded: &CacheSet,
     ) -> Explanation {
+        self.explain_request(now, key, false, farm, excluded)
+    }
+
+    /// As [`Self::explain`], for [`Self::choose_for_range`].
+    pub fn explain_for_range(
+        &self,
+        now: Instant,
+        key: Key,
+        farm: &[Candidate],
+        excluded: &CacheSet,
+    ) -> Explanation {
+        self.explain_request(now, key, true, farm, excluded)
+    }
+
+    fn explain_request(
+        &self,
+        now: Instant,
+        key: Key,
+        has_range: bool,
+        farm: &[Candidate],
+        excluded: &CacheSet,
+    ) -> Explanation {
         let unseen = Assessment { rank: None, placed: false, cost: None, lost_on: None };
         let mut caches = vec![unseen; farm.len()];
         let mut finalists = Vec::new();
-        let choice =
-            self.choose_observed(now, key, farm, excluded, &mut |test, remaining: &[Offer<'_>]| {
-                for offer in remaining {
-                    let cache = &mut caches[offer.index];
-                    // The cache has lost on this test unless it reaches a later one.
-                    cache.rank = offer.listed;
-                    cache.placed = offer.placed;
-                    cache.lost_on = Some(test);
-                    if test == Criterion::Cost {
-                        cache.cost =
-                            Some(Cost { wait: duration(offer.wait), fetch: duration(offer.fetch) });
-                    }
+        let mut observe = |test, remaining: &[Offer<'_>]| {
+            for offer in remaining {
+                let cache = &mut caches[offer.index];
+                // The cache has lost on this test unless it reaches a later one.
+                cache.rank = offer.listed;
+                cache.placed = offer.placed;
+                cache.lost_on = Some(test);
+                if test == Criterion::Cost {
+                    cache.cost =
+                        Some(Cost { wait: duration(offer.wait), fetch: duration(offer.fetch) });
                 }
-                finalists = remaining.iter().map(|offer| offer.index).collect();
-            });
+            }
+            finalists = remaining.iter().map(|offer| offer.index).collect();
+        };
+        let choice = self.choose_observed(now, key, has_range, farm, excluded, &mut observe);
         if let Some(Choice { index, .. }) = choice {
             // The paper settles equal ranks by cost, and has no hash.
             for other in finalists.into_iter().filter(|_| self.policy() == Policy::Thesis) {

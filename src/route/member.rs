@@ -31,7 +31,7 @@ pub struct Member {
     name: Box<str>,
     name_hash: u64,
     /// The bits of an `f64`.
-    weight: AtomicU64,
+    pub(super) weight: AtomicU64,
     pub(super) tag: AtomicU16,
     pub(super) rtt: Estimate,
     pub(super) hit: Estimate,
@@ -48,6 +48,8 @@ pub struct Member {
     pub(super) polled: AtomicU32,
     foreign: AtomicU32,
     pub(super) silence: Silence,
+    /// The sum of the large bodies that the cache is sending to this switch.
+    pub(super) sending: AtomicU64,
     late_hits_in_a_row: AtomicU32,
 }
 
@@ -82,6 +84,7 @@ impl Member {
             polled: AtomicU32::new(0),
             foreign: AtomicU32::new(0),
             silence: Silence::default(),
+            sending: AtomicU64::new(0),
             late_hits_in_a_row: AtomicU32::new(0),
         }
     }
@@ -94,6 +97,11 @@ impl Member {
     /// How many of this switch's requests at the cache have not ended.
     pub fn in_flight(&self) -> u32 {
         self.in_flight.load(Relaxed)
+    }
+
+    /// The bytes of the large bodies that the cache has begun to send to this switch, and not ended.
+    pub fn sending(&self) -> u64 {
+        self.sending.load(Relaxed)
     }
 
     /// Changes the share of objects whose home is this cache. `weight` must be positive.
@@ -140,7 +148,11 @@ impl Member {
     /// How long a hit would take, over this round trip. `now` counts from the router's start.
     pub(super) fn wait(&self, now: Duration, rtt: Millis) -> Millis {
         let in_turn = rtt + self.hit.get() * (1.0 + self.queue() as f32);
-        in_turn.max(self.silence.length(now, self.awaited_hits.load(Relaxed)))
+        in_turn.max(self.silence(now))
+    }
+
+    pub(super) fn silence(&self, now: Duration) -> Millis {
+        self.silence.length(now, self.awaited_hits.load(Relaxed))
     }
 
     /// Learns from an expected hit that took `turns` turns in the queue. `miss` is the cost of a

@@ -6,6 +6,7 @@
 mod counts;
 mod estimate;
 mod explanation;
+mod large;
 mod member;
 mod placements;
 mod policy;
@@ -13,8 +14,10 @@ mod popularity;
 mod reason;
 mod router;
 mod silence;
+mod sizes;
 
 pub use explanation::{Assessment, Cost, Criterion, Explanation};
+pub use large::{LARGE_SIZE, Slice};
 pub use member::{CacheSet, Candidate, Costs, MAX_CACHES, Member};
 pub use policy::Policy;
 pub use reason::Reason;

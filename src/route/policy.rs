@@ -95,6 +95,8 @@ pub(super) struct RequestContext<'a> {
     pub popularity: &'a Popularity,
     /// What a miss costs, over the whole farm.
     pub miss: Millis,
+    /// How many times as much a second copy costs, for its size.
+    pub weight: f32,
 }
 
 pub(super) type Offers<'a> = SmallVec<[Offer<'a>; 16]>;
@@ -128,7 +130,7 @@ impl Policy {
 }
 
 fn choose_soonest<'a>(
-    RequestContext { key, now, heat, popularity, miss }: RequestContext<'_>,
+    RequestContext { key, now, heat, popularity, miss, weight }: RequestContext<'_>,
     offers: &mut Offers<'a>,
     observe: &mut impl Observer,
 ) -> Chosen<'a> {
@@ -139,7 +141,7 @@ fn choose_soonest<'a>(
         // A cache's own miss cost counts only beyond twice the farm's, because smaller differences
         // are mostly the luck of which objects it fetched. A hot object repays a second copy
         // sooner.
-        let fetch = miss.max(member.miss.get() - miss) / heat;
+        let fetch = weight * miss.max(member.miss.get() - miss) / heat;
         if !(is_held && is_beyond(nearest_holder, rtt)) {
             return fetch;
         }

@@ -33,6 +33,9 @@ pub(super) struct Trip {
     pub is_far: bool,
     /// No cache has the requested object.
     pub is_new_object: bool,
+    /// The request is for a range, a slice or a large file. It is no sign of heat, and its time says
+    /// nothing of its cache.
+    pub is_bulk: bool,
 }
 
 impl Popularity {

@@ -41,6 +41,8 @@ pub enum Reason {
     NoCache,
     /// The request is a cache's miss, which has come to a parent listener.
     Parent,
+    /// No cache has the slice, and it is this one's turn.
+    Turn,
 }
 
 impl Reason {
@@ -54,6 +56,7 @@ impl Reason {
                 | Self::Home
                 | Self::Cheaper
                 | Self::Nearest
+                | Self::Turn
         )
     }
 }

@@ -3,10 +3,12 @@ use std::sync::atomic::{AtomicU16, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::estimate::{Estimate, Millis, millis};
+use super::large::{self, USUAL_SIZE};
 use super::member::FIRST_MISS_COST;
 use super::placements::{Event, Placement, Placements};
 use super::policy::{Observer, Offer, Offers, RequestContext, home, is_beyond, keep, least_rtt};
 use super::popularity::{Popularity, Trip};
+use super::sizes::Sizes;
 use super::{CacheSet, Candidate, Criterion, MAX_CACHES, Member, Policy, Reason};
 use crate::digest::find_holders;
 use crate::url::Key;
@@ -48,6 +50,7 @@ pub struct Router {
     started: Instant,
     popularity: Arc<Popularity>,
     placements: Arc<Placements>,
+    pub(super) sizes: Arc<Sizes>,
     miss: Arc<Estimate>,
     next_tag: Arc<AtomicU16>,
 }
@@ -75,6 +78,7 @@ impl Router {
             started: now,
             popularity: Popularity::new().into(),
             placements: Placements::new().into(),
+            sizes: Arc::default(),
             miss: Estimate::new(FIRST_MISS_COST).into(),
             next_tag: Arc::default(),
         }
@@ -87,6 +91,7 @@ impl Router {
             started: self.started,
             popularity: self.popularity.clone(),
             placements: self.placements.clone(),
+            sizes: self.sizes.clone(),
             miss: self.miss.clone(),
             next_tag: self.next_tag.clone(),
         }
@@ -111,13 +116,14 @@ impl Router {
         farm: &[Candidate],
         excluded: &CacheSet,
     ) -> Option<Choice> {
-        self.choose_observed(now, key, farm, excluded, &mut |_, _| {})
+        self.choose_observed(now, key, false, farm, excluded, &mut |_, _| {})
     }
 
     pub(super) fn choose_observed(
         &self,
         now: Instant,
         key: Key,
+        has_range: bool,
         farm: &[Candidate],
         excluded: &CacheSet,
         observe: &mut impl Observer,
@@ -133,6 +139,18 @@ impl Router {
         if has_lately_failed && self.settings.policy == Policy::LbL5 {
             self.keep_healthy_holders(key, &mut offers, observe);
         }
+        let size = self.sizes.get(key);
+        let is_bulk = has_range || large::is_large(size);
+        let mut policy = self.settings.policy;
+        let is_bound =
+            is_bulk && policy == Policy::LbL5 && large::keep_holders(now, &mut offers, observe);
+        if is_bound && !has_range {
+            large::keep_least_busy(&mut offers, observe);
+        }
+        // Holders of ranges may each have different ones, so every request must find the same holder.
+        if is_bound && has_range {
+            policy = Policy::Hash;
+        }
         let has_room =
             |offer: &Offer<'_>| offer.member.has_room_for_a_miss() || offer.rank().is_some();
         if self.settings.policy == Policy::LbL5 && offers.iter().any(has_room) {
@@ -142,15 +160,29 @@ impl Router {
         let nearest = least_rtt(offers.iter());
         let is_new_object = offers.iter().all(|offer| offer.rank().is_none());
         let heat = self.popularity.heat(key);
-        let context =
-            RequestContext { key, now, heat, popularity: &self.popularity, miss: self.miss_cost() };
-        let (offer, reason) = self.settings.policy.choose(context, &mut offers, observe)?;
+        let weight = size
+            .filter(|_| !is_new_object)
+            .map_or(1.0, |size| (size as f32 / USUAL_SIZE as f32).max(1.0));
+        let context = RequestContext {
+            key,
+            now,
+            heat,
+            popularity: &self.popularity,
+            miss: self.miss_cost(),
+            weight,
+        };
+        let (offer, reason) = policy.choose(context, &mut offers, observe)?;
+        let reason = match offer.listed {
+            _ if !is_bound => reason,
+            Some(_) => Reason::Digest,
+            None => Reason::Placed,
+        };
         Some(Choice {
             index: offer.index,
             reason,
             expects_hit: offer.rank().is_some(),
             listed: offer.has_digest.then_some(offer.listed.is_some()),
-            trip: Trip { is_far: offer.is_beyond(nearest), is_new_object },
+            trip: Trip { is_far: offer.is_beyond(nearest), is_new_object, is_bulk },
         })
     }
 
@@ -227,7 +259,10 @@ impl Router {
         member: &Arc<Member>,
         choice: Choice,
     ) -> Dispatch {
-        self.popularity.count(key, choice.trip);
+        let is_bulk = choice.trip.is_bulk;
+        if !is_bulk {
+            self.popularity.count(key, choice.trip);
+        }
         let uptime = self.uptime(now);
         let tag = member.tag.load(Relaxed);
         let placement = self.placements.record(key, tag, uptime.as_secs() as u32, Event::Sent);
@@ -235,12 +270,20 @@ impl Router {
         let queue = member.queue();
         member.in_flight.fetch_add(1, Relaxed);
         let awaiting = if choice.expects_hit { Awaiting::Hit } else { Awaiting::Miss };
-        awaiting.count_at(member).fetch_add(1, Relaxed);
-        if choice.expects_hit {
+        let awaiting = Some(awaiting).filter(|_| !is_bulk);
+        awaiting.inspect(|it| _ = it.count_at(member).fetch_add(1, Relaxed));
+        if awaiting == Some(Awaiting::Hit) {
             member.silence.note_expected_hit(uptime, key);
         }
-        let awaiting = Some(awaiting);
-        Dispatch { member: member.clone(), key, is_known_holder, sent: now, queue, awaiting }
+        Dispatch {
+            member: member.clone(),
+            key,
+            is_known_holder,
+            sent: now,
+            queue,
+            awaiting,
+            sending: 0,
+        }
     }
 
     /// Learns from a response's first byte, or from a timeout. An error that came quickly says
@@ -280,7 +323,7 @@ impl Router {
 
     /// Adds one offer for each cache, in the farm's order. Returns true if any has lately failed
     /// the object.
-    fn collect_offers<'a>(
+    pub(super) fn collect_offers<'a>(
         &self,
         uptime: Duration,
         key: Key,
@@ -335,7 +378,7 @@ impl Router {
         self.miss.get().max(millis(self.settings.min_miss_cost))
     }
 
-    fn uptime(&self, now: Instant) -> Duration {
+    pub(super) fn uptime(&self, now: Instant) -> Duration {
         now.saturating_duration_since(self.started)
     }
 }
@@ -366,16 +409,23 @@ impl Awaiting {
 #[derive(Debug)]
 pub struct Dispatch {
     member: Arc<Member>,
-    key: Key,
+    pub(super) key: Key,
     /// Set if the placement already records an answer, so that another need not be written.
     is_known_holder: bool,
     sent: Instant,
     /// How many requests were ahead of this one.
     queue: u32,
     awaiting: Option<Awaiting>,
+    /// This request's part of [`Member::sending`].
+    sending: u64,
 }
 
 impl Dispatch {
+    pub(super) fn set_sending(&mut self, bytes: u64) {
+        let growth = bytes.wrapping_sub(std::mem::replace(&mut self.sending, bytes));
+        self.member.sending.fetch_add(growth, Relaxed);
+    }
+
     fn stop_waiting(&mut self) -> Option<Awaiting> {
         let awaited = self.awaiting.take()?;
         awaited.count_at(&self.member).fetch_sub(1, Relaxed);
@@ -386,6 +436,9 @@ impl Dispatch {
 impl Drop for Dispatch {
     fn drop(&mut self) {
         self.stop_waiting();
+        if self.sending > 0 {
+            self.set_sending(0);
+        }
         self.member.in_flight.fetch_sub(1, Relaxed);
     }
 }

@@ -154,6 +154,23 @@ pub struct Explanation {
     pub pool: Option<PoolStatus>,
     #[serde(default)]
     pub origin: Option<String>,
+    /// Where a sliced file's slices would be asked for. The first is that of `cache`.
+    #[serde(default)]
+    pub slices: Vec<SliceShare>,
+}
+
+/// The slices of one file that go to one cache.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct SliceShare {
+    /// `None` for the origin.
+    pub cache: Option<String>,
+    pub slices: u64,
+    /// How many of them its digest has.
+    pub listed: u64,
+    /// How many others it has lately been sent.
+    pub placed: u64,
+    /// The numbers of the first few, from 0.
+    pub first: Vec<u64>,
 }
 
 /// How one cache fared in a decision.

@@ -107,6 +107,7 @@ pub enum Refusal {
     OriginUnreachable,
     OriginUnverified,
     OriginFailed,
+    BadRedirect,
     OriginTimeout,
     LocalShortage,
 }
@@ -187,6 +188,9 @@ impl Refusal {
                 (BAD_GATEWAY, "The origin refuses connections, or cannot be reached.")
             }
             Self::OriginFailed => (BAD_GATEWAY, "The origin gave no valid response."),
+            Self::BadRedirect => {
+                (BAD_GATEWAY, "The origin redirects too often, or to something that is not HTTP.")
+            }
             Self::OriginTimeout => ("504 Gateway Timeout", "The origin did not answer in time."),
             Self::LocalShortage => {
                 ("503 Service Unavailable", "The switch is short of descriptors, ports or memory.")

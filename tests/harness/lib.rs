@@ -3,6 +3,7 @@
 
 mod bookshop;
 mod dynamic_sites;
+mod file_origin;
 mod http2;
 mod load;
 mod mock;
@@ -23,6 +24,7 @@ use std::time::{Duration, Instant};
 
 pub use bookshop::Bookshop;
 pub use dynamic_sites::{ImageMap, Maps, Weather, Zipf, with_rule};
+pub use file_origin::FileOrigin;
 pub use http2::{Http2, Reply, frame};
 pub use load::{Load, Outcomes};
 pub use mock::Mock;

@@ -10,6 +10,7 @@ mod classes;
 mod commands;
 mod debian;
 mod destinations;
+mod downloads;
 mod farm;
 mod gateway;
 mod health;

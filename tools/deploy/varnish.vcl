@@ -39,9 +39,15 @@ sub vcl_recv {
 }
 
 sub vcl_hash {
-    # A switch that has TLS or sites names the key itself. Where that is the usual one, stored objects stay in use.
-    if (req.http.L5-Key && req.http.L5-Key != "http://" + req.http.Host + req.url) {
-        hash_data(req.http.L5-Key);
+    # A switch that has TLS, sites or key rules names the key itself. An http one is hashed as Varnish
+    # hashes its own, so that stored objects stay in use.
+    if (req.http.L5-Key) {
+        if (req.http.L5-Key ~ "^http:") {
+            hash_data(regsub(req.http.L5-Key, "^http://[^/]*", ""));
+            hash_data(regsub(req.http.L5-Key, "^http://([^/]*).*", "\1"));
+        } else {
+            hash_data(req.http.L5-Key);
+        }
         return (lookup);
     }
 }

@@ -3,17 +3,17 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use lbl5::cacheability::bypass_reason;
 use lbl5::http::RequestHead;
 use lbl5::route::{Assessment, CacheSet, Criterion, Reason};
 use lbl5::url::Url;
 
+use super::explain_slices::explain_slices;
 use super::{Reply, Request};
 use crate::api::{Condition, Cost, Explanation, Standing};
 use crate::config::{Action, Listener, Mode, OriginRef};
 use crate::farm::CacheStatus;
 use crate::generation::Generation;
-use crate::proxy::{Located, Route, location};
+use crate::proxy::{Keyed, Located, Route, location};
 use crate::rules::{Answer, Subject};
 use crate::telemetry::Side;
 
@@ -34,14 +34,13 @@ pub(super) fn explain(request: &Request<'_>) -> Result<Explanation, Reply> {
         Reply::bad_request("write a method like GET, and each header like \"Name: value\"")
     })?;
 
-    let has_sites = matches!(listener.mode, Mode::Reverse { .. } | Mode::Parent { .. });
+    let has_sites =
+        matches!(listener.mode, Mode::Reverse { .. } | Mode::Parent { forwards: false, .. });
     let located = has_sites.then(|| Located::find(config, listener, url)).transpose();
     let place = located.as_ref().ok().and_then(Option::as_ref);
     let url = place.map_or(url, |it| it.url);
-    let mut canonical = Vec::new();
-    url.write_to(&mut canonical);
     let mut explanation = Explanation {
-        url: String::from_utf8_lossy(&canonical).into_owned(),
+        url: spelled(url),
         key: format!("{:?}", url.key()),
         listener: listening[index].to_string(),
         policy: <&str>::from(config.router.policy).into(),
@@ -61,11 +60,21 @@ pub(super) fn explain(request: &Request<'_>) -> Result<Explanation, Reply> {
         return Ok(Explanation { reason: reason.into(), why, ..explanation });
     }
 
-    let bypass = match listener.is_parent() {
-        true => Some(Reason::Parent),
-        false => bypass_reason(head, &url, &[]).or(decision.bypass.then_some(Reason::Rule)),
+    let keyed = match listener.is_parent() {
+        true => Err(Reason::Parent),
+        false => Keyed::for_client(config, listener, head, url, &decision),
     };
-    explain_route(generation, listener, head, url, bypass, &mut explanation);
+    let bypass = keyed.as_ref().err().copied();
+    let keyed = keyed.ok().flatten();
+    let key_url = keyed.as_ref().map_or(url, |it| it.key_url(url));
+    (explanation.url, explanation.key) = (spelled(key_url), format!("{:?}", key_url.key()));
+    let route = Route::of(generation, Instant::now(), listener, url, key_url, &head.fields);
+    match keyed.as_ref().and_then(|it| it.rule.slicing) {
+        Some(slicing) => {
+            explain_slices(generation, listener, key_url, &route, slicing, &mut explanation)
+        }
+        None => explain_route(generation, listener, head, &route, bypass, &mut explanation),
+    }
     for &position in &decision.applied {
         let deed = action_in_words(&config.rules[position].action);
         explanation.why += &format!(" Rule {} {deed}.", position + 1);
@@ -77,6 +86,12 @@ pub(super) fn explain(request: &Request<'_>) -> Result<Explanation, Reply> {
         explanation.pool = Some(pool.status());
     }
     Ok(explanation)
+}
+
+fn spelled(url: Url<'_>) -> String {
+    let mut canonical = Vec::new();
+    url.write_to(&mut canonical);
+    String::from_utf8_lossy(&canonical).into_owned()
 }
 
 /// Also gives the reason that the access log would have.
@@ -98,7 +113,8 @@ fn answer_in_words(
 
 fn action_in_words(action: &Action) -> &'static str {
     match action {
-        Action::Cache => "lets it be cached",
+        Action::Cache(None) => "lets it be cached",
+        Action::Cache(Some(_)) => "says how it is stored",
         Action::Bypass => "keeps it from the caches",
         Action::Allow => "exempts it from later denials and rate limits",
         Action::Deny { .. } => "denies it",
@@ -113,21 +129,20 @@ fn explain_route(
     generation: &Generation,
     listener: &Listener,
     head: &RequestHead<'_>,
-    url: Url<'_>,
+    route: &Route,
     bypass: Option<Reason>,
     explanation: &mut Explanation,
 ) {
     let Generation { config, farm, .. } = generation;
     let now = Instant::now();
-    let route = Route::of(generation, now, listener, url, &head.fields);
     let class = Some(route.key).filter(|key| *key != route.own_key);
     let first_attempt = route.attempts(listener).next(now, route.key, generation);
     let excluded = first_attempt.map_or(CacheSet::default().complement(), |it| *it.excluded());
-    let found = farm.explain(now, route.key, &excluded);
+    let found = farm.explain(now, route.key, head.fields.get("range").is_some(), &excluded);
     let choice = found.choice.filter(|_| bypass.is_none());
     let reason = bypass.or(choice.map(|it| it.reason)).unwrap_or(route.origin_reason());
     let standing = |(index, (status, assessment))| {
-        standing(status, assessment, exclusion(index, listener, &route))
+        standing(status, assessment, exclusion(index, listener, route))
     };
     let caches = farm.status().into_iter().zip(found.caches).enumerate().map(standing);
     explanation.caches = caches.filter(|_| bypass.is_none()).collect();
@@ -176,6 +191,10 @@ fn standing(
             "lacks the object or has failed it, and the origin may be down"
         }
         (Some(Criterion::SlowStart), _) => "has just come back, and has its fill of misses",
+        (Some(Criterion::Size), _) => {
+            "would have to fetch a large file, or a range, that another holds"
+        }
+        (Some(Criterion::Sending), _) => "holds it too, but has more bytes to send",
         (Some(Criterion::Cost), _) => "would answer later",
         (Some(Criterion::Distance), _) => "is farther away",
         (Some(Criterion::Rank), _) => "is as quick, but ranks the object lower or lacks it",
@@ -223,7 +242,7 @@ fn in_words(reason: Reason) -> &'static str {
         }
         Reason::EventStream => "it asks for a stream of events",
         Reason::Purging => "it was lately written, and no live cache is yet rid of its old copy",
-        Reason::Rule => "a [[rule]] says to bypass",
+        Reason::Rule => "a [[rule]] says to bypass, or gives this key to other requests",
         Reason::NoCache => "no cache can take it",
         Reason::Parent => "it is a cache's miss",
         other => other.into(),

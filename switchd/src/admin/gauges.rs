@@ -12,7 +12,7 @@ use crate::generation::Generation;
 /// A name, its help, and how to read it. `None` leaves the series out.
 type Gauge = (&'static str, &'static str, fn(&CacheStatus) -> Option<f64>);
 
-const GAUGES: [Gauge; 10] = [
+const GAUGES: [Gauge; 11] = [
     ("l5_cache_up", "Whether the cache is sent requests.", |it| {
         Some((it.condition == Condition::Up).into())
     }),
@@ -21,6 +21,9 @@ const GAUGES: [Gauge; 10] = [
     }),
     ("l5_cache_in_flight_requests", "This switch's requests there.", |it| {
         Some(it.in_flight.into())
+    }),
+    ("l5_cache_sending_bytes", "The large bodies that it is sending to this switch.", |it| {
+        Some(it.sending as f64)
     }),
     ("l5_cache_workload_ratio", "All its requests in flight over its capacity.", |it| {
         Some(it.load().unwrap_or(0.0))

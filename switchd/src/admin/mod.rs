@@ -1,6 +1,7 @@
 //! The admin port: one request a connection, off the workers' threads. docs/operating/admin.md lists the routes.
 
 mod explain;
+mod explain_slices;
 mod gauges;
 mod guard;
 mod recent;

@@ -12,9 +12,10 @@ use lbl5::url::Authority;
 use toml::Spanned;
 
 use super::origin::PoolBuilder;
+use super::rule::Surroundings;
 use super::{
-    Acme, Cache, Config, ConfigError, Listener, Mode, Reports, Rule, Serial, SiteTls, Sites, Token,
-    file,
+    Acme, Cache, Config, ConfigError, Destinations, Listener, Mode, RedirectTargets, Reports, Rule,
+    Serial, SiteTls, Sites, Token, file,
 };
 use crate::telemetry::AccessLogSettings;
 
@@ -50,7 +51,7 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
     let listeners = file.listener.into_iter();
     let listeners = listeners.map(|it| Listener::check(it, &caches, &sites, &mut pools, folder));
     let mut listeners = listeners.collect::<Checked<Vec<_>>>()?;
-    give_parents_an_origin(&mut listeners);
+    complete_parents(&mut listeners);
     for (index, cache) in caches.iter_mut().enumerate() {
         // A listener that serves only sites adds no origin, since a site's is the same on all.
         let serves_only_sites =
@@ -61,8 +62,14 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
         cache.has_many_origins = origins.iter().any(|origin| *origin != origins[0]);
     }
     let has_parent = listeners.iter().any(Listener::is_parent);
-    let sends_keys = has_parent || !sites.is_empty() || listeners.iter().any(|it| it.tls.is_some());
-    let rules = file.rule.into_iter().map(|rule| Rule::check(rule, &pools, sends_keys));
+    let has_key_rules = file.rule.iter().any(|rule| rule.key_settings().next().is_some());
+    let follows_redirects = file.rule.iter().any(|rule| rule.follow_redirects.is_some());
+    let has_tls = listeners.iter().any(|it| it.tls.is_some());
+    let sends_keys = has_parent || has_tls || has_key_rules || !sites.is_empty();
+    let forwards =
+        listeners.iter().any(|it| matches!(it.mode, Mode::Forward { .. } | Mode::Intercept(_)));
+    let surroundings = Surroundings { sends_keys, has_parent, forwards };
+    let rules = file.rule.into_iter().map(|rule| Rule::check(rule, &pools, surroundings));
     let rules = rules.collect::<Checked<_>>()?;
     let uses_acme = sites.iter().any(|site| matches!(site.tls, SiteTls::Acme));
 
@@ -98,6 +105,8 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
         pools: pools.pools.into(),
         acme: uses_acme.then(|| Acme::check(file.acme, folder)).transpose()?,
         has_parent,
+        has_key_rules,
+        redirect_targets: follows_redirects.then(RedirectTargets::new).unwrap_or_default().into(),
         sends_keys,
         rules,
         has_groups: caches.iter().any(|cache| cache.each_address),
@@ -110,14 +119,31 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
     })
 }
 
-/// A parent listener with no `origin` takes that of the reverse listeners, if they have just one.
-fn give_parents_an_origin(listeners: &mut [Listener]) {
+/// A parent listener fetches what the other listeners would. If some of those serve any host, so does
+/// it, within their limits. Otherwise it takes the reverse listeners' origin, if they have just one.
+fn complete_parents(listeners: &mut [Listener]) {
     let reverse = listeners.iter().filter(|listener| !listener.is_parent());
     let mut origins = reverse.filter_map(Listener::origin);
     let common = origins.next().filter(|first| origins.all(|other| other == *first)).cloned();
+    let mut serves_any_host = false;
+    let mut allowed = Destinations::default();
+    for listener in &*listeners {
+        match &listener.mode {
+            Mode::Forward { allow_destinations, allow_ports, .. } => {
+                allowed.networks.extend(allow_destinations);
+                allowed.ports.extend(allow_ports);
+            }
+            Mode::Intercept(interception) => allowed.ports.extend(&interception.ports),
+            Mode::Reverse { .. } | Mode::Parent { .. } => continue,
+        }
+        serves_any_host = true;
+    }
     for listener in listeners {
-        if let Mode::Parent { origin: origin @ None } = &mut listener.mode {
-            origin.clone_from(&common);
+        if let Mode::Parent { origin, forwards, destinations } = &mut listener.mode {
+            *forwards = serves_any_host && origin.is_none();
+            *origin = origin.take().or(common.clone().filter(|_| !serves_any_host));
+            destinations.networks.extend(&allowed.networks);
+            destinations.ports.extend(&allowed.ports);
         }
     }
 }
@@ -254,6 +280,7 @@ fn cache(cache: &file::Cache) -> Checked<Cache> {
         reports,
         check: cache.check.as_ref().map(check_path).transpose()?,
         hit_mark: cache.hit_mark.map(|mark| mark.0).unwrap_or_default(),
+        slices_itself: cache.slices_itself.unwrap_or(false),
         purge: cache.purge.unwrap_or(true),
         weight: cache.weight.as_ref().map_or(1.0, |weight| *weight.get_ref()),
         absolute_form: cache.target_form != Some(file::TargetForm::Origin),

@@ -14,6 +14,7 @@ use lbl5::url::Scheme;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::key_rule::{Lifetime, SliceSize};
 use super::rule::Rate;
 use super::values::{Count, List, Named, Parsed, Share, time};
 use super::{Limits, OriginAddress, Template};
@@ -176,6 +177,7 @@ pub struct Cache {
     pub purge: Option<bool>,
     pub each_address: Option<Spanned<bool>>,
     pub hit_mark: Option<Named<HitMark>>,
+    pub slices_itself: Option<bool>,
 }
 
 #[derive(Clone, Copy, Deserialize, PartialEq)]
@@ -319,6 +321,21 @@ pub struct Rule {
     pub pool: Option<Spanned<String>>,
     pub rate: Option<Spanned<Parsed<Rate>>>,
     pub burst: Option<Spanned<Count<1, 1_000_000>>>,
+    pub key_host: Option<Spanned<String>>,
+    pub key_query: Option<Texts>,
+    pub slice: Option<Spanned<Parsed<SliceSize>>>,
+    pub ttl: Option<Spanned<Parsed<Lifetime>>>,
+    pub follow_redirects: Option<Spanned<bool>>,
+}
+
+impl Rule {
+    /// Where each of the settings that make a key rule stands.
+    pub fn key_settings(&self) -> impl Iterator<Item = Range<usize>> {
+        let Self { key_host, key_query, slice, ttl, follow_redirects, .. } = self;
+        [span(key_host), span(key_query), span(slice), span(ttl), span(follow_redirects)]
+            .into_iter()
+            .flatten()
+    }
 }
 
 #[derive(Clone, Copy, Deserialize, PartialEq, strum::IntoStaticStr)]

@@ -49,6 +49,8 @@ pub struct Limits {
     pub purge_memory: u32,
     #[serde(deserialize_with = "size")]
     pub rule_memory: u32,
+    #[serde(deserialize_with = "size")]
+    pub read_ahead: u32,
     pub caches: Count<1, MAX_CACHES>,
 }
 
@@ -82,6 +84,7 @@ impl Default for Limits {
             digest_size: 64 << 20,
             purge_memory: 64 << 20,
             rule_memory: 64 << 20,
+            read_ahead: 256 << 20,
             caches: Count(MAX_CACHES),
         }
     }

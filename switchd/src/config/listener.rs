@@ -64,7 +64,17 @@ pub enum Mode {
     /// Caches send their misses here. `origin` is for the hosts that no site has.
     Parent {
         origin: Option<OriginRef>,
+        /// It fetches from any host, as a forward listener does.
+        forwards: bool,
+        destinations: Destinations,
     },
+}
+
+/// What a parent listener may dial, beyond what any client may.
+#[derive(Clone, Debug, Default)]
+pub struct Destinations {
+    pub networks: Vec<Network>,
+    pub ports: Vec<u16>,
 }
 
 /// How a transparent listener gets its connections, and treats them.
@@ -105,7 +115,7 @@ impl Listener {
     /// The origin of the hosts that no site has.
     pub fn origin(&self) -> Option<&OriginRef> {
         match &self.mode {
-            Mode::Reverse { origin, .. } | Mode::Parent { origin } => origin.as_ref(),
+            Mode::Reverse { origin, .. } | Mode::Parent { origin, .. } => origin.as_ref(),
             Mode::Forward { .. } | Mode::Intercept(_) => None,
         }
     }
@@ -129,6 +139,17 @@ impl Listener {
             || (has_origins_port
                 && origin.is_some_and(|it| it.host().eq_ignore_ascii_case(wanted.host())))
             || (has_usual_port && hosts.iter().any(|it| it.matches_host(wanted)))
+    }
+
+    /// Whether this is a reverse listener whose config says that `wanted` is its own origin's.
+    pub fn names(&self, wanted: Authority<'_>) -> bool {
+        match &self.mode {
+            Mode::Reverse { origin: Some(_), host: Some(host), .. } => {
+                host.authority().host().eq_ignore_ascii_case(wanted.host())
+            }
+            Mode::Reverse { origin: Some(_), .. } => self.vouches_for(wanted, &Sites::default()),
+            _ => false,
+        }
     }
 
     pub fn interception(&self) -> Option<&Interception> {
@@ -178,7 +199,14 @@ impl Listener {
                 let message = "a reverse listener needs `origin = \"host:port\"`, or a [[site]]";
                 return Err(ConfigError::at(&place, message));
             }
-            file::Mode::Parent => Mode::Parent { origin },
+            file::Mode::Parent => Mode::Parent {
+                origin,
+                forwards: false,
+                destinations: Destinations {
+                    networks: networks(written.allow_destinations).unwrap_or_default(),
+                    ports: ports(written.allow_ports, &[]),
+                },
+            },
             file::Mode::Reverse => Mode::Reverse {
                 origin,
                 host: written.host.as_ref().map(host).transpose()?,
@@ -241,8 +269,8 @@ fn check_keys_suit_mode(written: &file::Listener) -> Checked<()> {
     only(&[Reverse, Parent], span(&written.origin_ca))?;
     only(&[Reverse], span(&written.host))?;
     only(&[Reverse], span(&written.forwarded_proto_from))?;
-    only(&[Forward], span(&written.allow_destinations))?;
-    only(&[Forward], span(&written.allow_ports))?;
+    only(&[Forward, Parent], span(&written.allow_destinations))?;
+    only(&[Forward, Parent], span(&written.allow_ports))?;
     only(&[Forward], span(&written.connect_ports))?;
     only(&[Reverse, Forward], span(&written.proxy_protocol_from))?;
     only(&[Reverse, Forward, Redirect, Tproxy], span(&written.caches))?;

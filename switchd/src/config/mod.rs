@@ -6,10 +6,12 @@ mod change;
 mod check;
 mod error;
 mod file;
+mod key_rule;
 mod limits;
 mod listener;
 mod origin;
 mod pem;
+mod redirect_targets;
 mod review;
 mod rule;
 mod secret;
@@ -30,13 +32,14 @@ pub use certificate::{Certificate, crypto};
 pub use change::Members;
 pub use error::{ConfigError, unknown};
 pub use file::Challenge;
+pub use key_rule::KeyRule;
 use lbl5::endpoint::Endpoint;
 use lbl5::http::HitMark;
 use lbl5::icp::MonitorSettings;
 use lbl5::route::RouterSettings;
 use lbl5::url::{Scheme, Url};
 pub use limits::Limits;
-pub use listener::{Diversion, Interception, Listener, Mode};
+pub use listener::{Destinations, Diversion, Interception, Listener, Mode};
 pub use origin::{Check, Origin, OriginAddress, OriginRef, Pool};
 pub use pem::Pem;
 pub use rule::{Action, Conditions, HeaderEdit, Rule};
@@ -44,6 +47,7 @@ pub use secret::Token;
 pub use site::{Site, SiteTls, Sites};
 pub use template::Template;
 
+use self::redirect_targets::RedirectTargets;
 use crate::telemetry::AccessLogSettings;
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
@@ -82,8 +86,10 @@ pub struct Config {
     /// `None` unless some site uses it.
     pub(crate) acme: Option<Acme>,
     pub(crate) has_parent: bool,
-    /// The config has TLS, a site or a parent listener. The scheme then counts in the cache key,
-    /// and requests get `L5-Key` and `X-Forwarded-Proto`.
+    pub(crate) has_key_rules: bool,
+    pub(crate) redirect_targets: Arc<RedirectTargets>,
+    /// The config has TLS, a site, a parent listener or a key rule. The scheme then counts in the
+    /// cache key, and requests get `L5-Key` and `X-Forwarded-Proto`.
     pub(crate) sends_keys: bool,
     pub(crate) rules: Vec<Rule>,
     pub(crate) limits: Limits,
@@ -104,6 +110,8 @@ pub struct Cache {
     pub check: Option<String>,
     pub purge: bool,
     pub hit_mark: HitMark,
+    /// The cache cuts files by itself, so it is never asked for a slice by the slice's own URL.
+    pub slices_itself: bool,
     /// The entry stands for one cache at each address of its host. See [`Config::with_members`].
     pub each_address: bool,
     /// A reverse listener shares the cache with a listener that has another origin, or any origin.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::file::Challenge;
-use super::{Cache, Certificate, Config, Mode, SiteTls};
+use super::{Action, Cache, Certificate, Config, Mode, Rule, SiteTls};
 
 impl Config {
     /// The certificates that come from files.
@@ -69,6 +69,17 @@ impl Config {
                  origins by itself"
                     .into(),
             );
+        }
+        let slices =
+            |rule: &Rule| matches!(&rule.action, Action::Cache(Some(it)) if it.slicing.is_some());
+        if let Some(Cache { name, .. }) = self.caches.iter().find(|it| !it.slices_itself)
+            && self.rules.iter().any(slices)
+            && !self.has_parent
+        {
+            warnings.push(format!(
+                "a rule has `slice`, and cache {name} may fetch a whole file for each slice; make a listener \
+                 with `mode = \"parent\"` its origin, or set `slices_itself = true` if it has nginx's `slice`"
+            ));
         }
         let has_reverse = |has_tls| {
             let mut listeners = self.listeners.iter();

@@ -15,7 +15,7 @@ use toml::Spanned;
 use super::check::{Checked, host_pattern, patterns};
 use super::origin::PoolBuilder;
 use super::values::Parsed;
-use super::{ConfigError, Template, file};
+use super::{ConfigError, KeyRule, Template, file};
 
 const DENY_STATUSES: [&str; 5] = [
     "403 Forbidden",
@@ -78,7 +78,7 @@ impl Conditions {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
-    Cache,
+    Cache(Option<KeyRule>),
     Bypass,
     /// Later rules neither deny the request nor limit its rate.
     Allow,
@@ -136,15 +136,24 @@ impl FromStr for Rate {
     }
 }
 
+/// What a rule's meaning depends on, in the rest of the config.
+#[derive(Clone, Copy)]
+pub(super) struct Surroundings {
+    /// As in [`super::Config::sends_keys`].
+    pub sends_keys: bool,
+    pub has_parent: bool,
+    /// Some listener fetches from whatever host a client names.
+    pub forwards: bool,
+}
+
 impl Rule {
-    /// `sends_keys` is as in [`super::Config::sends_keys`].
     pub(super) fn check(
         written: file::Rule,
         pools: &PoolBuilder<'_>,
-        sends_keys: bool,
+        surroundings: Surroundings,
     ) -> Checked<Self> {
         check_keys_suit_action(&written)?;
-        let action = action(&written, pools, sends_keys)?;
+        let action = action(&written, pools, surroundings)?;
         let mut literal = cacheability::Rule::new(cacheability::Action::Cache);
         // A pattern that could never match would let through, unnoticed, what was meant to bypass.
         literal.host = patterns(written.host, host_pattern)?;
@@ -156,7 +165,7 @@ impl Rule {
         let mut decoded_path = Vec::new();
         for path in &paths {
             match action {
-                Action::Cache | Action::Bypass => literal.path.push(Pattern::new(path)),
+                Action::Cache(_) | Action::Bypass => literal.path.push(Pattern::new(path)),
                 _ => decoded_path.push(Pattern::new(&percent_decode_str(path).decode_utf8_lossy())),
             }
         }
@@ -181,10 +190,14 @@ impl Rule {
     }
 }
 
-fn action(written: &file::Rule, pools: &PoolBuilder<'_>, sends_keys: bool) -> Checked<Action> {
+fn action(
+    written: &file::Rule,
+    pools: &PoolBuilder<'_>,
+    surroundings: Surroundings,
+) -> Checked<Action> {
     let needs = |what: &str| ConfigError::at(&written.action, format!("this action needs {what}"));
     Ok(match written.action.get_ref() {
-        file::Action::Cache => Action::Cache,
+        file::Action::Cache => Action::Cache(KeyRule::check(written, surroundings)?),
         file::Action::Bypass => Action::Bypass,
         file::Action::Allow => Action::Allow,
         file::Action::Deny => {
@@ -194,12 +207,12 @@ fn action(written: &file::Rule, pools: &PoolBuilder<'_>, sends_keys: bool) -> Ch
             let to =
                 written.to.as_ref().ok_or_else(|| needs("`to`: \"https\", a URL or a path"))?;
             Action::Redirect {
-                to: location(to, sends_keys)?,
+                to: location(to, surroundings.sends_keys)?,
                 status: status(written, &REDIRECT_STATUSES)?,
             }
         }
         file::Action::Headers => {
-            let reserved = sends_keys.then_some(FORWARDED_PROTO_FIELD);
+            let reserved = surroundings.sends_keys.then_some(FORWARDED_PROTO_FIELD);
             let request = edits(&written.set_request, &written.remove_request, reserved)?;
             let response = edits(&written.set_response, &written.remove_response, None)?;
             if request.is_empty() && response.is_empty() {
@@ -236,6 +249,7 @@ fn check_keys_suit_action(written: &file::Rule) -> Checked<()> {
     let only = |actions: &[file::Action], key| {
         ConfigError::unless_among(action, actions, key, "rules", "action")
     };
+    only(&[Cache], written.key_settings().next())?;
     only(&[Redirect], file::span(&written.to))?;
     only(&[Deny, Redirect], file::span(&written.status))?;
     only(&[Headers], file::span(&written.set_request))?;

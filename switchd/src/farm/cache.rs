@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use lbl5::digest::Digest;
 use lbl5::health::{Health, Standing};
@@ -19,6 +19,9 @@ use crate::outcome::Fault;
 use crate::purges::{PurgeTarget, Purges};
 use crate::telemetry::{CacheCounters, Metrics};
 
+/// After this long, a cache that did not know a slice's URL is tried again. Its config may have changed.
+const BY_RANGE_TIME: Duration = Duration::from_secs(10 * 60);
+
 pub struct Cache {
     pub member: Arc<Member>,
     pub purge_target: PurgeTarget,
@@ -29,6 +32,8 @@ pub struct Cache {
     pub(super) forwards: AtomicBool,
     pub(super) has_reporter: bool,
     pub(super) last_answer: AtomicInstant,
+    /// Until then the cache is asked for slices by range, because it fetches past the parent listener.
+    by_range_until: AtomicInstant,
     /// Plain ICP queries in a row that the cache has not answered in time.
     pub missed_queries: AtomicU32,
     /// These two flags mirror `state.health`, so that the usual request takes no lock.
@@ -68,6 +73,7 @@ impl Cache {
             forwards: AtomicBool::new(false),
             has_reporter: matches!(settings.reports, config::Reports::LbL5 { .. }),
             last_answer: AtomicInstant::new(Instant::now()),
+            by_range_until: AtomicInstant::new(Instant::now()),
             missed_queries: AtomicU32::new(0),
             has_strikes: AtomicBool::new(false),
             is_healthy: AtomicBool::new(true),
@@ -86,6 +92,21 @@ impl Cache {
 
     pub fn forwards(&self) -> bool {
         self.forwards.load(Relaxed)
+    }
+
+    pub fn is_asked_by_range(&self, now: Instant) -> bool {
+        now < self.by_range_until.get()
+    }
+
+    pub fn ask_by_range_for_a_time(&self, now: Instant) {
+        if !self.is_asked_by_range(now) {
+            info!(
+                "cache {} does not fetch through the parent listener, so it is asked for slices by range; \
+                 if that is meant, give it `slices_itself = true`",
+                self.member.name()
+            );
+        }
+        self.by_range_until.advance(now + BY_RANGE_TIME);
     }
 
     /// Also says whether the router would now see the cache differently.

@@ -15,13 +15,15 @@ pub use cache::Cache;
 use lbl5::digest::Digest;
 use lbl5::health::{Doubt, RetryBudget, Strike};
 use lbl5::icp::Workload;
-use lbl5::route::{CacheSet, Candidate, Choice, Costs, Dispatch, Explanation, Member, Router};
+use lbl5::route::{
+    CacheSet, Candidate, Choice, Costs, Dispatch, Explanation, Member, Router, Slice,
+};
 use lbl5::url::{Key, Url};
 use parking_lot::Mutex;
 
 use self::cache::State;
 use crate::api::Condition;
-use crate::config::{self, Config};
+use crate::config::{self, Config, Listener};
 use crate::outcome::Fault;
 
 /// The caches of one config, in its order.
@@ -42,6 +44,24 @@ struct Common {
     drained: Mutex<BTreeSet<String>>,
     /// Whether any cache has ever had more than one origin. If not, requests skip that check.
     has_cache_of_many_origins: AtomicBool,
+}
+
+/// What a request wants of a cache.
+#[derive(Clone, Copy)]
+pub enum Wanted<'a> {
+    Object(Key),
+    Range(Key),
+    /// The slices are dealt among the listener's caches.
+    Slice(&'a Slice, &'a Listener),
+}
+
+impl Wanted<'_> {
+    pub fn key(self) -> Key {
+        match self {
+            Self::Object(key) | Self::Range(key) => key,
+            Self::Slice(slice, _) => slice.key,
+        }
+    }
 }
 
 /// A request that a cache failed, and that a witness then served.
@@ -78,6 +98,7 @@ pub struct CacheStatus {
     /// The digest, and its age.
     pub digest: Option<(Arc<Digest>, Duration)>,
     pub in_flight: u32,
+    pub sending: u64,
     pub costs: Costs,
 }
 
@@ -90,11 +111,50 @@ impl CacheStatus {
 
 impl Farm {
     /// Chooses a cache and counts the request as sent there.
-    pub fn route(&self, now: Instant, key: Key, excluded: &CacheSet) -> Option<(Choice, Dispatch)> {
-        let choice = self.router.choose(now, key, &self.snapshot().candidates, excluded)?;
+    pub fn route(
+        &self,
+        now: Instant,
+        wanted: Wanted<'_>,
+        excluded: &CacheSet,
+    ) -> Option<(Choice, Dispatch)> {
+        let choice = self.choose(now, wanted, excluded)?;
         let cache = &self.caches[choice.index];
         cache.counters.requests.inc();
-        Some((choice, self.router.dispatch(now, key, &cache.member, choice)))
+        Some((choice, self.router.dispatch(now, wanted.key(), &cache.member, choice)))
+    }
+
+    #[inline]
+    pub fn choose(&self, now: Instant, wanted: Wanted<'_>, excluded: &CacheSet) -> Option<Choice> {
+        let farm = &self.snapshot().candidates;
+        match wanted {
+            Wanted::Object(key) => self.router.choose(now, key, farm, excluded),
+            Wanted::Range(key) => self.router.choose_for_range(now, key, farm, excluded),
+            Wanted::Slice(slice, listener) => self.router.choose_slice(
+                now,
+                *slice,
+                farm,
+                &listener.excluded.complement(),
+                excluded,
+            ),
+        }
+    }
+
+    /// See [`Router::note_body`].
+    #[inline]
+    pub fn note_body(&self, dispatch: &mut Dispatch, body: u64, total: Option<u64>) {
+        self.router.note_body(dispatch, body, total);
+    }
+
+    pub fn note_size(&self, file: Key, size: u64) {
+        self.router.note_size(file, size);
+    }
+
+    pub fn size_of(&self, file: Key) -> Option<u64> {
+        self.router.size_of(file)
+    }
+
+    pub fn digest(&self, index: usize) -> Option<Arc<Digest>> {
+        self.snapshot().candidates[index].digest.clone()
     }
 
     /// Whether some cache is already thought to hold the object.
@@ -108,8 +168,15 @@ impl Farm {
         self.router.note_holder(now, key, self.member(index));
     }
 
-    pub fn explain(&self, now: Instant, key: Key, excluded: &CacheSet) -> Explanation {
-        self.router.explain(now, key, &self.snapshot().candidates, excluded)
+    pub fn explain(
+        &self,
+        now: Instant,
+        key: Key,
+        has_range: bool,
+        excluded: &CacheSet,
+    ) -> Explanation {
+        let explain = if has_range { Router::explain_for_range } else { Router::explain };
+        explain(&self.router, now, key, &self.snapshot().candidates, excluded)
     }
 
     /// The caches that could answer for the object without its origin.
@@ -207,6 +274,7 @@ impl Farm {
                 workload: state.workload,
                 digest: cache.candidate(&state).digest.zip(age),
                 in_flight: cache.member.in_flight(),
+                sending: cache.member.sending(),
                 costs: cache.member.costs(),
             }
         };

@@ -15,7 +15,7 @@ use std::time::Instant;
 pub use cache_handle::CacheHandle;
 use l5_host::resolver::Resolver;
 use lbl5::failover::FarmView;
-use lbl5::http::{ANONYMOUS_VIA_COMMENT, SWITCH_VIA_PREFIX};
+use lbl5::http::{ANONYMOUS_VIA_COMMENT, KEYING_VIA_PREFIX};
 use lbl5::route::CacheSet;
 use lbl5::url::Key;
 use tokio::sync::watch;
@@ -71,7 +71,7 @@ impl Generation {
         pipes: usize,
     ) -> std::io::Result<Self> {
         let purges = Arc::new(Purges::new());
-        let via = format!("{SWITCH_VIA_PREFIX}{:08x}", sys::random()? as u32);
+        let via = format!("{KEYING_VIA_PREFIX}{:08x}", sys::random()? as u32);
         Ok(Self {
             farm: Farm::new(&config, &metrics, &purges),
             pools: OriginPools::default().reconfigured(&config),

@@ -10,6 +10,7 @@ use tracing::warn;
 
 use super::{Generation, UpgradeMessage};
 use crate::purges::Barred;
+use crate::rules::KeyUrl;
 use crate::telemetry::Limit;
 
 /// How long someone who has asked for a purge waits for the caches. The purges go on afterwards.
@@ -55,6 +56,12 @@ impl Generation {
 
     /// As [`Self::invalidate`], but tells no other process.
     pub fn invalidate_locally(&self, now: Instant, url: Url<'_>) -> bool {
+        let other_keys = KeyUrl::all_of(&self.config, url);
+        let keys = other_keys.iter().filter_map(KeyUrl::as_url).chain([url]);
+        keys.filter(|&key| !self.invalidate_key(now, key)).count() == 0
+    }
+
+    fn invalidate_key(&self, now: Instant, url: Url<'_>) -> bool {
         let config = &self.config;
         // The request's own generation may be from before the first cache joined.
         let has_no_farm = !self.purges.has_targets() && !config.has_groups;
@@ -78,9 +85,18 @@ impl Generation {
         url: Url<'_>,
     ) -> Option<(&'static str, String)> {
         self.invalidate(now, url).then_some(())?;
-        let key = url.key();
+        let other_keys = KeyUrl::all_of(&self.config, url);
+        let keys = other_keys.iter().filter_map(KeyUrl::as_url).chain([url]).map(|it| it.key());
+        let keys = Vec::from_iter(keys);
         let indexes = 0..self.config.caches.len();
-        let progress = |index| self.purges.progress(key, &self.farm.cache(index).purge_target);
+        let progress = |index| {
+            let of = |&key: &Key| self.purges.progress(key, &self.farm.cache(index).purge_target);
+            let worst = keys
+                .iter()
+                .map(of)
+                .max_by_key(|&it| (it == Progress::Awaited, it != Progress::Purged));
+            worst.unwrap_or(Progress::Purged)
+        };
         let is_awaited = |index| self.farm.is_live(index) && progress(index) == Progress::Awaited;
         while indexes.clone().any(is_awaited) && now.elapsed() < REPORT_TIMEOUT {
             tokio::time::sleep(POLL_INTERVAL).await;

@@ -9,7 +9,7 @@ const BLOCK_LEN: usize = SHORT_READ + MIN_SPLICE as usize;
 const MAX_SPARE_BLOCKS: usize = 256;
 
 /// Four full records of TLS, which is what a session takes at once.
-const LARGE_BLOCK_LEN: usize = 64 * 1024;
+pub const LARGE_BLOCK_LEN: usize = 64 * 1024;
 const MIN_ROOM: usize = 1024;
 
 thread_local! {
@@ -32,6 +32,17 @@ impl Buffer {
         buffer
     }
 
+    pub fn large() -> Self {
+        Self { bytes: Vec::with_capacity(LARGE_BLOCK_LEN), consumed: 0 }
+    }
+
+    /// Appends as much of `bytes` as it has room for without growing, and says how much that is.
+    pub fn fill_from(&mut self, bytes: &[u8]) -> usize {
+        let len = bytes.len().min(self.bytes.capacity() - self.bytes.len());
+        self.bytes.extend_from_slice(&bytes[..len]);
+        len
+    }
+
     /// The vector to append to. It has spare capacity.
     pub fn tail(&mut self) -> &mut Vec<u8> {
         if self.bytes.capacity() == 0 {
@@ -46,7 +57,7 @@ impl Buffer {
     /// As [`Self::tail`], with more room if so many bytes are to come and cannot be spliced.
     pub fn tail_for(&mut self, bytes_ahead: u64) -> &mut Vec<u8> {
         if self.bytes.capacity() == 0 && bytes_ahead > BLOCK_LEN as u64 {
-            self.bytes = Vec::with_capacity(LARGE_BLOCK_LEN);
+            *self = Self::large();
         }
         self.tail()
     }

@@ -11,7 +11,7 @@ mod watchdog;
 
 pub use activity::{Activity, Phase};
 pub use batching::InFlight;
-pub use buffer::Buffer;
+pub use buffer::{Buffer, LARGE_BLOCK_LEN};
 pub use pipes::PipePool;
 pub use relay::{Chunks, Relay, RelayCounters, RelayError};
 pub use tls::TlsStream;

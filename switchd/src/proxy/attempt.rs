@@ -5,10 +5,11 @@ use std::cell::{Cell, RefCell};
 use std::time::Instant;
 
 use lbl5::failover::{self, Failure, Responder, Step, Verdict, is_fair_test, was_just_fetched};
-use lbl5::http::{BodyTracker, CacheStatus, Framing, ResponseHead};
+use lbl5::http::{BodyTracker, CacheStatus, ContentRange, Framing, ResponseHead};
 use lbl5::route::{Choice, Dispatch};
 use tracing::warn;
 
+use super::part;
 use super::plan::{Origin, Server};
 use super::request::Request;
 use crate::farm::Evidence;
@@ -16,7 +17,7 @@ use crate::generation::Generation;
 use crate::io::Transport;
 use crate::outcome::Fault;
 use crate::purges::InFlightRead;
-use crate::telemetry::{Side, Source, StatusClass};
+use crate::telemetry::Side;
 
 /// The part of an attempt that only a cache has. The request counts as being at the cache for as
 /// long as this lives.
@@ -126,7 +127,7 @@ impl<'a, S: Transport> Attempt<'a, S> {
     ) -> Body {
         let generation = self.generation();
         let Generation { config, farm, classes, .. } = generation;
-        let url = self.request.plan.url;
+        let url = self.request.plan.key_url();
         let dispatch = &mut *cache.dispatch.borrow_mut();
         if was_hit {
             cache.read.note_hit()
@@ -143,7 +144,13 @@ impl<'a, S: Transport> Attempt<'a, S> {
             return Body::NoEvidence;
         }
         farm.note_answer(now, cache.choice.index, dispatch);
-        let Some(status) = CacheStatus::last(&response.fields) else { return Body::FromCache };
+        let is_slice = self.request.part.is_some_and(|part| part.slice.is_some());
+        if let Some(ContentRange { range, total }) = ContentRange::of_response(response) {
+            farm.note_body(dispatch, range.end - range.start, (!is_slice).then_some(total));
+        }
+        let Some(status) = CacheStatus::last(&response.fields).filter(|_| !is_slice) else {
+            return Body::FromCache;
+        };
         // The cache's digest will show the class's key, but not for a while.
         let memory = config.limits.rule_memory as usize;
         if let Some(key) = classes.learn(now, url, status, &response.fields, memory) {
@@ -157,7 +164,7 @@ impl<'a, S: Transport> Attempt<'a, S> {
 
     /// Tells the metrics and the access log, and gives the cache's word on whether it was a hit.
     fn record(&self, now: Instant, response: &ResponseHead<'_>) -> Option<bool> {
-        let Generation { config, farm, metrics, .. } = self.generation();
+        let Generation { config, farm, .. } = self.generation();
         let was_hit = self.cache.and_then(|&AtCache { choice, .. }| {
             let was_hit = config.caches[choice.index].hit_mark.read(&response.fields);
             let counters = &farm.cache(choice.index).counters;
@@ -165,20 +172,14 @@ impl<'a, S: Transport> Attempt<'a, S> {
             counters.first_byte.observe((now - self.sent).as_secs_f64());
             was_hit
         });
-        let source = match (self.cache, was_hit) {
-            (None, _) => Source::Origin,
-            (_, Some(true)) => Source::Hit,
-            (_, Some(false)) => Source::Miss,
-            (_, None) => Source::Unmarked,
-        };
-        // A miss is counted when the cache's response reaches its client.
-        if !self.request.context.listener.is_parent() {
-            metrics.first_byte[source].observe((now - self.request.received).as_secs_f64());
-            metrics.responses[StatusClass::of(response.status)].inc();
-        }
-        if let Some(entry) = self.request.context.log.entry() {
-            entry.note_response(now, response.status, response.fields.get("content-type"));
-            entry.fields.borrow_mut().hit = was_hit;
+        let Request { context, received, part, .. } = self.request;
+        match part {
+            Some(part) => {
+                part.responder.update(|responder| part::Responder { was_hit, ..responder })
+            }
+            None => {
+                context.record_response(*received, now, response, self.cache.is_some(), was_hit)
+            }
         }
         was_hit
     }

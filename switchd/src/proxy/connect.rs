@@ -26,6 +26,14 @@ pub struct Connector<'a, D: Dial> {
     source_for_origin: Option<IpAddr>,
 }
 
+impl<D: Dial> Clone for Connector<'_, D> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<D: Dial> Copy for Connector<'_, D> {}
+
 impl<'a, D: Dial> Connector<'a, D> {
     pub fn new(
         generation: &'a Generation,

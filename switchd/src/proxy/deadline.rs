@@ -20,6 +20,10 @@ const CLIENT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a cache that lacks the object may take before a cache that holds it is asked too.
 const HEDGE_DELAY: Duration = Duration::from_secs(2);
 
+/// How long a body may stand still at a cache that is down, if it can go on elsewhere and if not.
+const RESUME_DELAY: Duration = Duration::from_secs(1);
+const CUT_DELAY: Duration = Duration::from_secs(5);
+
 /// A client that holds up the body at this many checks is slow, and a cache may rightly cut it.
 const CHECKS_TO_BE_SLOW: u32 = 4;
 
@@ -70,7 +74,16 @@ impl<'a, C: Downstream, S: Transport> Deadlines<'a, C, S> {
             cache.read.check_for_write();
         }
         if is_responding {
-            self.checks_held_up += u32::from(upstream.stream.is_readable());
+            let is_held_up = upstream.stream.is_readable();
+            self.checks_held_up += u32::from(is_held_up);
+            if !is_held_up && self.has_cache_stopped(now) {
+                attempt.generation().metrics.limits[Limit::CacheTimeout].inc();
+                return self
+                    .exchange
+                    .stop_receiving()
+                    .then_some(())
+                    .ok_or(ExchangeError::Upstream(Fault::Timeout));
+            }
         } else {
             request.late.read(&attempt.generation().config, request.head);
             let hedges =
@@ -83,10 +96,7 @@ impl<'a, C: Downstream, S: Transport> Deadlines<'a, C, S> {
         if now < timeout {
             return Ok(());
         }
-        if limit == Some(Limit::CacheTimeout)
-            && !is_responding
-            && !attempt.gives_up(Failure::Silent)
-        {
+        if limit == Some(Limit::CacheTimeout) && !attempt.gives_up(Failure::Silent) {
             self.must_stay = true;
             return Ok(());
         }
@@ -95,6 +105,26 @@ impl<'a, C: Downstream, S: Transport> Deadlines<'a, C, S> {
             Some(Limit::StallTimeout) => ExchangeError::Stalled,
             _ => ExchangeError::Upstream(Fault::Timeout),
         })
+    }
+
+    /// Whether a cache has left a body standing for too long.
+    fn has_cache_stopped(&self, now: Instant) -> bool {
+        let attempt = self.exchange.attempt;
+        let Generation { config, farm, .. } = attempt.generation();
+        let timeout = config.limits.cache_timeout;
+        let silence =
+            now.saturating_duration_since(attempt.request.context.activity.progress.get());
+        let Some(index) = attempt.cache_index().filter(|_| silence >= RESUME_DELAY.min(timeout))
+        else {
+            return false;
+        };
+        match (farm.is_live(index), self.exchange.can_resume()) {
+            (false, true) => true,
+            (false, false) => silence >= CUT_DELAY.min(timeout),
+            (true, true) => silence >= timeout,
+            // The cache may be waiting for its origin, and the client has no other hope.
+            (true, false) => false,
+        }
     }
 
     /// When to give up if nothing moves, and the limit that says so.
@@ -106,9 +136,6 @@ impl<'a, C: Downstream, S: Transport> Deadlines<'a, C, S> {
         let for_origin = (progress + limits.origin_timeout, Some(Limit::OriginTimeout));
         match (attempt.cache_index(), self.exchange.is_responding.get()) {
             (Some(index), false) if !farm.is_live(index) => (progress, None),
-            (Some(index), true) if !farm.is_live(index) => {
-                (progress + limits.cache_timeout, Some(Limit::CacheTimeout))
-            }
             (Some(index), false) if !self.must_stay => {
                 // A cache that answers other requests is only waiting for a slow origin.
                 let silent_since = progress.max(farm.last_answer(index));

@@ -1,6 +1,9 @@
 use std::io;
+use std::pin::Pin;
+use std::task::Context;
 
 use lbl5::http::{FieldEdit, Framing, ResponseHead};
+use tokio::net::TcpStream;
 
 use crate::io::{Buffer, Relay, RelayError, Transport};
 
@@ -36,6 +39,30 @@ pub trait Downstream {
 
     /// Whether the client is known to have gone.
     fn has_failed(&self) -> bool;
+}
+
+pub type Sending<'a> = Pin<Box<dyn Future<Output = Result<(), RelayError>> + 'a>>;
+
+/// The client's side of a response that has a length, and whose bytes come from several servers.
+///
+/// It can also go on with a body that [`Downstream::send_response`] has left cut. It is used behind
+/// `dyn`, so that the code of a download is compiled once for all fronts.
+pub trait ResponseWriter {
+    fn write_head(&self, response: &ResponseHead<'_>, options: HeadOptions<'_>) -> Sending<'_>;
+
+    fn write(&self, data: Buffer) -> Sending<'_>;
+
+    /// To be called after the last byte.
+    fn end(&self) -> Result<(), RelayError>;
+
+    /// The socket, if the body's bytes may be spliced into it.
+    fn socket(&self) -> Option<&TcpStream>;
+
+    /// Whether a write would have to wait for the client.
+    fn is_backed_up(&self, cx: &mut Context<'_>) -> bool;
+
+    /// As [`Downstream::has_failed`].
+    fn is_gone(&self) -> bool;
 }
 
 #[derive(Clone, Copy)]

@@ -3,7 +3,7 @@
 //! The two directions run at once, as they would on a wire. `100 Continue` and an early refusal of
 //! an upload need nothing more than that.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::pin::pin;
 use std::time::Instant;
 
@@ -11,9 +11,15 @@ use lbl5::failover::Failure;
 use lbl5::http::{Framing, HeadError, ResponseHead, may_leave_body_unread};
 
 use super::attempt::{Attempt, Body};
+use super::download::Interrupted;
+use super::miss::{self, ForCache};
+use super::plan::Keyed;
+use super::request::FollowUp;
+use super::restate::without;
 use super::{Downstream, HeadOptions, ResponseBody};
 use crate::io::{Buffer, Phase, Relay, RelayError, Transport, receive_line};
 use crate::outcome::{Fault, TunnelReason};
+use crate::sys;
 use crate::upstream::Upstream;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -44,6 +50,8 @@ pub(super) enum Afterwards {
 enum Head<H> {
     Interim(H),
     Final(H, Framing, Afterwards),
+    /// The client is not to get this response.
+    Withheld(Afterwards),
     /// Only the intercepted client can read it, so the bytes pass as they are.
     Unreadable,
 }
@@ -58,6 +66,10 @@ pub(super) struct Exchange<'a, C, S> {
     /// The client may have had a part of the final response, so no other can be sent.
     pub is_responding: Cell<bool>,
     pub body: Cell<Body>,
+    /// A close of the connection would not be taken for the body's end.
+    is_delimited: Cell<bool>,
+    /// The head of a cache's response whose body was still to come.
+    kept_head: OnceCell<Box<[u8]>>,
 }
 
 impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
@@ -75,7 +87,25 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
             upload: Cell::new(Upload::Running),
             is_responding: Cell::new(false),
             body: Cell::new(Body::NoEvidence),
+            is_delimited: Cell::new(false),
+            kept_head: OnceCell::new(),
         }
+    }
+
+    /// What is left of the response after `sent` bytes, if that could come from another server.
+    pub fn interrupted(&self, sent: u64) -> Option<Interrupted> {
+        Interrupted::of(self.kept_head.get()?, sent)
+    }
+
+    pub fn can_resume(&self) -> bool {
+        self.attempt.request.part.is_some() || self.interrupted(0).is_some()
+    }
+
+    /// Has the body end as cut, once the client has been sent all that has arrived. Dropping the
+    /// exchange would leave it unknown how much that is. False if this cannot be done.
+    pub fn stop_receiving(&self) -> bool {
+        let socket = self.upstream.stream.socket().filter(|_| self.is_delimited.get());
+        socket.is_some_and(|socket| sys::shut_down_reading(socket).is_ok())
     }
 
     /// Sends `head` and the request's body, and relays the response. `body_bytes` counts its body.
@@ -143,6 +173,7 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
                 Some(Head::Final(head, framing, afterwards)) => {
                     break Some((head, framing, afterwards));
                 }
+                Some(Head::Withheld(afterwards)) => return Ok(afterwards),
                 Some(Head::Unreadable) => break None,
             }
         };
@@ -179,11 +210,9 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
         let via = request.context.listener.via.then_some(&*generation.via);
         let edits = request.plan.edits.as_ref().map(|it| Vec::from_iter(it.response.iter()));
         let fields = edits.as_deref().unwrap_or_default();
-        let encode = |must_close| {
-            self.downstream.encode_head(&response, HeadOptions { via, fields, must_close })
-        };
+        let options = HeadOptions { via, fields, must_close: false };
         let head = if response.is_interim() {
-            Head::Interim(encode(false))
+            Head::Interim(self.downstream.encode_head(&response, options))
         } else {
             self.attempt.check(&response, &received[response.len..])?;
             self.body.set(self.attempt.learn(now, &response));
@@ -194,12 +223,65 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
                 (_, true) => Afterwards::Reuse,
                 (_, false) => Afterwards::Close,
             };
-            Head::Final(encode(client_needs_upstream && !is_reusable), response.framing, afterwards)
+            let (head, body_so_far) = received.split_at(response.len);
+            self.is_delimited.set(response.framing != Framing::UntilClose);
+            if matches!(response.framing, Framing::Length(len) if len > body_so_far.len() as u64)
+                && self.body.get() == Body::FromCache
+                && request.part.is_none()
+            {
+                self.kept_head.get_or_init(|| head.into());
+            }
+            let options =
+                HeadOptions { must_close: client_needs_upstream && !is_reusable, ..options };
+            match &request.plan.keyed {
+                None => Head::Final(
+                    self.downstream.encode_head(&response, options),
+                    response.framing,
+                    afterwards,
+                ),
+                Some(keyed) => self.head_under_rule(keyed, &response, options, afterwards)?,
+            }
         };
         let len = response.len;
         drop(response);
         received.consume(len);
         Ok(Some(head))
+    }
+
+    #[inline(never)]
+    fn head_under_rule(
+        &self,
+        keyed: &Keyed<'_>,
+        response: &ResponseHead<'_>,
+        options: HeadOptions<'_>,
+        afterwards: Afterwards,
+    ) -> Result<Head<C::Head>, Fault> {
+        let request = self.attempt.request;
+        if !request.context.listener.is_parent() {
+            let mark = self
+                .attempt
+                .cache_index()
+                .map(|it| self.attempt.generation().config.caches[it].hit_mark);
+            let may_be_stored = mark.is_some_and(|mark| mark.read(&response.fields) != Some(false));
+            let mut fields = options.fields.to_vec();
+            fields.extend(
+                (may_be_stored && keyed.rule.shares_more()).then_some(without("Set-Cookie")),
+            );
+            let head =
+                self.downstream.encode_head(response, HeadOptions { fields: &fields, ..options });
+            return Ok(Head::Final(head, response.framing, afterwards));
+        }
+        let unread = if response.framing == Framing::NONE { afterwards } else { Afterwards::Close };
+        let (head, afterwards) = match miss::for_cache(keyed, response) {
+            ForCache::Response(head) => (head, afterwards),
+            ForCache::HeadAlone(head) => (head, unread),
+            ForCache::Redirect(location) => {
+                request.follow_up.set(Some(FollowUp::Redirect(location).into()));
+                return Ok(Head::Withheld(unread));
+            }
+        };
+        let head = head.parse(request.head.method).ok_or(Fault::Malformed)?;
+        Ok(Head::Final(self.downstream.encode_head(&head, options), head.framing, afterwards))
     }
 
     /// An intercepted client may understand its origin where the switch does not, as with Shoutcast.

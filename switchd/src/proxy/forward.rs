@@ -4,22 +4,23 @@ use std::cell::Cell;
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
+use lbl5::failover::{Attempts, Step};
 use lbl5::http::{Framing, SURELY_OPEN};
-use lbl5::route::Reason;
+use lbl5::route::{LARGE_SIZE, Reason};
 use tracing::warn;
 
 use super::attempt::{AtCache, Attempt, Body};
 use super::deadline::Deadlines;
 use super::exchange::{Afterwards, Exchange, ExchangeError, Upload};
 use super::late::OpenConnection;
+use super::part::Responder;
 use super::plan::{Origin, Server};
-use super::request::Request;
+use super::request::{FollowUp, Request};
 use super::{Downstream, Outcome, Proxy, Route, TunnelStart, balance, probe};
 use crate::generation::Generation;
 use crate::io::{Buffer, InFlight, Phase, Transport};
 use crate::outcome::{Fault, Refusal};
-use crate::telemetry::Side;
-use crate::upstream::{Destination, Dial, Upstream};
+use crate::upstream::{Destination, Dial, Kind, Upstream};
 
 /// An attempt failed before the client was sent anything, so another may follow.
 pub(super) struct AttemptError<S> {
@@ -39,10 +40,14 @@ type AttemptResult<S> = Result<Outcome<S>, AttemptError<S>>;
 pub(super) struct Forwarder<'a, 'p, C, D: Dial> {
     pub proxy: &'a mut Proxy<'p, C, D>,
     pub request: &'a Request<'a, D::Stream>,
-    pub attempts: u32,
+    attempts: u32,
 }
 
-impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
+impl<'a, 'p, C: Downstream, D: Dial> Forwarder<'a, 'p, C, D> {
+    pub fn new(proxy: &'a mut Proxy<'p, C, D>, request: &'a Request<'a, D::Stream>) -> Self {
+        Self { proxy, request, attempts: 0 }
+    }
+
     pub async fn run(&mut self) -> Outcome<D::Stream> {
         let request = self.request;
         let generation = &**request.context.generation;
@@ -108,9 +113,21 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
     }
 
     fn route(&self, now: Instant) -> Route {
-        let Request { context, head, plan, attempts, .. } = self.request;
-        let route = Route::of(context.generation, now, context.listener, plan.url, &head.fields);
-        if route.leading_elsewhere.is_some() || route.unpurged.is_some() {
+        let Request { context, head, plan, attempts, part, .. } = self.request;
+        let mut route = Route::of(
+            context.generation,
+            now,
+            context.listener,
+            plan.url,
+            plan.key_url(),
+            &head.fields,
+        );
+        if let Some(part) = part {
+            route.key = part.slice.map_or(route.own_key, |(_, slice)| slice.key);
+            attempts.replace(Attempts::new(
+                route.attempts(context.listener).excluded().union(part.excluded),
+            ));
+        } else if route.leading_elsewhere.is_some() || route.unpurged.is_some() {
             attempts.replace(route.attempts(context.listener));
         }
         if route.leading_elsewhere.is_some() && context.generation.warnings.hosts.allows() {
@@ -129,7 +146,8 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
         let generation = &**self.request.context.generation;
         let Generation { farm, purges, .. } = generation;
         let candidates = self.request.attempts.borrow().next(now, route.key, generation)?;
-        let (choice, dispatch) = farm.route(now, route.key, candidates.excluded())?;
+        let (choice, dispatch) =
+            farm.route(now, self.request.wanted(route.key), candidates.excluded())?;
         Some(AtCache {
             choice,
             state: candidates.attempt(choice.index, now, choice.listed == Some(true)),
@@ -154,6 +172,9 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
                 connector.destination(resolved.map_err(Fault::from).inspect_err(count)?, side)
             }
             Server::Known(addresses) => connector.destination(addresses.clone(), side),
+            Server::Secure(addresses, origin) => {
+                Destination { addresses: addresses.clone(), kind: Kind::Origin(origin) }
+            }
             Server::InPool(origin) => {
                 Destination::of_origin(origin, resolver, attempt.sent).await.inspect_err(count)?
             }
@@ -239,24 +260,22 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
             }
         };
         if let Some(cache) = attempt.cache.filter(|_| exchange.body.get() != Body::NoEvidence) {
-            let farm = &context.generation.farm;
-            let dispatch = &mut *cache.dispatch.borrow_mut();
-            match result {
+            match &result {
                 Ok(_) => {
-                    farm.note_served(context.activity.progress.get(), cache.choice.index, dispatch)
+                    let ended = context.activity.progress.get();
+                    context.generation.farm.note_served(
+                        ended,
+                        cache.choice.index,
+                        &cache.dispatch.borrow(),
+                    )
                 }
-                Err(ExchangeError::Upstream(_) | ExchangeError::Stalled)
-                    if exchange.body.get() == Body::FromCache && !deadlines.was_client_slow() =>
-                {
-                    farm.note_failure(Instant::now(), dispatch);
-                    probe::start(
-                        self.request,
-                        self.proxy.connector.dialer,
-                        cache,
-                        body_bytes.get(),
-                    );
-                }
-                Err(_) => {}
+                Err(error) => self.handle_cut(
+                    cache,
+                    &exchange,
+                    error,
+                    deadlines.was_client_slow(),
+                    body_bytes.get(),
+                ),
             }
         }
         let is_uploaded = exchange.upload.get() == Upload::Done;
@@ -265,6 +284,43 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
             Ok(afterwards) => Ok(self.finish(connection, afterwards, is_pinned, is_uploaded)),
             Err(error) => self.fail(connection, attempt, error, is_responding, is_uploaded),
         }
+    }
+
+    /// A cache's response has ended after `sent` bytes of its body.
+    #[cold]
+    fn handle_cut(
+        &self,
+        cache: &AtCache<'_>,
+        exchange: &Exchange<'_, C, D::Stream>,
+        error: &ExchangeError,
+        was_client_slow: bool,
+        sent: u64,
+    ) {
+        let request = self.request;
+        // After any other error it is not known how much the client has been sent.
+        let rest = exchange
+            .interrupted(sent)
+            .filter(|_| matches!(error, ExchangeError::Upstream(Fault::Cut)));
+        let is_suspect = matches!(error, ExchangeError::Upstream(_) | ExchangeError::Stalled)
+            && exchange.body.get() == Body::FromCache
+            && !was_client_slow;
+        if is_suspect {
+            request
+                .context
+                .generation
+                .farm
+                .note_failure(Instant::now(), &mut cache.dispatch.borrow_mut());
+            // A probe would have the farm fetch a large file once more.
+            let is_large = match request.part {
+                Some(part) => part.slice.is_none(),
+                None => rest.as_ref().is_some_and(|it| it.total() >= LARGE_SIZE),
+            };
+            if !is_large {
+                probe::start(request, self.proxy.connector.dialer, cache, sent);
+            }
+            request.attempts.borrow_mut().leave(&cache.state, Step::Origin);
+        }
+        request.follow_up.set(rest.map(|rest| FollowUp::Resume(rest).into()));
     }
 
     fn finish(
@@ -337,10 +393,10 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
 
     fn count_attempt(&mut self, reason: Reason, cache: Option<usize>) {
         if self.attempts == 0 {
-            let context = self.request.context;
-            context.generation.metrics.requests[reason].inc();
             self.attempts = 1;
-            context.log.note(|it| it.attempts = 1);
+            if self.request.part.is_none() {
+                self.request.context.count_request(reason);
+            }
         } else {
             self.count_retry();
         }
@@ -355,11 +411,9 @@ impl<'a, C: Downstream, D: Dial> Forwarder<'a, '_, C, D> {
     }
 
     fn log_route(&self, reason: Reason, cache: Option<usize>) {
-        let context = self.request.context;
-        context.log.note(|it| {
-            it.route = Side::of(reason).into();
-            it.reason = reason.into();
-            it.cache = cache.map(|index| context.generation.config.caches[index].name.clone());
-        });
+        match self.request.part {
+            Some(part) => part.responder.set(Responder { reason, cache, was_hit: None }),
+            None => self.request.context.log_route(reason, cache),
+        }
     }
 }

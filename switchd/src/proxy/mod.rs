@@ -7,6 +7,9 @@
 //! [`exchange`] moves within a [`deadline`]. [`late`] keeps the connections to caches that were too
 //! slow, and [`probe`] finds out who is to blame for a cut body.
 //!
+//! A [`download`] joins one response from several such requests, each for a [`part`]. On a parent
+//! listener, [`miss`] and [`redirects`] make a response into what a key rule wants stored.
+//!
 //! The client is behind [`Downstream`] and the servers are behind [`Dial`], so this module is tested
 //! with no socket.
 
@@ -14,32 +17,37 @@ mod attempt;
 mod balance;
 mod connect;
 mod deadline;
+mod download;
 mod downstream;
 mod exchange;
 mod forward;
 mod late;
+mod miss;
 mod own_response;
+mod part;
 mod plan;
 mod probe;
 mod queries;
+mod redirects;
 mod request;
+mod restate;
 mod route;
 
 use std::time::Instant;
 
 pub use connect::Connector;
-pub use downstream::{Downstream, HeadOptions, ResponseBody};
+pub use downstream::{Downstream, HeadOptions, ResponseBody, ResponseWriter, Sending};
 use lbl5::http::{MaxForwards, RequestHead};
 use lbl5::url::Url;
 pub use own_response::OwnResponse;
-pub use plan::{Located, check_not_own, location};
+pub use plan::{Keyed, Located, check_not_own, location};
 pub use queries::IcpQueries;
 pub use request::{Client, ClientTls, Context, Intercepted};
 pub use route::Route;
 
 use self::forward::Forwarder;
 use self::plan::Task;
-use self::request::Request;
+use self::request::{FollowUp, Request};
 use crate::io::{Buffer, Watchdog};
 use crate::outcome::{Refusal, TunnelReason};
 use crate::upstream::{Addresses, Dial, Upstream};
@@ -80,13 +88,28 @@ pub struct Proxy<'a, C, D: Dial> {
     pub watchdog: Watchdog<'a>,
 }
 
-impl<C: Downstream, D: Dial> Proxy<'_, C, D> {
+impl<C: Downstream + ResponseWriter, D: Dial> Proxy<'_, C, D> {
     pub async fn serve(&mut self, now: Instant, head: &RequestHead<'_>) -> Outcome<D::Stream> {
         let context = self.context;
         let outcome = match &plan::plan(context, now, head, self.pinned.is_some()).await {
             Ok(Task::Forward(plan)) => {
+                if let Some(slicing) = plan.slicing()
+                    && let Some(outcome) =
+                        Box::pin(download::sliced(self, now, head, plan, slicing)).await
+                {
+                    return outcome;
+                }
                 let request = Request::new(context, now, head, plan);
-                return Forwarder { proxy: self, request: &request, attempts: 0 }.run().await;
+                let outcome = Forwarder::new(self, &request).run().await;
+                match request.follow_up.take().map(|it| *it) {
+                    None => return outcome,
+                    Some(FollowUp::Resume(rest)) => {
+                        Ok(Box::pin(download::resume(self, &request, rest)).await)
+                    }
+                    Some(FollowUp::Redirect(to)) => {
+                        Box::pin(redirects::follow(self, head, plan, to)).await
+                    }
+                }
             }
             Ok(Task::Connect(addresses)) => Box::pin(self.open_tunnel(addresses)).await,
             Ok(Task::Purge(url)) => Box::pin(self.purge(now, *url)).await,

@@ -65,8 +65,9 @@ pub(super) fn start<D: Dial>(
     // A stored copy would not show whether the origin cuts this body.
     let mut excluded = request.attempts.borrow().excluded().union(farm.holders(now, key));
     excluded.insert(suspect);
-    let witness =
-        farm.route(now, key, &excluded).map(|(choice, dispatch)| (choice.index, dispatch));
+    let witness = farm
+        .route(now, request.wanted(key), &excluded)
+        .map(|(choice, dispatch)| (choice.index, dispatch));
     let index = witness.as_ref().map(|(index, _)| *index);
     let named = |name| resolver.resolve_now(now, name).map(Witness::At);
     let server = match (index, &request.plan.origin) {
@@ -77,7 +78,7 @@ pub(super) fn start<D: Dial>(
     };
     let Some(server) = server else { return };
     let mut url = Vec::new();
-    request.plan.url.write_to(&mut url);
+    request.plan.key_url().write_to(&mut url);
     let probe = Probe {
         generation: generation.clone(),
         dialer: dialer.clone(),

@@ -1,6 +1,6 @@
 //! What stays the same through all of one request's attempts.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -10,17 +10,25 @@ use arrayvec::ArrayString;
 use lbl5::access::{Network, is_within};
 use lbl5::endpoint::Endpoint;
 use lbl5::failover::Attempts;
-use lbl5::http::{FORWARDED_PROTO_FIELD, FieldEdit, Framing, KEY_FIELD, RequestEdits, RequestHead};
+use lbl5::http::{
+    FORWARDED_PROTO_FIELD, FieldEdit, Framing, KEY_FIELD, RequestEdits, RequestHead, ResponseHead,
+};
+use lbl5::route::Reason;
+use lbl5::url::{Key, Url};
 use smallvec::SmallVec;
 
 use super::OwnResponse;
+use super::download::Interrupted;
 use super::late::LateResponses;
+use super::part::Part;
 use super::plan::{Origin, Plan};
+use super::restate::{with, without};
 use crate::config::{Listener, Mode};
+use crate::farm::Wanted;
 use crate::generation::Generation;
 use crate::io::{Activity, Buffer, Transport};
 use crate::outcome::Refusal;
-use crate::telemetry::{RequestLog, StatusClass};
+use crate::telemetry::{RequestLog, Side, Source, StatusClass};
 
 const MAX_IP_LEN: usize = "ffff:ffff:ffff:ffff:ffff:ffff:255.255.255.255".len();
 
@@ -116,6 +124,48 @@ impl Context<'_> {
         refusal.into()
     }
 
+    /// Counts a request once, by where it goes first.
+    pub(super) fn count_request(&self, reason: Reason) {
+        self.generation.metrics.requests[reason].inc();
+        self.log.note(|it| it.attempts = 1);
+    }
+
+    pub(super) fn log_route(&self, reason: Reason, cache: Option<usize>) {
+        self.log.note(|it| {
+            it.route = Side::of(reason).into();
+            it.reason = reason.into();
+            it.cache = cache.map(|index| self.generation.config.caches[index].name.clone());
+        });
+    }
+
+    /// Counts and logs the response to a request that was `received` then.
+    #[inline]
+    pub(super) fn record_response(
+        &self,
+        received: Instant,
+        now: Instant,
+        response: &ResponseHead<'_>,
+        is_from_cache: bool,
+        was_hit: Option<bool>,
+    ) {
+        let metrics = &self.generation.metrics;
+        let source = match (is_from_cache, was_hit) {
+            (false, _) => Source::Origin,
+            (_, Some(true)) => Source::Hit,
+            (_, Some(false)) => Source::Miss,
+            (_, None) => Source::Unmarked,
+        };
+        // A miss is counted when the cache's response reaches its client.
+        if !self.listener.is_parent() {
+            metrics.first_byte[source].observe((now - received).as_secs_f64());
+            metrics.responses[StatusClass::of(response.status)].inc();
+        }
+        if let Some(entry) = self.log.entry() {
+            entry.note_response(now, response.status, response.fields.get("content-type"));
+            entry.fields.borrow_mut().hit = was_hit;
+        }
+    }
+
     /// Counts and logs a response of the switch's own.
     pub fn record_own_response(&self, status: u16, body_len: usize) {
         if !self.listener.is_parent() {
@@ -136,6 +186,16 @@ pub(super) struct Request<'a, S> {
     pub plan: &'a Plan<'a>,
     pub attempts: RefCell<Attempts>,
     pub late: LateResponses<S>,
+    /// Set if the request is one of a download's fetches, and not a client's own.
+    pub part: Option<&'a Part>,
+    pub follow_up: Cell<Option<Box<FollowUp>>>,
+}
+
+/// What is still to be done for the client when forwarding has ended.
+pub(super) enum FollowUp {
+    Resume(Interrupted),
+    /// The client has been sent nothing. The switch goes on to this `Location`.
+    Redirect(Vec<u8>),
 }
 
 impl<'a, S: Transport> Request<'a, S> {
@@ -146,7 +206,16 @@ impl<'a, S: Transport> Request<'a, S> {
         plan: &'a Plan<'a>,
     ) -> Self {
         let attempts = Attempts::new(context.listener.excluded).into();
-        Self { context, received, head, plan, attempts, late: LateResponses::new() }
+        Self {
+            context,
+            received,
+            head,
+            plan,
+            attempts,
+            late: LateResponses::new(),
+            part: None,
+            follow_up: None.into(),
+        }
     }
 
     /// The head to send to the cache at this position, or else to the origin.
@@ -178,26 +247,55 @@ impl<'a, S: Transport> Request<'a, S> {
             }
         }
         let mut out = Buffer::default();
-        if config.sends_keys || self.plan.edits.is_some() {
-            self.forward_with_fields(edits, cache.is_some(), &mut out);
+        if config.sends_keys || self.plan.edits.is_some() || self.part.is_some() {
+            self.forward_with_fields(edits, cache, &mut out);
         } else {
             self.head.forward(&edits, out.tail());
         }
         out
     }
 
-    /// Adds the key, the scheme and the rules' edits, as far as the config has them.
+    /// What to add to the URL, and the value of `Range`, for a request that is for a part or a slice.
+    fn slice_form(&self, cache: Option<usize>) -> (String, Option<String>) {
+        let Generation { config, farm, .. } = &**self.context.generation;
+        let Some(part) = self.part else {
+            let slice = self.plan.keyed.as_ref().and_then(|it| it.slice);
+            return (String::new(), slice.map(|(slicing, index)| slicing.suffix(index)));
+        };
+        let takes_url = |&index: &usize| {
+            config.has_parent
+                && !config.caches[index].slices_itself
+                && !farm.cache(index).is_asked_by_range(Instant::now())
+        };
+        let by_url = cache.filter(takes_url).and_then(|index| part.ask_by_url(index));
+        by_url.unwrap_or_else(|| (String::new(), Some(part.range_of_file())))
+    }
+
+    /// Adds the key, the scheme, a range and the rules' edits, as far as the request has them.
     #[inline(never)]
-    fn forward_with_fields(&self, edits: RequestEdits<'_>, is_for_cache: bool, out: &mut Buffer) {
+    fn forward_with_fields(&self, edits: RequestEdits<'_>, cache: Option<usize>, out: &mut Buffer) {
         let Context { generation, listener, .. } = self.context;
         let sends_keys = generation.config.sends_keys;
+        let is_for_cache = cache.is_some();
         let url = self.plan.url;
+        let (suffix, range) = self.slice_form(cache);
         let mut key = Buffer::default();
         if sends_keys && is_for_cache {
-            url.write_to(key.tail());
+            self.plan.key_url().write_to(key.tail());
+            key.tail().extend(suffix.bytes());
         }
         let mut fields = SmallVec::<[FieldEdit<'_>; 8]>::new();
         fields.push(FieldEdit { value: Some(&*key).filter(|it| !it.is_empty()), ..WITHOUT_KEY });
+        fields.extend(range.as_deref().map(|range| with("Range", range)));
+        match &self.plan.keyed {
+            Some(keyed) if keyed.slice.is_some() => {
+                fields.extend(["If-Range", "Accept-Encoding"].map(without))
+            }
+            Some(keyed) if keyed.rule.ttl.is_some() && is_for_cache => {
+                fields.extend(["Cache-Control", "Pragma"].map(without));
+            }
+            _ => {}
+        }
         // A forward proxy's origins are strangers, who are sent what the client sent.
         let is_own_origin = matches!(listener.mode, Mode::Reverse { .. } | Mode::Parent { .. });
         if sends_keys && (is_for_cache || is_own_origin) {
@@ -205,9 +303,26 @@ impl<'a, S: Transport> Request<'a, S> {
             fields.push(FieldEdit { name: FORWARDED_PROTO_FIELD, value: Some(scheme) });
         }
         fields.extend(self.plan.edits.iter().flat_map(|edits| edits.request.iter()));
+        let mut target = Vec::new();
         let mut edits = edits;
+        if !suffix.is_empty() {
+            url.write_origin_form(&mut target);
+            target.extend(suffix.bytes());
+            edits.url = Some(Url::new(url.authority(), &target));
+        }
         edits.fields = &fields;
         self.head.forward(&edits, out.tail());
+    }
+
+    #[inline]
+    pub fn wanted(&self, key: Key) -> Wanted<'_> {
+        match self.part {
+            Some(Part { slice: Some((_, slice)), .. }) => {
+                Wanted::Slice(slice, self.context.listener)
+            }
+            None if self.head.fields.get("range").is_none() => Wanted::Object(key),
+            _ => Wanted::Range(key),
+        }
     }
 
     /// Whether the request may be sent again after a server has had it. No body is kept once sent.

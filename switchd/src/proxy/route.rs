@@ -22,17 +22,19 @@ pub struct Route {
 }
 
 impl Route {
+    /// `key_url` is what the caches know `url` as.
     #[inline]
     pub fn of(
         generation: &Generation,
         now: Instant,
         listener: &Listener,
         url: Url<'_>,
+        key_url: Url<'_>,
         request: &Fields<'_>,
     ) -> Self {
-        let own_key = url.key();
+        let own_key = key_url.key();
         Self {
-            key: class_key(generation, now, url, own_key, request).unwrap_or(own_key),
+            key: class_key(generation, now, key_url, own_key, request).unwrap_or(own_key),
             own_key,
             leading_elsewhere: leading_elsewhere(generation, listener, url),
             unpurged: generation.unpurged(now, own_key),

@@ -182,6 +182,33 @@ impl Downstream for Recorder {
     }
 }
 
+impl ResponseWriter for Recorder {
+    fn write_head(&self, response: &ResponseHead<'_>, _: HeadOptions<'_>) -> Sending<'_> {
+        self.write(Buffer::copy_of(format!("{} ", response.status).as_bytes()))
+    }
+
+    fn write(&self, data: Buffer) -> Sending<'_> {
+        self.0.borrow_mut().push_str(str::from_utf8(&data).unwrap());
+        Box::pin(std::future::ready(Ok(())))
+    }
+
+    fn end(&self) -> Result<(), RelayError> {
+        Ok(())
+    }
+
+    fn socket(&self) -> Option<&tokio::net::TcpStream> {
+        None
+    }
+
+    fn is_backed_up(&self, _: &mut task::Context<'_>) -> bool {
+        false
+    }
+
+    fn is_gone(&self) -> bool {
+        false
+    }
+}
+
 /// One client's connection to a switch.
 struct Connection {
     generation: Arc<Generation>,

@@ -16,6 +16,7 @@ use lbl5::purge::{PendingPurge, Progress, Retention, Review};
 use lbl5::route::CacheSet;
 use lbl5::url::{Key, Url};
 use parking_lot::Mutex;
+pub use queue::PurgeQueue;
 pub use reads::InFlightRead;
 pub use targets::PurgeTarget;
 

@@ -1,5 +1,6 @@
 //! Applies the config's rules to a request. docs/reference/rules.md says how they combine.
 
+mod keys;
 mod path;
 mod rate_limit;
 
@@ -9,6 +10,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use keys::{KeyUrl, Port, is_taken, slicings_of};
 use lbl5::access::is_within;
 use lbl5::cacheability::Pattern;
 use lbl5::http::{FieldEdit, RequestHead};
@@ -17,7 +19,7 @@ use lbl5::url::{Scheme, Url};
 use self::path::{PathReadings, with_decoded_query};
 use self::rate_limit::RateLimit;
 use crate::config::{
-    Action, Conditions, Config, HeaderEdit, Listener, Mode, Rule, SiteTls, Template,
+    Action, Conditions, Config, HeaderEdit, KeyRule, Listener, Mode, Rule, SiteTls, Template,
 };
 
 /// The rules of one config, each with its limiter if it limits a rate.
@@ -40,6 +42,7 @@ pub struct Decision<'a> {
     /// The switch answers by itself, because of the rule at this position.
     pub answer: Option<(usize, Answer<'a>)>,
     pub bypass: bool,
+    pub key_rule: Option<&'a KeyRule>,
     /// A position in the config's pools, in place of the site's own.
     pub pool: Option<usize>,
     pub edits: Option<Box<HeaderEdits<'a>>>,
@@ -59,6 +62,12 @@ pub enum Answer<'a> {
 pub struct HeaderEdits<'a> {
     pub request: FilledEdits<'a>,
     pub response: FilledEdits<'a>,
+}
+
+impl HeaderEdits<'_> {
+    pub fn without_cookies() -> Self {
+        Self { request: FilledEdits(vec![("Cookie", None)]), response: FilledEdits::default() }
+    }
 }
 
 /// Edits with the request's parts filled in. Each field has at most one.
@@ -100,6 +109,19 @@ impl Rules {
         self.0.iter().flat_map(|(_, limit)| limit).for_each(|limit| limit.forget_quiet_clients());
     }
 
+    /// Whether a `deny` rule names this path, for anyone. A redirect must not lead round it.
+    pub fn denies_path(&self, head: &RequestHead<'_>, url: Url<'_>) -> bool {
+        let paths = PathReadings::of(url.path());
+        self.0.iter().any(|(Rule { conditions, action }, _)| {
+            let is_named = |pattern: &Pattern| paths.iter().any(|path| pattern.matches_bytes(path));
+            matches!(action, Action::Deny { .. })
+                && (conditions.method.is_empty()
+                    || conditions.method.iter().any(|it| it == head.method))
+                && conditions.literal.matches(&url, &head.fields)
+                && conditions.decoded_path.iter().any(is_named)
+        })
+    }
+
     pub fn decide(&self, config: &Config, subject: Subject<'_>) -> Decision<'_> {
         let Subject { listener, url, .. } = subject;
         let paths = LazyCell::new(|| PathReadings::of(url.path()));
@@ -114,9 +136,10 @@ impl Rules {
                 Action::Pool(_) if listener.is_parent() => {
                     decision.pool.is_none() && conditions.depend_only_on_url()
                 }
+                Action::Cache(_) => is_bypassed.is_none(),
                 _ if listener.is_parent() => false,
                 Action::Pool(_) => is_reverse && decision.pool.is_none(),
-                Action::Cache | Action::Bypass => is_bypassed.is_none(),
+                Action::Bypass => is_bypassed.is_none(),
                 Action::Allow | Action::Deny { .. } | Action::RateLimit { .. } => {
                     is_open && !is_allowed
                 }
@@ -157,7 +180,11 @@ impl Rules {
             }
             let mut answer = |answer| decision.answer = Some((position, answer));
             match action {
-                Action::Cache | Action::Bypass => is_bypassed = Some(*action == Action::Bypass),
+                Action::Cache(key_rule) => {
+                    is_bypassed = Some(false);
+                    decision.key_rule = key_rule.as_ref();
+                }
+                Action::Bypass => is_bypassed = Some(true),
                 Action::Allow => is_allowed = true,
                 Action::Deny { status } => answer(Answer::Deny(status)),
                 Action::Redirect { to, status } => answer(Answer::Redirect(to.as_ref(), *status)),
@@ -192,7 +219,8 @@ fn matches(
     scheme.is_none_or(|scheme| scheme == subject.url.scheme())
         && (method.is_empty()
             || method.iter().any(|it| it.eq_ignore_ascii_case(subject.head.method)))
-        && (client.is_empty() || is_within(subject.client, client))
+        // A miss has no client, and must not get a later rule's lifetime for that.
+        && (client.is_empty() || subject.listener.is_parent() || is_within(subject.client, client))
         && literal.matches(&subject.url, &subject.head.fields)
         && (decoded_path.is_empty() || path_matches(decoded_path))
 }

@@ -221,6 +221,11 @@ pub fn shut_down_writing(socket: impl AsFd) -> io::Result<()> {
     SockRef::from(&socket).shutdown(std::net::Shutdown::Write)
 }
 
+/// A read then gives what has already arrived, and after that the end of the stream.
+pub fn shut_down_reading(socket: impl AsFd) -> io::Result<()> {
+    SockRef::from(&socket).shutdown(std::net::Shutdown::Read)
+}
+
 /// Makes the close a reset, which no peer can take for the proper end of a body.
 pub fn reset_on_close(socket: impl AsFd) -> io::Result<()> {
     SockRef::from(&socket).set_linger(Some(Duration::ZERO))

@@ -5,6 +5,7 @@ mod members;
 mod origin_checks;
 mod purge_sender;
 mod reports;
+mod slice_purges;
 mod squid_digests;
 
 pub use checks::run_health_checks;

@@ -287,7 +287,8 @@ fn root_nginxs_slices_count_as_their_object() {
         "slice 1k; proxy_set_header Range $slice_range; proxy_cache_key $l5_key$slice_range;";
     let watched = Watched::before(origin, Kind::Nginx, &[("proxy_cache_key $l5_key;", sliced)]);
     assert_eq!(watched.cache.get("/film").body.len(), 4096);
-    watched.await_objects(1);
+    // The slices, the file and its two markers.
+    watched.await_objects(4 + 3);
     assert!(watched.is_listed_and_hits("/film"));
     assert_eq!(
         watched.origin.requests().iter().filter(|request| request.target() == "/film").count(),

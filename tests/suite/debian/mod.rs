@@ -3,6 +3,7 @@
 mod acme;
 mod agents;
 mod decoding;
+mod downloads;
 mod each_cache;
 mod failover;
 mod gateway;

@@ -1,6 +1,6 @@
 //! What a cache holds, in about 50 bytes an object.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::SystemTime;
 
 use lbl5::digest::Holding;
@@ -23,8 +23,11 @@ pub fn seconds(time: SystemTime) -> Seconds {
         .map_or(0, |since| since.as_secs().try_into().unwrap_or(Seconds::MAX))
 }
 
-/// The cache's own name for one stored copy. Variants and slices share a cache key but not an id.
+/// The cache's own name for one stored copy. Variants share a cache key but not an id.
 pub type Id = u64;
+
+/// What a cache that has cut a file reports beside the slices: the file's key, and its two markers.
+pub type Whole = [Key; 3];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Object {
@@ -43,6 +46,8 @@ impl Object {
 pub struct Inventory {
     /// A B-tree grows without ever needing room for two copies of itself.
     objects: BTreeMap<Id, Object>,
+    /// For the objects that are slices.
+    wholes: BTreeMap<Id, Whole>,
     max_objects: usize,
     requests: Box<[u8]>,
     /// Revalidations since the last listing.
@@ -59,6 +64,7 @@ impl Inventory {
     pub fn new(max_objects: usize) -> Self {
         Self {
             objects: BTreeMap::new(),
+            wholes: BTreeMap::new(),
             max_objects,
             requests: vec![0; COUNTERS].into(),
             renewals: HashMap::new(),
@@ -90,7 +96,15 @@ impl Inventory {
         }
     }
 
+    pub fn insert_slice(&mut self, id: Id, object: Object, whole: Whole) {
+        self.insert(id, object);
+        if self.objects.contains_key(&id) {
+            self.wholes.insert(id, whole);
+        }
+    }
+
     pub fn remove(&mut self, id: Id) {
+        self.wholes.remove(&id);
         if self.objects.remove(&id).is_some() {
             self.current_until = 0;
         }
@@ -104,6 +118,7 @@ impl Inventory {
 
     pub fn retain(&mut self, mut keep: impl FnMut(Id, &Object) -> bool) {
         self.objects.retain(|&id, object| keep(id, object));
+        self.wholes.retain(|id, _| self.objects.contains_key(id));
         self.current_until = 0;
     }
 
@@ -152,6 +167,18 @@ impl Inventory {
             }
             now < object.expires || !self.forgets_expired
         });
+        let is_fresh = |id| self.objects.get(id).is_some_and(|it| now < it.expires);
+        let wholes: HashSet<Key> = self
+            .wholes
+            .iter()
+            .filter(|(id, _)| is_fresh(*id))
+            .flat_map(|(_, whole)| *whole)
+            .collect();
+        holdings.extend(
+            wholes
+                .into_iter()
+                .map(|key| Holding { key, requests: self.requests[counter(key)].into() }),
+        );
         holdings.sort_unstable_by_key(|holding| u128::from_be_bytes(holding.key.to_bytes()));
         holdings.dedup_by_key(|holding| holding.key);
         Some(holdings)

@@ -62,8 +62,8 @@ end
 
 function do_global_read_request()
     local fields = ts.client_request.header
-    -- Traffic Server's own key has the scheme that it fetches by, so https and http would share pages.
-    if (fields["L5-Key"] or ""):find("^https:") then
+    -- Traffic Server's own key has the scheme that it fetches by, and knows nothing of key rules.
+    if fields["L5-Key"] then
         ts.http.set_cache_url(fields["L5-Key"])
     end
     -- A proxy on this host makes its clients look local.

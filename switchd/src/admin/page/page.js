@@ -155,7 +155,10 @@ async function explain() {
     ...[cache.cost?.wait_seconds, cache.cost?.fetch_seconds, cache.cost?.total_seconds].map(time),
     cache.lost_on ? cache.verdict : pill("good", cache.verdict),
   ];
-  table(byId("standings"), ["Cache", "Object", "RTT", "Hit", "Queue", "Wait", "Fetch", "Cost", "Verdict"], answer.caches.map(row));
+  const share = ({ cache, slices, listed, placed, first }) =>
+    [cache ?? "origin", ...[slices, listed, placed].map(count), first.join(", ") + (slices > first.length ? ", …" : "")];
+  if (answer.slices?.length) table(byId("standings"), ["Cache", "Slices", "In digest", "Lately sent", "Numbers"], answer.slices.map(share));
+  else table(byId("standings"), ["Cache", "Object", "RTT", "Hit", "Queue", "Wait", "Fetch", "Cost", "Verdict"], answer.caches.map(row));
 }
 
 byId("ask").addEventListener("submit", (event) => {

@@ -2,14 +2,16 @@
 
 use std::cell::Cell;
 use std::io;
+use std::task::Context;
 
 use lbl5::http::{
     BodyTracker, Framing, Persistence, RequestHead, ResponseEdits, ResponseHead, Version,
 };
+use tokio::net::TcpStream;
 
 use crate::front::ListenerState;
 use crate::io::{Buffer, Chunks, Relay, RelayError, Transport};
-use crate::proxy::{Downstream, HeadOptions, OwnResponse, ResponseBody};
+use crate::proxy::{Downstream, HeadOptions, OwnResponse, ResponseBody, ResponseWriter, Sending};
 
 /// Less than the ten packets that TCP sends before any acknowledgement.
 const FIRST_FLIGHT: u64 = 12 * 1024;
@@ -136,6 +138,34 @@ impl<C: Transport> Downstream for Http1Downstream<'_, C> {
 
     fn has_failed(&self) -> bool {
         self.stream.has_failed()
+    }
+}
+
+impl<C: Transport> ResponseWriter for Http1Downstream<'_, C> {
+    fn write_head(&self, response: &ResponseHead<'_>, options: HeadOptions<'_>) -> Sending<'_> {
+        // Only a request with no body gets such a response.
+        self.has_sent_request.set(true);
+        self.write(self.encode_head(response, options))
+    }
+
+    fn write(&self, data: Buffer) -> Sending<'_> {
+        Box::pin(async move { self.stream.send(&data, &[]).await.map_err(|_| RelayError::Sink) })
+    }
+
+    fn end(&self) -> Result<(), RelayError> {
+        Ok(())
+    }
+
+    fn socket(&self) -> Option<&TcpStream> {
+        self.stream.socket()
+    }
+
+    fn is_backed_up(&self, cx: &mut Context<'_>) -> bool {
+        self.stream.poll_writable(cx).is_pending() || self.stream.poll_flush(cx).is_pending()
+    }
+
+    fn is_gone(&self) -> bool {
+        self.has_failed()
     }
 }
 

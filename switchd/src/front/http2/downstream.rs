@@ -11,12 +11,13 @@ use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 use http::Response;
 use lbl5::http::{BodyTracker, Framing, ResponseHead};
+use tokio::net::TcpStream;
 
 use super::head;
 use super::send_queue::{Chunk, SendQueue};
 use super::wire::Wire;
 use crate::io::{Buffer, Relay, RelayError, Transport};
-use crate::proxy::{Downstream, HeadOptions, OwnResponse, ResponseBody};
+use crate::proxy::{Downstream, HeadOptions, OwnResponse, ResponseBody, ResponseWriter, Sending};
 
 /// No window holds interim responses back, so any more than these are dropped.
 const MAX_INTERIM_RESPONSES: u8 = 16;
@@ -177,6 +178,35 @@ impl Downstream for Http2Downstream<'_> {
 
     fn has_failed(&self) -> bool {
         self.is_reset.get()
+    }
+}
+
+impl ResponseWriter for Http2Downstream<'_> {
+    fn write_head(&self, response: &ResponseHead<'_>, options: HeadOptions<'_>) -> Sending<'_> {
+        Box::pin(std::future::ready(self.send_head(head::response(response, options), false)))
+    }
+
+    fn write(&self, data: Buffer) -> Sending<'_> {
+        Box::pin(async move {
+            self.queue.until_at_most(1).await;
+            self.send_data(data, false)
+        })
+    }
+
+    fn end(&self) -> Result<(), RelayError> {
+        self.send_data(Buffer::default(), true)
+    }
+
+    fn socket(&self) -> Option<&TcpStream> {
+        None
+    }
+
+    fn is_backed_up(&self, _: &mut Context<'_>) -> bool {
+        self.queue.len() > 1
+    }
+
+    fn is_gone(&self) -> bool {
+        self.has_failed()
     }
 }
 

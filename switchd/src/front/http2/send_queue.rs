@@ -29,6 +29,10 @@ impl SendQueue {
         Chunk { bytes, queue: self.clone() }
     }
 
+    pub fn len(&self) -> usize {
+        self.len.get()
+    }
+
     /// Waits until no more than so many chunks are queued.
     pub async fn until_at_most(&self, chunks: usize) {
         poll_fn(|cx| match self.len.get() <= chunks {

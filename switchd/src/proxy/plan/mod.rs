@@ -2,19 +2,24 @@
 
 mod answers;
 mod intercepted;
+mod keyed;
+mod parent;
 mod reverse;
 
 use std::time::Instant;
 
 pub use answers::location;
 pub use intercepted::check_not_own;
+pub use keyed::Keyed;
 use l5_host::addresses::are_open_to_clients;
 use lbl5::access::{Network, is_within, may_send_http_to};
 use lbl5::cacheability::bypass_reason;
 use lbl5::endpoint::Endpoint;
 use lbl5::http::{MaxForwards, RequestHead, Target, via_name};
 use lbl5::route::Reason;
+use lbl5::transfer::Slicing;
 use lbl5::url::{Authority, Scheme, Url};
+pub(super) use parent::checked_addresses;
 pub use reverse::Located;
 
 use super::{Context, OwnResponse};
@@ -44,18 +49,33 @@ pub(super) struct Plan<'a> {
     pub rewrite_for_origin: bool,
     pub max_forwards: Option<u32>,
     pub edits: Option<Box<HeaderEdits<'a>>>,
+    pub keyed: Option<Box<Keyed<'a>>>,
 }
 
+#[derive(Clone)]
 pub(super) enum Origin<'a> {
     Lone(Server<'a>),
     Pool(&'a OriginPool),
 }
 
+impl<'a> Origin<'a> {
+    #[inline]
+    fn of(generation: &'a Generation, origin: &'a OriginRef) -> Self {
+        match origin {
+            OriginRef::Server(server) => Self::Lone(Server::Named(server)),
+            OriginRef::Pool(position) => Self::Pool(generation.pools.get(*position)),
+        }
+    }
+}
+
+#[derive(Clone)]
 pub(super) enum Server<'a> {
     /// The name is resolved only when it is needed, so hits do not depend on the origin's DNS.
     Named(&'a Endpoint),
     /// The addresses that were checked, or the one that the client dialled.
     Known(Addresses),
+    /// Addresses that were checked, of an HTTPS server.
+    Secure(Addresses, &'a config::Origin),
     InPool(&'a config::Origin),
 }
 
@@ -63,7 +83,7 @@ impl Server<'_> {
     pub fn name(&self) -> Option<&Endpoint> {
         match self {
             Self::Named(name) => Some(name),
-            Self::Known(_) => None,
+            Self::Known(_) | Self::Secure(..) => None,
             Self::InPool(origin) => origin.address.endpoint(),
         }
     }
@@ -100,14 +120,11 @@ pub(super) async fn plan<'a>(
             }
         }
         _ if has_looped => return Err(Refusal::Loop),
-        (Mode::Reverse { .. } | Mode::Parent { .. }, target) => {
+        (Mode::Reverse { .. }, target) => {
             let (Located { url, origin, .. }, rewrite) = reverse::locate(context, head, target)?;
-            let origin = match origin {
-                OriginRef::Server(server) => Origin::Lone(Server::Named(server)),
-                OriginRef::Pool(position) => Origin::Pool(generation.pools.get(*position)),
-            };
-            Plan::new(head, url, origin, rewrite)
+            Plan::new(head, url, Origin::of(generation, origin), rewrite)
         }
+        (Mode::Parent { .. }, target) => Box::pin(parent::plan(context, now, head, target)).await?,
         (Mode::Forward { allow_destinations, connect_ports, .. }, Target::Tunnel(authority)) => {
             if !connect_ports.contains(&authority.port()) {
                 return Err(Refusal::PortDenied);
@@ -145,20 +162,26 @@ pub(super) async fn plan<'a>(
     {
         return Ok(Task::Answer(response.into()));
     }
+    if listener.is_parent() {
+        return Ok(Task::Forward(plan));
+    }
     if !generation.config.rules.is_empty() {
         let decision = match apply_rules(context, head, plan.url) {
             Ok(decision) => decision,
             Err(response) => return Ok(Task::Answer(response)),
         };
+        if generation.config.has_key_rules && !has_looped {
+            let keyed = Keyed::for_client(&generation.config, listener, head, plan.url, &decision);
+            plan.bypass = keyed.as_ref().err().copied();
+            plan.keyed = keyed.ok().flatten().map(Box::new);
+        }
         plan.bypass = plan.bypass.or(decision.bypass.then_some(Reason::Rule));
         plan.edits = decision.edits;
         if let Some(position) = decision.pool {
             plan.origin = Origin::Pool(generation.pools.get(position));
         }
     }
-    if listener.is_parent() {
-        plan.bypass = Some(Reason::Parent);
-    } else if plan.bypass.is_none()
+    if plan.bypass.is_none()
         && client.intercepted.is_some()
         && !intercepted::is_verified(context, now, plan.url).await
     {
@@ -166,6 +189,9 @@ pub(super) async fn plan<'a>(
     }
     // After NTLM has signed a connection in, its requests carry no credentials of their own.
     plan.bypass = plan.bypass.or(has_pinned_connection.then_some(Reason::Authorization));
+    if plan.bypass.is_some() {
+        plan.keyed = None;
+    }
     Ok(Task::Forward(plan))
 }
 
@@ -177,7 +203,27 @@ impl<'a> Plan<'a> {
         rewrite_for_origin: bool,
     ) -> Self {
         let bypass = bypass_reason(head, &url, &[]);
-        Self { url, bypass, origin, rewrite_for_origin, max_forwards: None, edits: None }
+        Self {
+            url,
+            bypass,
+            origin,
+            rewrite_for_origin,
+            max_forwards: None,
+            edits: None,
+            keyed: None,
+        }
+    }
+
+    /// The URL as the caches know it.
+    #[inline]
+    pub fn key_url(&self) -> Url<'_> {
+        self.keyed.as_ref().map_or(self.url, |it| it.key_url(self.url))
+    }
+
+    /// How the file is cut, if the switch is to join it for a client.
+    #[inline]
+    pub fn slicing(&self) -> Option<Slicing> {
+        self.keyed.as_ref()?.rule.slicing.filter(|_| self.bypass.is_none())
     }
 }
 

@@ -45,6 +45,26 @@ pub(super) fn locate<'a>(
     target: Target<'a>,
 ) -> Result<(Located<'a>, bool), Refusal> {
     let Context { generation, listener, client, .. } = context;
+    let config = &generation.config;
+    let (url, rewrite) = requested_url(context, head, target)?;
+    let located = Located::find(config, listener, url)?;
+    if let Some(name) = client.tls.as_ref().and_then(|tls| tls.server_name.as_deref())
+        && config.sites.find(name).map(Site::name) != located.site.map(Site::name)
+    {
+        return Err(Refusal::Misdirected);
+    }
+    let rewrite = rewrite || located.is_renamed;
+    Ok((located, rewrite))
+}
+
+/// Also says whether the URL is spelled otherwise than by a path and a Host.
+#[inline]
+pub(super) fn requested_url<'a>(
+    context: Context<'a>,
+    head: &RequestHead<'a>,
+    target: Target<'a>,
+) -> Result<(Url<'a>, bool), Refusal> {
+    let Context { generation, listener, .. } = context;
     let absolute = match target {
         Target::Local => None,
         Target::Absolute(url) => Some(url),
@@ -53,7 +73,7 @@ pub(super) fn locate<'a>(
     };
     let config = &generation.config;
     let scheme = if config.sends_keys { scheme(context, head, absolute) } else { Scheme::Http };
-    let (url, rewrite) = match (absolute, head.fields.get("host"), listener.origin()) {
+    Ok(match (absolute, head.fields.get("host"), listener.origin()) {
         (Some(url), ..) => (url.with_scheme(scheme), true),
         (_, None, Some(origin)) if head.version == Version::Http10 => {
             let own = match origin {
@@ -67,15 +87,7 @@ pub(super) fn locate<'a>(
             let host = host.and_then(|host| Authority::parse_for(scheme, host));
             (Url::new(host.ok_or(Refusal::BadHost)?, head.target), false)
         }
-    };
-    let located = Located::find(config, listener, url)?;
-    if let Some(name) = client.tls.as_ref().and_then(|tls| tls.server_name.as_deref())
-        && config.sites.find(name).map(Site::name) != located.site.map(Site::name)
-    {
-        return Err(Refusal::Misdirected);
-    }
-    let rewrite = rewrite || located.is_renamed;
-    Ok((located, rewrite))
+    })
 }
 
 /// The scheme of the client's own connection, which only a listed proxy or a cache can speak for.

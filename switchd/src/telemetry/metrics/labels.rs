@@ -31,6 +31,7 @@ pub enum Limit {
     RuleMemory,
     RetryBudget,
     Pipes,
+    ReadAhead,
     DigestSize,
 }
 

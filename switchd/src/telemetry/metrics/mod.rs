@@ -55,6 +55,11 @@ pub struct Metrics {
     pub handshakes: Counters<HandshakeOutcome>,
     pub http2_requests: IntCounter,
     pub redirects: IntCounter,
+    pub followed_redirects: IntCounter,
+    pub slices: IntCounter,
+    pub read_ahead: IntGauge,
+    pub resumptions: IntCounter,
+    pub version_conflicts: IntCounter,
     pub acme_orders: Counters<OrderOutcome>,
     pub upstream_connections: IntCounter,
     pub responses: Counters<StatusClass>,
@@ -147,6 +152,26 @@ impl Metrics {
             )?),
             http2_requests: counter("l5_http2_requests_total", "Requests that came by HTTP/2.")?,
             redirects: counter("l5_redirects_total", "Requests that a rule redirected.")?,
+            followed_redirects: counter(
+                "l5_followed_redirects_total",
+                "Redirects followed for caches.",
+            )?,
+            slices: counter(
+                "l5_slices_total",
+                "Slices, and parts of slices, that downloads asked for.",
+            )?,
+            read_ahead: gauge(
+                Opts::new("l5_read_ahead_bytes", "The part of read_ahead in use."),
+                0,
+            )?,
+            resumptions: counter(
+                "l5_resumptions_total",
+                "Times that the rest of a cut body was asked for.",
+            )?,
+            version_conflicts: counter(
+                "l5_version_conflicts_total",
+                "Parts of a download that were of another version.",
+            )?,
             acme_orders: each(family(
                 "l5_acme_orders_total",
                 "Certificates ordered by ACME.",

@@ -127,9 +127,10 @@ impl Directory {
     /// Updates the inventory from the file as it is now, whatever the event was.
     fn sync_file(&self, agent: &Agent, id: Id, path: &Path) -> io::Result<()> {
         let object = match CacheFile::read(path) {
-            Ok(Some(file)) => {
-                self.keys.key_of(agent, &file).map(|key| Object::until(key, file.expires))
-            }
+            Ok(Some(file)) => self
+                .keys
+                .key_of(agent, &file)
+                .map(|(key, whole)| (Object::until(key, file.expires), whole)),
             Ok(None) => {
                 agent.warn_once(
                     "a file is not in version 5 of nginx's 64-bit cache format",
@@ -141,7 +142,8 @@ impl Directory {
             Err(_) => None,
         };
         match object {
-            Some(object) => agent.inventory.lock().insert(id, object),
+            Some((object, None)) => agent.inventory.lock().insert(id, object),
+            Some((object, Some(whole))) => agent.inventory.lock().insert_slice(id, object, whole),
             None => agent.inventory.lock().remove(id),
         }
         Ok(())

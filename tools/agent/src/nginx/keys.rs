@@ -5,18 +5,25 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, bail, ensure};
 use lbl5::endpoint::Endpoint;
+use lbl5::transfer::Slicing;
 use lbl5::url::{Authority, Key, Scheme, Url};
 use parking_lot::Mutex;
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use regex::bytes::Regex;
 
 use super::cache_file::CacheFile;
 use crate::Agent;
+use crate::inventory::Whole;
 
 const MAX_HOSTS: usize = 10_000;
+const NOT_IN_A_URL: &AsciiSet = &CONTROLS.add(b' ');
 
 pub struct Keys {
     pattern: Regex,
     sole_host: Option<Endpoint>,
+    names_services: bool,
+    /// False if a switch or a map chooses the host in a key, and so may have made it up.
+    may_name_upstream: bool,
     /// What the keys have contained so far, for checking against the access log.
     hosts: Mutex<HashSet<Endpoint>>,
     any_query: AtomicBool,
@@ -33,12 +40,14 @@ impl Keys {
         let mut expression = String::from("(?s-u)^");
         // The first is the switch's field, and the second the sample's variable that falls back on this.
         let whole_url = "$scheme://$http_host$request_uri";
+        let is_from_switch = pattern.contains("l5_key");
         let pattern = pattern.replace("$http_l5_key", whole_url).replace("$l5_key", whole_url);
         let mut rest = pattern.trim().trim_matches('"');
         let mut has_scheme = false;
         let mut has_host = false;
         let mut has_path = false;
         let mut has_query = false;
+        let mut names_services = false;
         while let Some((literal, after)) = rest.split_once('$') {
             let (name, after) = match after.strip_prefix('{') {
                 Some(braced) => braced.split_once('}').context("--key has a { with no }")?,
@@ -55,6 +64,11 @@ impl Keys {
             );
             expression += match name {
                 "http_host" | "host" | "server_name" if !std::mem::replace(&mut has_host, true) => {
+                    "(?<host>[^/]+?)"
+                }
+                // LanCache names a service so, and keeps no query. A switch's `key_host` does the same.
+                "cacheidentifier" if !std::mem::replace(&mut has_host, true) => {
+                    names_services = true;
                     "(?<host>[^/]+?)"
                 }
                 "request_uri" | "uri" if !std::mem::replace(&mut has_path, true) => {
@@ -84,7 +98,7 @@ impl Keys {
             );
         }
         ensure!(
-            has_query,
+            has_query || names_services,
             "the key leaves out the query, so URLs cannot be told from it; put $request_uri in proxy_cache_key"
         );
         ensure!(
@@ -93,15 +107,26 @@ impl Keys {
         );
         let pattern = Regex::new(&format!("{expression}{}$", regex::escape(rest)))
             .context("--key cannot be used")?;
-        Ok(Self { pattern, sole_host, hosts: Mutex::default(), any_query: AtomicBool::new(false) })
+        Ok(Self {
+            pattern,
+            sole_host,
+            names_services,
+            may_name_upstream: !names_services && !is_from_switch,
+            hosts: Mutex::default(),
+            any_query: AtomicBool::new(false),
+        })
     }
 
     pub fn sole_host(&self) -> Option<Authority<'_>> {
         self.sole_host.as_ref().map(Endpoint::authority)
     }
 
-    pub fn key_of(&self, agent: &Agent, file: &CacheFile) -> Option<Key> {
-        let text = if file.is_part { without_slice_range(&file.key) } else { file.key.clone() };
+    /// Also gives the keys of the whole, if nginx has cut the file from one.
+    pub fn key_of(&self, agent: &Agent, file: &CacheFile) -> Option<(Key, Option<Whole>)> {
+        let (text, slice) = match file.is_part {
+            true => without_slice_range(&file.key),
+            false => (file.key.clone(), None),
+        };
         let Some(parts) = self.pattern.captures(&text) else {
             agent.warn_once(
                 "a key does not fit --key; give that the value of proxy_cache_key",
@@ -109,7 +134,9 @@ impl Keys {
             );
             return None;
         };
-        let mut target = parts.name("path")?.as_bytes().to_vec();
+        // `$uri` is decoded. These bytes cannot have stood in the request as they are.
+        let path = percent_encode(parts.name("path")?.as_bytes(), NOT_IN_A_URL);
+        let mut target = Vec::from_iter(path.flat_map(str::bytes));
         if let Some(query) = parts.name("query").filter(|query| !query.is_empty()) {
             target.extend([b"?", query.as_bytes()].concat());
         }
@@ -119,7 +146,10 @@ impl Keys {
             Some(host) => host.with_scheme(scheme),
             None => Authority::parse_for(scheme, parts.name("host")?.as_bytes())?,
         };
-        if self.sole_host.is_none() && (host.ip().is_some() || !host.host().contains('.')) {
+        if self.sole_host.is_none()
+            && self.may_name_upstream
+            && (host.ip().is_some() || !host.host().contains('.'))
+        {
             let problem = "keys seem to name the upstream, as nginx's default does; unless clients use this host, \
                            set proxy_cache_key $scheme://$http_host$request_uri, or give --host";
             agent.warn_once(problem, &file.key);
@@ -129,14 +159,21 @@ impl Keys {
             hosts.insert(host.into());
         }
         self.any_query.fetch_or(target.contains(&b'?'), Relaxed);
-        Some(Url::new(host, &target).key())
+        let url = Url::new(host, &target);
+        Some(match slice {
+            Some((slicing, index)) => (
+                slicing.key(url, index),
+                Some([url.key(), slicing.marker(url), Slicing::any_marker(url)]),
+            ),
+            None => (url.key(), None),
+        })
     }
 
     /// Describes the misconfiguration, if nginx has had a hit for a URL that no key could stand
     /// for.
     pub fn key_mismatch(&self, hit: &Url<'_>) -> Option<&'static str> {
         let hosts = self.hosts.lock();
-        if !(1..MAX_HOSTS).contains(&hosts.len()) {
+        if self.names_services || !(1..MAX_HOSTS).contains(&hosts.len()) {
             None
         } else if !hosts.contains(&hit.authority().into()) {
             Some(
@@ -152,17 +189,16 @@ impl Keys {
     }
 }
 
-/// Removes the last `bytes=N-M`.
-fn without_slice_range(key: &[u8]) -> Vec<u8> {
+/// Removes the last `bytes=N-M`, and says which slice that names.
+fn without_slice_range(key: &[u8]) -> (Vec<u8>, Option<(Slicing, u64)>) {
     const MARK: &[u8] = b"bytes=";
     let Some(start) = key.windows(MARK.len()).rposition(|window| window == MARK) else {
-        return key.to_vec();
+        return (key.to_vec(), None);
     };
-    let range = key[start + MARK.len()..]
-        .iter()
-        .take_while(|byte| byte.is_ascii_digit() || **byte == b'-')
-        .count();
-    [&key[..start], &key[start + MARK.len() + range..]].concat()
+    let range =
+        key[start + MARK.len()..].iter().take_while(|byte| byte.is_ascii_digit() || **byte == b'-');
+    let end = start + MARK.len() + range.count();
+    ([&key[..start], &key[end..]].concat(), Slicing::of_suffix(&key[start..end]))
 }
 
 #[cfg(test)]
@@ -203,13 +239,29 @@ mod tests {
         ] {
             let keys = Keys::new(pattern, host.map(Into::into)).unwrap();
             let agent = Agent::new(1, 1);
+            let (own, whole) =
+                keys.key_of(&agent, &CacheFile { key: key.into(), expires: 0, is_part }).unwrap();
             assert_eq!(
-                keys.key_of(&agent, &CacheFile { key: key.into(), expires: 0, is_part }),
-                Some(expected),
+                (whole.map_or(own, |it| it[0]), whole.is_some()),
+                (expected, is_part),
                 "{key}"
             );
             assert!(agent.warned.lock().is_empty());
         }
+    }
+
+    #[test]
+    fn lancaches_key_is_the_switchs_name_for_the_slice() {
+        let keys = Keys::new("$cacheidentifier$uri$slice_range", None).unwrap();
+        let agent = Agent::new(1, 1);
+        let file = CacheFile {
+            key: b"steam/depot/a b.pakbytes=1048576-2097151".into(),
+            expires: 0,
+            is_part: true,
+        };
+        let name = Url::parse(b"http://steam/depot/a%20b.pakbytes=1048576-2097151").unwrap();
+        assert_eq!(keys.key_of(&agent, &file).unwrap().0, name.key());
+        assert!(agent.warned.lock().is_empty());
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use http::header::{DATE, ETAG, HeaderMap, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use l5_http::fields::opaque;
+use lbl5::http::entity_tags;
 
 use super::date;
 
@@ -9,7 +10,7 @@ pub fn is_not_modified(request: &HeaderMap, stored: &HeaderMap) -> bool {
     if request.contains_key(IF_NONE_MATCH) {
         let ours = stored.get(ETAG).map(|tag| opaque(tag.as_bytes()));
         let mut theirs =
-            request.get_all(IF_NONE_MATCH).iter().flat_map(|line| tags(line.as_bytes()));
+            request.get_all(IF_NONE_MATCH).iter().flat_map(|line| entity_tags(line.as_bytes()));
         return theirs.any(|tag| tag == b"*" || Some(opaque(tag)) == ours);
     }
     date(request, IF_MODIFIED_SINCE).is_some_and(|theirs| {
@@ -17,14 +18,4 @@ pub fn is_not_modified(request: &HeaderMap, stored: &HeaderMap) -> bool {
             .or_else(|| date(stored, DATE))
             .is_some_and(|ours| ours <= theirs)
     })
-}
-
-/// Splits a list of entity tags. A tag may contain commas, and has no escapes.
-fn tags(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut quoted = false;
-    let is_separator = move |&byte: &u8| {
-        quoted ^= byte == b'"';
-        byte == b',' && !quoted
-    };
-    line.split(is_separator).map(<[u8]>::trim_ascii)
 }

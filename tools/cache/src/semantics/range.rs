@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use http::header::{DATE, ETAG, HeaderMap, IF_RANGE, LAST_MODIFIED, RANGE};
 
-use super::{date, number};
+use lbl5::http::byte_ranges;
+
+use super::date;
 
 #[derive(Debug, PartialEq)]
 pub enum Part {
@@ -18,24 +20,10 @@ pub enum Part {
 /// this cache does so for a malformed range or for several ranges.
 pub fn wanted_part(request: &HeaderMap, stored: &HeaderMap, len: u64) -> Part {
     let range = request.get(RANGE).filter(|_| len > 0 && is_same_version(request, stored));
-    match range.and_then(|range| one_range(range.to_str().ok()?, len)) {
-        None => Part::Whole,
-        Some(range) if range.is_empty() => Part::Unsatisfiable,
-        Some(range) => Part::Bytes(range),
-    }
-}
-
-fn one_range(text: &str, len: u64) -> Option<Range<u64>> {
-    let (_, range) = text.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
-    let read = |digits: &str| number(digits.as_bytes());
-    match range.trim().split_once('-')? {
-        ("", suffix) => Some(len.saturating_sub(read(suffix)?)..len),
-        (first, "") => Some(read(first)?..len),
-        (first, last) => {
-            let first = read(first)?;
-            let last = read(last)?;
-            (first <= last).then_some(first..len.min(last.saturating_add(1)))
-        }
+    match range.and_then(|range| byte_ranges(range.as_bytes(), len)).as_deref() {
+        Some([]) => Part::Unsatisfiable,
+        Some([range]) => Part::Bytes(range.clone()),
+        _ => Part::Whole,
     }
 }
 

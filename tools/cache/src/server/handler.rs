@@ -2,15 +2,21 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::LazyLock;
 
 use http::{Request, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
+use l5_host::log::Throttle;
 use l5_origin_client::{Admission, CacheKey, Refusal, may_purge};
+use lbl5::http::KEY_FIELD;
+use tracing::warn;
 
 use super::ServerState;
 use super::client_address::client_address;
 use crate::semantics::CacheControl;
 use crate::serve::{Body, CacheRequest, Reply};
+
+static KEY_WARNINGS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
 
 pub async fn handle(
     state: Arc<ServerState>,
@@ -39,9 +45,14 @@ async fn answer(state: &ServerState, request: Request<Incoming>, client: IpAddr)
     let ServerState { options, switches, service, composer, .. } = state;
     let (mut head, body) = request.into_parts();
     // The proxy fields are read before `admit`, which removes any field that `Connection` names.
-    let is_switch = switches.contains(client);
+    let is_switch = switches.may_connect_from(client);
     if head.method == "PURGE" && !may_purge(client, &head.headers, &options.purge_from, is_switch) {
         return Refusal::PURGE_DENIED.into();
+    }
+    if !is_switch && head.headers.contains_key(KEY_FIELD) && KEY_WARNINGS.allows() {
+        warn!(
+            "{client} sends {KEY_FIELD}, which is ignored; if that is a switch, give it to --switch"
+        );
     }
     let address = client_address(client, &head.headers, &options.trust, switches);
     let key = match service.upstream.origin.admit(&mut head, client, is_switch) {

@@ -49,6 +49,7 @@ impl Upstream {
         mut headers: HeaderMap,
         body: Option<Incoming>,
     ) -> Result<Response<RelayedBody>, OriginError> {
+        let key = key.requested();
         let offered = self.offer(method == Method::GET && body.is_none(), key, &mut headers);
         let response = self.send_unassembled(method, key, headers, body).await?;
         self.assemble(offered, key, response).await
@@ -60,7 +61,8 @@ impl Upstream {
         key: &CacheKey,
         mut headers: HeaderMap,
     ) -> Result<UpstreamResponse, OriginError> {
-        let Some(gateway) = &self.gateway else {
+        // A gateway knows its pages by their own URLs, and a purge names only the key.
+        let Some(gateway) = self.gateway.as_ref().filter(|_| key.requested() == key) else {
             return self
                 .send(Method::GET, key, headers, None)
                 .await

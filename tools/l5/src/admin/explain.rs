@@ -2,7 +2,7 @@ use std::io::Write;
 
 use clap::Args;
 use http::Method;
-use switchd::api::{Explanation, Standing};
+use switchd::api::{Explanation, SliceShare, Standing};
 
 use super::AdminPort;
 use super::status::pool_table;
@@ -44,7 +44,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     parameters.extend(options.listener.iter().map(|listener| ("listener", &**listener)));
     parameters.extend(options.client.iter().map(|client| ("client", &**client)));
     let answer = options.port.call(Method::GET, "/api/explain", &parameters, None).await?;
-    let Explanation { url, why, caches, pool, origin, .. } = options.port.parse(&answer)?;
+    let Explanation { url, why, caches, pool, origin, slices, .. } = options.port.parse(&answer)?;
     if options.json {
         return Ok(std::io::stdout().write_all(answer.as_bytes())?);
     }
@@ -52,6 +52,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     if !caches.is_empty() {
         lines.push("\nCACHE\tOBJECT\tRTT\tHIT\tQUEUE\tWAIT\tFETCH\tCOST\tVERDICT".into());
         lines.extend(caches.iter().map(row));
+    }
+    if !slices.is_empty() {
+        lines.push("\nCACHE\tSLICES\tIN DIGEST\tLATELY SENT\tNUMBERS".into());
+        lines.extend(slices.iter().map(slice_row));
     }
     if let Some((pool, origin)) = pool.zip(origin) {
         lines.push(format!(
@@ -61,6 +65,15 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         lines.extend(pool_table(&[pool]).into_iter().filter(|line| !line.is_empty()));
     }
     Ok(print(lines)?)
+}
+
+fn slice_row(SliceShare { cache, slices, listed, placed, first }: &SliceShare) -> String {
+    let numbers = Vec::from_iter(first.iter().map(u64::to_string)).join(", ");
+    let more = if *slices > first.len() as u64 { ", …" } else { "" };
+    format!(
+        "{}\t{slices}\t{listed}\t{placed}\t{numbers}{more}",
+        cache.as_deref().unwrap_or("(origin)")
+    )
 }
 
 fn row(cache: &Standing) -> String {

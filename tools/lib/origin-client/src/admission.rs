@@ -8,7 +8,9 @@ use http::request::Parts;
 use http::{Method, Response, StatusCode};
 use l5_http::fields::{list, remove_hop_by_hop};
 use lbl5::access::{Network, is_within};
-use lbl5::http::{FORWARDS_FIELD, KEY_FIELD, MaxForwards, SWITCH_VIA_PREFIX, via_name};
+use lbl5::http::{
+    FORWARDS_FIELD, KEY_FIELD, KEYING_VIA_PREFIX, MaxForwards, SWITCH_VIA_PREFIX, via_name,
+};
 use lbl5::url::{Authority, Scheme, Url};
 
 use crate::refusal::own_response;
@@ -43,6 +45,14 @@ fn came_through_a_proxy(request: &HeaderMap) -> bool {
         matches!(hops[..], [only] if only.starts_with(SWITCH_VIA_PREFIX.as_bytes()));
     lbl5::http::came_through_a_proxy(|name| {
         request.contains_key(name) && !(name == "via" && is_from_switch)
+    })
+}
+
+/// Whether the last hop is a switch that leaves a client's own `L5-Key` in place.
+fn passes_keys_on(request: &HeaderMap) -> bool {
+    list(request, &header::VIA).last().map(via_name).is_some_and(|name| {
+        name.starts_with(SWITCH_VIA_PREFIX.as_bytes())
+            && !name.starts_with(KEYING_VIA_PREFIX.as_bytes())
     })
 }
 
@@ -87,6 +97,10 @@ impl OriginClient {
                 "The request needs a whole URL, or a path and one valid Host.",
             ),
         )?;
+        let key = match named.filter(|_| !passes_keys_on(&head.headers)) {
+            Some(name) => key.stored_as(name),
+            None => key,
+        };
         if key.scheme() == Scheme::Https && self.options.forward {
             let why = "With --forward only http:// URLs can be fetched.";
             return Err(Refusal(

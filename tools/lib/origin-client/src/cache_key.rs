@@ -1,18 +1,49 @@
 //! The identity of a cached resource.
 
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use http::header::{CONTENT_LOCATION, HeaderMap, LOCATION};
 use lbl5::url::{Key, Scheme, Url};
 
 /// A canonical URL and its hash. MD5 can be made to collide, so tables compare both.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone)]
 pub struct CacheKey {
     pub hash: Key,
     pub url: Arc<[u8]>,
+    /// The URL that was asked for, if a switch has named another as the key.
+    requested: Option<Arc<Self>>,
+}
+
+impl PartialEq for CacheKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.hash == other.hash && self.url == other.url
+    }
+}
+
+impl Eq for CacheKey {}
+
+impl Hash for CacheKey {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.hash.hash(state);
+    }
 }
 
 impl CacheKey {
+    /// The key for a response to this URL that is stored under `name`.
+    pub(crate) fn stored_as(self, name: Url<'_>) -> Self {
+        if name.key() == self.hash {
+            self
+        } else {
+            Self { requested: Some(self.into()), ..name.into() }
+        }
+    }
+
+    /// The URL to fetch.
+    pub fn requested(&self) -> &Self {
+        self.requested.as_deref().unwrap_or(self)
+    }
+
     pub fn as_url(&self) -> Option<Url<'_>> {
         Url::parse_any_scheme(&self.url)
     }
@@ -54,6 +85,6 @@ impl From<Url<'_>> for CacheKey {
     fn from(url: Url<'_>) -> Self {
         let mut text = Vec::with_capacity(128);
         url.write_to(&mut text);
-        Self { hash: url.key(), url: text.into() }
+        Self { hash: url.key(), url: text.into(), requested: None }
     }
 }

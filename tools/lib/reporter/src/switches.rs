@@ -1,6 +1,6 @@
 //! The switches that a cache reports to. Their names are followed as their addresses change.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -23,6 +23,13 @@ pub struct SwitchHosts(Arc<ArcSwap<Vec<IpAddr>>>);
 impl SwitchHosts {
     pub fn contains(&self, ip: IpAddr) -> bool {
         self.0.load().contains(&ip.to_canonical())
+    }
+
+    /// As [`Self::contains`], but a switch at any IPv4 loopback address connects from 127.0.0.1.
+    pub fn may_connect_from(&self, ip: IpAddr) -> bool {
+        let is_local = |it: &IpAddr| it.is_ipv4() && it.is_loopback();
+        self.contains(ip)
+            || (ip.to_canonical() == Ipv4Addr::LOCALHOST && self.0.load().iter().any(is_local))
     }
 }
 

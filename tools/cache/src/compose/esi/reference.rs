@@ -7,7 +7,7 @@ const NOT_IN_A_URL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>'
 
 /// Returns `None` for a URL on another origin.
 pub fn resolve(base: &CacheKey, reference: &str) -> Option<CacheKey> {
-    let base = base.as_url()?;
+    let base = base.requested().as_url()?;
     let reference = percent_encode(reference.trim().as_bytes(), NOT_IN_A_URL).to_string();
     let path = base.path();
     let first_segment = reference.split(['/', '?', '#']).next()?;
