@@ -133,6 +133,9 @@ pub const KEYING_VIA_PREFIX: &str = "lbl5-2-";
 /// `Content-Range`, or `none` if the response is no slice.
 pub const SLICE_FIELD: &str = "L5-Slice";
 
+/// Beside [`SLICE_FIELD`], the host that the slice came from, if a rule lets that differ.
+pub const MIRROR_FIELD: &str = "L5-Mirror";
+
 /// The scheme that the client used.
 pub const FORWARDED_PROTO_FIELD: &str = "X-Forwarded-Proto";
 

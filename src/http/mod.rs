@@ -20,7 +20,7 @@ pub use forward::{FieldEdit, Persistence, RequestEdits, ResponseEdits};
 pub use hit_mark::HitMark;
 pub use intermediary::{
     ANONYMOUS_VIA_COMMENT, FORWARDED_PROTO_FIELD, FORWARDS_FIELD, KEY_FIELD, KEYING_VIA_PREFIX,
-    MaxForwards, SLICE_FIELD, SURELY_OPEN, SWITCH_VIA_PREFIX, came_through_a_proxy,
+    MIRROR_FIELD, MaxForwards, SLICE_FIELD, SURELY_OPEN, SWITCH_VIA_PREFIX, came_through_a_proxy,
     may_leave_body_unread, signs_in_connection, via_name,
 };
 pub(crate) use range::closed_range;

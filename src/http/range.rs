@@ -106,6 +106,7 @@ pub struct Representation {
     /// The response was made at least a second after the change, so no other version has its date.
     is_date_strong: bool,
     encoding: Option<Box<[u8]>>,
+    mirror: Option<Box<[u8]>>,
 }
 
 /// How a request is to be answered.
@@ -134,6 +135,7 @@ impl Representation {
             modified,
             is_date_strong: modified.zip(date(response.get("date"))).is_some_and(is_older),
             encoding: response.get("content-encoding").map(Into::into),
+            mirror: None,
         }
     }
 
@@ -149,17 +151,28 @@ impl Representation {
 
     /// Whether the validators prove that `other` has the same bytes.
     pub fn is_same(&self, other: &Self) -> bool {
-        let has_same_date = self.is_date_strong && self.modified == other.modified;
+        let has_same_date =
+            self.is_date_strong && other.is_date_strong && self.modified == other.modified;
         (self.len, &self.encoding, &self.etag) == (other.len, &other.encoding, &other.etag)
             && (self.strong_etag().is_some() || has_same_date)
     }
 
+    /// Says which server made the response, where there are mirrors.
+    pub fn of_mirror(self, name: Option<&[u8]>) -> Self {
+        Self { mirror: name.map(Into::into), ..self }
+    }
+
     /// Whether nothing shows `other` to differ, where it may come from another mirror. Mirrors give
-    /// their own entity tags, so one validator that agrees is enough, and so is a date that is missing.
+    /// their own entity tags, so tags that differ count only if there are no dates to compare, and
+    /// both are known to be one mirror's.
     pub fn agrees_with_mirror(&self, other: &Self) -> bool {
+        let has_same_tag = self.etag == other.etag;
+        let is_same_mirror = self.mirror.is_some() && self.mirror == other.mirror;
         (self.len, &self.encoding) == (other.len, &other.encoding)
-            && ((self.etag.is_some() && self.etag == other.etag)
-                || self.modified.zip(other.modified).is_none_or(|(own, theirs)| own == theirs))
+            && match self.modified.zip(other.modified) {
+                Some((own, theirs)) => own == theirs || (has_same_tag && self.etag.is_some()),
+                None => has_same_tag || !is_same_mirror,
+            }
     }
 
     /// Applies a GET's or a HEAD's conditions and its range, in the order of RFC 9110, section 13.2.2.
@@ -302,5 +315,17 @@ mod tests {
                 "{own} {other}"
             );
         }
+    }
+
+    #[test]
+    fn one_mirrors_tags_must_agree_and_both_dates_must_be_strong() {
+        let of = |mirror: &str, tag| {
+            version(&format!("ETag: \"{tag}\"")).of_mirror(Some(mirror.as_bytes()))
+        };
+        assert!(of("one", 'a').agrees_with_mirror(&of("two", 'b')));
+        assert!(!of("one", 'a').agrees_with_mirror(&of("one", 'b')));
+        let fresh =
+            with_fields("Date: MONDAY\nLast-Modified: MONDAY", |it| Representation::of(it, 100));
+        assert!(!version("Last-Modified: MONDAY").is_same(&fresh));
     }
 }

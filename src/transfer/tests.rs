@@ -53,7 +53,8 @@ fn the_window_starts_small_and_follows_whoever_is_slower() {
     let mut under_way = 0;
     let mut window_after = |pieces, for_cache, for_client| {
         for _ in 0..pieces {
-            under_way += std::iter::from_fn(|| transfer.poll_piece(|| true)).count() - 1;
+            under_way += std::iter::from_fn(|| transfer.poll_piece(|| true)).count();
+            under_way -= 1;
             transfer
                 .handle_sent(Pace { for_cache: MILLI * for_cache, for_client: MILLI * for_client });
         }

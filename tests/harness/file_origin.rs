@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use crate::{Message, Mock, chunked, dated, noise};
@@ -14,6 +14,7 @@ use crate::{Message, Mock, chunked, dated, noise};
 /// | `whole` | ignores ranges |
 /// | `bare` | gives no validator |
 /// | `dated` | gives a date, and no entity tag |
+/// | `undated` | gives an entity tag, and no date |
 /// | `mirrored` | gives each host its own entity tag |
 /// | `gzip` | calls the bytes compressed |
 /// | `chunked` | gives no length |
@@ -30,6 +31,7 @@ type Files = HashMap<(u64, usize), Arc<[u8]>>;
 #[derive(Default)]
 struct State {
     version: AtomicU64,
+    ignores_ranges: AtomicBool,
     sent: AtomicUsize,
     files: Mutex<Files>,
 }
@@ -52,6 +54,10 @@ impl FileOrigin {
     /// Gives every file new bytes and new validators.
     pub fn change(&self) {
         self.state.version.fetch_add(1, Relaxed);
+    }
+
+    pub fn begin_to_ignore_ranges(&self) {
+        self.state.ignores_ranges.store(true, Relaxed);
     }
 
     /// The bytes of bodies that it has sent since the last call.
@@ -85,12 +91,17 @@ impl State {
             (!is("no-cache"), "Cache-Control: max-age=600".into()),
             (is("no-cache"), "Cache-Control: private, no-cache\r\nSet-Cookie: id=1".into()),
             (!is("bare") && !is("dated"), format!("ETag: \"v{version}{mirror}\"")),
-            (!is("bare"), format!("Last-Modified: Mon, 01 Jan 2024 00:00:{version:02} GMT")),
+            (
+                !is("bare") && !is("undated"),
+                format!("Last-Modified: Mon, 01 Jan 2024 00:00:{version:02} GMT"),
+            ),
             (is("gzip"), "Content-Encoding: gzip".into()),
         ];
         let fields: String =
             fields.iter().filter(|it| it.0).map(|it| format!("\r\n{}", it.1)).collect();
-        let (start, range) = match range_of(&request.field("range"), len).filter(|_| !is("whole")) {
+        let (start, range) = match range_of(&request.field("range"), len)
+            .filter(|_| !is("whole") && !self.ignores_ranges.load(Relaxed))
+        {
             None => ("200 OK".into(), 0..len),
             Some(range) if range.is_empty() => {
                 return Message::response(

@@ -164,6 +164,15 @@ impl Stock {
         self.server.as_ref().unwrap().signal(signal);
     }
 
+    /// Signals its workers too.
+    pub fn signal_all(&self, signal: Signal) {
+        kill_process_group(
+            Pid::from_raw(self.server.as_ref().unwrap().id() as i32).unwrap(),
+            signal,
+        )
+        .unwrap();
+    }
+
     /// Stops it with all its processes, and starts it again with or without its objects.
     pub fn restart(&mut self, empty: bool) {
         self.signal(Signal::TERM);

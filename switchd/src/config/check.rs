@@ -51,7 +51,7 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
     let listeners = file.listener.into_iter();
     let listeners = listeners.map(|it| Listener::check(it, &caches, &sites, &mut pools, folder));
     let mut listeners = listeners.collect::<Checked<Vec<_>>>()?;
-    complete_parents(&mut listeners);
+    let destinations = complete_parents(&mut listeners);
     for (index, cache) in caches.iter_mut().enumerate() {
         // A listener that serves only sites adds no origin, since a site's is the same on all.
         let serves_only_sites =
@@ -63,6 +63,16 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
     }
     let has_parent = listeners.iter().any(Listener::is_parent);
     let has_key_rules = file.rule.iter().any(|rule| rule.key_settings().next().is_some());
+    let from_first_with_client = file
+        .rule
+        .iter()
+        .skip_while(|it| it.client.is_none() || *it.action.get_ref() != file::Action::Cache);
+    if let Some(later) =
+        from_first_with_client.skip(1).find(|it| has_parent && it.key_settings().next().is_some())
+    {
+        let message = "the parent listener sees no client, so move this rule above any `cache` rule that has `client`";
+        return Err(ConfigError::at(&later.action, message));
+    }
     let follows_redirects = file.rule.iter().any(|rule| rule.follow_redirects.is_some());
     let has_tls = listeners.iter().any(|it| it.tls.is_some());
     let sends_keys = has_parent || has_tls || has_key_rules || !sites.is_empty();
@@ -106,6 +116,7 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
         acme: uses_acme.then(|| Acme::check(file.acme, folder)).transpose()?,
         has_parent,
         has_key_rules,
+        destinations,
         redirect_targets: follows_redirects.then(RedirectTargets::new).unwrap_or_default().into(),
         sends_keys,
         rules,
@@ -121,7 +132,8 @@ pub fn check(file: file::File, folder: Option<&Path>, checksum: u32) -> Checked<
 
 /// A parent listener fetches what the other listeners would. If some of those serve any host, so does
 /// it, within their limits. Otherwise it takes the reverse listeners' origin, if they have just one.
-fn complete_parents(listeners: &mut [Listener]) {
+/// Gives all the destinations that a parent may dial.
+fn complete_parents(listeners: &mut [Listener]) -> Destinations {
     let reverse = listeners.iter().filter(|listener| !listener.is_parent());
     let mut origins = reverse.filter_map(Listener::origin);
     let common = origins.next().filter(|first| origins.all(|other| other == *first)).cloned();
@@ -142,10 +154,11 @@ fn complete_parents(listeners: &mut [Listener]) {
         if let Mode::Parent { origin, forwards, destinations } = &mut listener.mode {
             *forwards = serves_any_host && origin.is_none();
             *origin = origin.take().or(common.clone().filter(|_| !serves_any_host));
-            destinations.networks.extend(&allowed.networks);
-            destinations.ports.extend(&allowed.ports);
+            allowed.networks.extend(&destinations.networks);
+            allowed.ports.extend(&destinations.ports);
         }
     }
+    allowed
 }
 
 /// Every cache and origin that has a port, with its place in the file.

@@ -92,6 +92,11 @@ impl KeyRule {
         }))
     }
 
+    /// Whether one object's slices may come from different servers.
+    pub fn has_mirrors(&self) -> bool {
+        self.key_host.is_some() || self.follows_redirects
+    }
+
     /// Whether one person's response may be served to another who would not otherwise get it.
     pub fn shares_more(&self) -> bool {
         self.key_host.is_some() || self.key_query.is_some() || self.ttl.is_some()

@@ -87,6 +87,7 @@ pub struct Config {
     pub(crate) acme: Option<Acme>,
     pub(crate) has_parent: bool,
     pub(crate) has_key_rules: bool,
+    pub(crate) destinations: Destinations,
     pub(crate) redirect_targets: Arc<RedirectTargets>,
     /// The config has TLS, a site, a parent listener or a key rule. The scheme then counts in the
     /// cache key, and requests get `L5-Key` and `X-Forwarded-Proto`.

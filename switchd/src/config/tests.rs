@@ -11,6 +11,7 @@ fn complaint(text: &str) -> String {
 fn the_manuals_examples_are_valid() {
     for page in [
         include_str!("../../../README.md"),
+        include_str!("../../../docs/concepts/large-downloads.md"),
         include_str!("../../../docs/reference/config.md"),
         include_str!("../../../docs/reference/rules.md"),
         include_str!("../../../docs/guides/transparent.md"),
@@ -47,6 +48,12 @@ fn each_mistake_gets_its_line_and_its_remedy() {
         ),
         ("[[rule]]\naction = \"cache\"\nkey_query = \"v=1\"", 9, "parameters' names"),
         ("[[rule]]\naction = \"cache\"\nkey_query = []\nclient = \"::1\"", 9, "remove `client`"),
+        (
+            "[[listener]]\nlisten = \"[::1]:1\"\nmode = \"parent\"\n[[rule]]\naction = \"cache\"\nclient = \"::1\"\n\
+             [[rule]]\naction = \"cache\"\nttl = \"1d\"",
+            14,
+            "move this rule above",
+        ),
         ("weight = 0", 7, "from 0.001"),
         ("weight = nan", 7, "from 0.001"),
         ("name = \"b\"", 7, "given twice"),

@@ -12,7 +12,7 @@ use lbl5::http::{Framing, HeadError, ResponseHead, may_leave_body_unread};
 
 use super::attempt::{Attempt, Body};
 use super::download::Interrupted;
-use super::miss::{self, ForCache};
+use super::miss::{self, ForCache, Redirect};
 use super::plan::Keyed;
 use super::request::FollowUp;
 use super::restate::without;
@@ -257,7 +257,16 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
         afterwards: Afterwards,
     ) -> Result<Head<C::Head>, Fault> {
         let request = self.attempt.request;
-        if !request.context.listener.is_parent() {
+        let is_parent = request.context.listener.is_parent();
+        let unread = if response.framing == Framing::NONE { afterwards } else { Afterwards::Close };
+        // A client can follow a redirect by itself, but not in the middle of a download.
+        if (is_parent || (request.part.is_some() && self.attempt.cache.is_none()))
+            && let Some(redirect) = Redirect::of(keyed, request.head, response)
+        {
+            request.follow_up.set(Some(FollowUp::Redirect(redirect).into()));
+            return Ok(Head::Withheld(unread));
+        }
+        if !is_parent {
             let mark = self
                 .attempt
                 .cache_index()
@@ -271,14 +280,9 @@ impl<'a, C: Downstream, S: Transport> Exchange<'a, C, S> {
                 self.downstream.encode_head(response, HeadOptions { fields: &fields, ..options });
             return Ok(Head::Final(head, response.framing, afterwards));
         }
-        let unread = if response.framing == Framing::NONE { afterwards } else { Afterwards::Close };
-        let (head, afterwards) = match miss::for_cache(keyed, response) {
+        let (head, afterwards) = match miss::for_cache(keyed, request.plan.url, response) {
             ForCache::Response(head) => (head, afterwards),
             ForCache::HeadAlone(head) => (head, unread),
-            ForCache::Redirect(location) => {
-                request.follow_up.set(Some(FollowUp::Redirect(location).into()));
-                return Ok(Head::Withheld(unread));
-            }
         };
         let head = head.parse(request.head.method).ok_or(Fault::Malformed)?;
         Ok(Head::Final(self.downstream.encode_head(&head, options), head.framing, afterwards))

@@ -107,7 +107,7 @@ impl<C: Downstream + ResponseWriter, D: Dial> Proxy<'_, C, D> {
                         Ok(Box::pin(download::resume(self, &request, rest)).await)
                     }
                     Some(FollowUp::Redirect(to)) => {
-                        Box::pin(redirects::follow(self, head, plan, to)).await
+                        Box::pin(redirects::follow(self, &request, to)).await
                     }
                 }
             }

@@ -1,12 +1,14 @@
-//! Follows redirects for a cache, which then stores the result under the first URL.
+//! Follows redirects for a cache, which then stores the result under the first URL, or for a part of
+//! a download.
 
 use std::time::Instant;
 
-use lbl5::http::RequestHead;
+use lbl5::route::Reason;
 use lbl5::url::{Scheme, Url};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use super::forward::Forwarder;
+use super::miss::Redirect;
 use super::plan::{Origin, Plan, Server, checked_addresses};
 use super::request::{FollowUp, Request};
 use super::{Downstream, Outcome, Proxy};
@@ -19,18 +21,19 @@ const MAX_REDIRECTS: usize = 5;
 /// Besides these, every byte that is not ASCII is encoded.
 const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
 
-/// `location` is what the response to the `first` plan has named.
+/// Goes on from the `redirect` that has answered this request.
 pub(super) async fn follow<C: Downstream, D: Dial>(
     proxy: &mut Proxy<'_, C, D>,
-    head: &RequestHead<'_>,
-    first: &Plan<'_>,
-    mut location: Vec<u8>,
+    &Request { head, plan: first, part, .. }: &Request<'_, D::Stream>,
+    mut redirect: Redirect,
 ) -> Result<Outcome<D::Stream>, Refusal> {
     let context = proxy.context;
     let generation = context.generation;
     let mut text = Vec::new();
+    let mut keyed = first.keyed.clone();
     for _ in 0..MAX_REDIRECTS {
-        text = resolve(Url::parse_any_scheme(&text).unwrap_or(first.url), &location);
+        text = resolve(Url::parse_any_scheme(&text).unwrap_or(first.url), &redirect.location);
+        keyed.iter_mut().for_each(|it| it.is_personal |= redirect.is_personal);
         let url = Url::parse_any_scheme(&text).ok_or(Refusal::BadRedirect)?;
         if generation.rules.denies_path(head, url) {
             return Err(Refusal::Denied);
@@ -42,7 +45,7 @@ pub(super) async fn follow<C: Downstream, D: Dial>(
         let origin = match &first.origin {
             own @ (Origin::Pool(_) | Origin::Lone(Server::Named(_))) if is_same_host => own.clone(),
             _ => {
-                let addresses = checked_addresses(context, now, url.authority()).await?;
+                let addresses = checked_addresses(generation, now, url.authority()).await?;
                 Origin::Lone(match url.scheme() {
                     Scheme::Http => Server::Known(addresses),
                     Scheme::Https => {
@@ -58,13 +61,14 @@ pub(super) async fn follow<C: Downstream, D: Dial>(
             origin,
             rewrite_for_origin: true,
             edits: (!is_same_host).then(|| HeaderEdits::without_cookies().into()),
-            keyed: first.keyed.clone(),
-            ..*first
+            keyed: keyed.clone(),
+            bypass: first.bypass.or(Some(Reason::NoCache)),
+            max_forwards: None,
         };
-        let request = Request::new(context, now, head, &plan);
+        let request = Request { part, ..Request::new(context, now, head, &plan) };
         let outcome = Forwarder::new(proxy, &request).run().await;
         match request.follow_up.take().map(|it| *it) {
-            Some(FollowUp::Redirect(next)) => location = next,
+            Some(FollowUp::Redirect(next)) => redirect = next,
             _ => return Ok(outcome),
         }
     }

@@ -12,6 +12,7 @@ use lbl5::endpoint::Endpoint;
 use lbl5::failover::Attempts;
 use lbl5::http::{
     FORWARDED_PROTO_FIELD, FieldEdit, Framing, KEY_FIELD, RequestEdits, RequestHead, ResponseHead,
+    SLICE_FIELD,
 };
 use lbl5::route::Reason;
 use lbl5::url::{Key, Url};
@@ -20,6 +21,7 @@ use smallvec::SmallVec;
 use super::OwnResponse;
 use super::download::Interrupted;
 use super::late::LateResponses;
+use super::miss::Redirect;
 use super::part::Part;
 use super::plan::{Origin, Plan};
 use super::restate::{with, without};
@@ -121,7 +123,11 @@ impl Context<'_> {
             0 => it.reason = refusal.into(),
             _ => it.error = Some(refusal.into()),
         });
-        refusal.into()
+        match self.listener.is_parent() && self.generation.config.has_key_rules {
+            // An unmarked answer to a slice's URL would mean that the cache has no parent.
+            true => OwnResponse::from(refusal).with(SLICE_FIELD, "none"),
+            false => refusal.into(),
+        }
     }
 
     /// Counts a request once, by where it goes first.
@@ -194,8 +200,8 @@ pub(super) struct Request<'a, S> {
 /// What is still to be done for the client when forwarding has ended.
 pub(super) enum FollowUp {
     Resume(Interrupted),
-    /// The client has been sent nothing. The switch goes on to this `Location`.
-    Redirect(Vec<u8>),
+    /// The client has been sent nothing.
+    Redirect(Redirect),
 }
 
 impl<'a, S: Transport> Request<'a, S> {

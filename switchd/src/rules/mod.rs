@@ -219,8 +219,7 @@ fn matches(
     scheme.is_none_or(|scheme| scheme == subject.url.scheme())
         && (method.is_empty()
             || method.iter().any(|it| it.eq_ignore_ascii_case(subject.head.method)))
-        // A miss has no client, and must not get a later rule's lifetime for that.
-        && (client.is_empty() || subject.listener.is_parent() || is_within(subject.client, client))
+        && (client.is_empty() || is_within(subject.client, client))
         && literal.matches(&subject.url, &subject.head.fields)
         && (decoded_path.is_empty() || path_matches(decoded_path))
 }

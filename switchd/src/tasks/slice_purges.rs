@@ -1,7 +1,9 @@
 //! Which slices of a file one cache may have. A cache purges one name at a time.
 
+use std::iter::Chain;
 use std::num::NonZeroU32;
-use std::sync::Arc;
+use std::ops::Range;
+use std::vec;
 
 use lbl5::digest::Digest;
 use lbl5::transfer::Slicing;
@@ -10,17 +12,22 @@ use lbl5::url::Url;
 use crate::generation::Generation;
 use crate::rules::slicings_of;
 
-/// If a file's length is not known, a digest is searched for so many of its slices.
+/// An origin can state any length, and a purge must end.
+const MAX_PURGED: u64 = 1 << 20;
+
+/// A digest is searched for so many of a file's slices.
 const MAX_SEARCHED: u64 = 1 << 17;
 
 /// The search lets other tasks run after so many.
 const SEARCHED_AT_ONCE: u64 = 1 << 10;
 
+type Numbers = Chain<Range<u64>, vec::IntoIter<u64>>;
+
 #[derive(Default)]
 pub(super) struct StoredSlices {
     /// How the file is cut, and the numbers of the slices to purge.
-    pub to_purge: Vec<(Slicing, Box<dyn Iterator<Item = u64> + Send>)>,
-    /// A rule slices the file, and nothing says how many slices there are.
+    pub to_purge: Vec<(Slicing, Numbers)>,
+    /// A rule slices the file, and nothing says how many slices there are, or they are too many.
     pub has_unknown_length: bool,
     /// The cache has cut the file by itself, and not in a way that can be found out.
     pub has_unknown_slicing: bool,
@@ -43,27 +50,26 @@ impl StoredSlices {
         slicings.dedup();
         let len = generation.farm.size_of(file.key());
         for slicing in slicings {
-            let numbers: Box<dyn Iterator<Item = u64> + Send> = match (len, &digest) {
-                // An origin can state any length, and the purge must end.
-                (Some(len), _) if slicing.count(len) <= 8 * MAX_SEARCHED => {
-                    Box::new(0..slicing.count(len))
-                }
-                (_, Some(digest)) => Box::new(search(digest, slicing, file).await.into_iter()),
-                (_, None) => {
-                    found.has_unknown_length = true;
-                    Box::new(0..1)
-                }
-            };
+            let count = len.map(|len| slicing.count(len));
+            found.has_unknown_length |=
+                count > Some(MAX_PURGED) || (count.is_none() && digest.is_none());
+            // The first slice is always purged, since a digest is some seconds old.
+            let known = 0..count.unwrap_or(1).clamp(1, MAX_PURGED);
+            // The cache may have slices of a longer version too.
+            let mut listed = Vec::new();
+            if let Some(digest) = digest.as_ref().filter(|it| it.objects() > 0) {
+                listed = search(digest, slicing, file, known.end).await;
+            }
+            let numbers = known.chain(listed);
             found.to_purge.push((slicing, numbers));
         }
         found
     }
 }
 
-/// The first slice is always among them, since a digest is some seconds old.
-async fn search(digest: &Arc<Digest>, slicing: Slicing, file: Url<'_>) -> Vec<u64> {
-    let mut numbers = vec![0];
-    for index in 1..MAX_SEARCHED {
+async fn search(digest: &Digest, slicing: Slicing, file: Url<'_>, first: u64) -> Vec<u64> {
+    let mut numbers = Vec::new();
+    for index in first..MAX_SEARCHED {
         numbers.extend(digest.lookup(slicing.key(file, index)).map(|_| index));
         if index % SEARCHED_AT_ONCE == 0 {
             tokio::task::yield_now().await;

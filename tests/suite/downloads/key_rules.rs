@@ -129,3 +129,19 @@ fn behind_a_forward_listener_the_parent_fetches_from_any_host_that_a_client_may(
         .map(|host| Wire::connect(parent).to_host(host).get("/").status());
     assert_eq!(refused, [403; 2]);
 }
+
+#[test]
+fn with_no_dates_two_mirrors_tags_may_differ_but_one_mirrors_may_not() {
+    const LEN: usize = 3 * SLICE;
+    let Farm { origin, switch, caches: _caches, .. } =
+        Farm::new("a", &format!("{{ {GAMES}, slice = '64 KiB' }}"));
+    let [same, changed] = ["same", "changed"].map(|it| format!("/{LEN}/mirrored/undated/{it}"));
+    for path in [&same, &changed] {
+        get_from(&switch, "one.cdn.test", path, "Range: bytes=0-0");
+    }
+    assert!(*get_from(&switch, "two.cdn.test", &same, "").body == *origin.file(LEN));
+    origin.change();
+    let mut client = switch.connect().to_host("one.cdn.test");
+    client.ask(&format!("GET {changed}"), "").read_head();
+    assert!(super::read_rest(&mut client, LEN).len() <= SLICE);
+}

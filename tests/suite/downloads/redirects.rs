@@ -1,6 +1,7 @@
 //! `follow_redirects`.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use harness::*;
 
@@ -10,7 +11,19 @@ use super::{SLICE, with_parent};
 fn redirector() -> Mock {
     Mock::serving(|request| match request.target().split_once("?to=") {
         _ if request.target() == "/loop" => Message::response("302 Found\r\nLocation: loop", ""),
-        Some((_, to)) => Message::response(&format!("302 Found\r\nLocation: {to}"), "moved"),
+        Some((path, to)) => {
+            let control = if path.contains("mine") {
+                "private"
+            } else if path.contains("plain") {
+                ""
+            } else {
+                "public"
+            };
+            Message::response(
+                &format!("302 Found\r\nLocation: {to}\r\nCache-Control: {control}"),
+                "moved",
+            )
+        }
         None => ok(format!("{} {}", request.target(), request.field("cookie"))),
     })
 }
@@ -89,4 +102,40 @@ fn an_https_target_must_be_verified_by_the_systems_roots() {
         switch.get(&format!("/a?to=https://{address}/")).text() == "secure"
     });
     assert_eq!(statuses, [false, true]);
+}
+
+#[test]
+fn the_end_of_a_redirect_that_may_be_one_persons_is_not_stored() {
+    let origin = redirector();
+    let (switch, _cache) = start(SwitchConfig::reverse(origin.address), "", origin.address);
+    for (target, fields, is_stored) in [
+        ("/mine?to=/a?to=b", "", false),
+        ("/plain?to=a", "Cookie: id=1", false),
+        ("/plain?to=b", "", true),
+    ] {
+        let [_, second] = [(); 2].map(|()| switch.connect().get_with(target, fields));
+        assert_eq!((second.status(), second.is_hit()), (200, is_stored), "{target}");
+    }
+}
+
+#[test]
+fn slices_come_from_mirrors_in_turn_and_with_no_cache_too() {
+    let files = FileOrigin::default();
+    let turn = AtomicUsize::new(0);
+    let port = files.address.port();
+    let ip = files.address.ip();
+    let origin = Mock::serving(move |_| {
+        // Two spellings of one address stand for two mirrors, each with its own entity tag.
+        let host =
+            [format!("{ip}"), format!("[::ffff:{ip}]")][turn.fetch_add(1, Relaxed) % 2].clone();
+        Message::response(
+            &format!("302 Found\r\nLocation: http://{host}:{port}/{}/mirrored", 5 * SLICE),
+            "",
+        )
+    });
+    let (switch, mut cache) =
+        start(SwitchConfig::reverse(origin.address), ", slice = '64 KiB'", files.address);
+    assert!(*switch.get("/get").body == *files.file(5 * SLICE));
+    cache.process.kill();
+    assert!(*switch.get("/get").body == *files.file(5 * SLICE));
 }

@@ -307,3 +307,34 @@ fn a_cache_that_fetches_past_the_parent_is_asked_by_range() {
         1
     );
 }
+
+#[test]
+fn an_origin_that_begins_to_ignore_ranges_is_not_asked_for_each_slice() {
+    const LARGE: usize = 60 * SLICE;
+    let Farm { origin, switch, caches: _caches, .. } = Farm::new("a", SLICE_RULE);
+    let path = format!("/{LARGE}/f");
+    switch.connect().get_with(&path, "Range: bytes=0-0");
+    origin.begin_to_ignore_ranges();
+    assert!(*switch.get(&path).body == *origin.file(LARGE));
+    assert!(origin.mock.requests().len() < 25, "{}", origin.mock.requests().len());
+    let parts = switch.connect().get_with(&path, "Range: bytes=5-99999,200000-200009").body;
+    let has = |bytes: &[u8]| parts.windows(bytes.len()).any(|it| it == bytes);
+    assert!(
+        has(&origin.file(LARGE)[5..100_000])
+            && has(&[b"\r\n\r\n", &origin.file(LARGE)[200_000..200_010]].concat())
+    );
+}
+
+#[test]
+fn no_request_makes_the_switch_think_that_a_cache_has_no_parent() {
+    let Farm { origin, switch, caches: _caches, .. } = Farm::new("a", SLICE_RULE);
+    for size in (65_000..65_500).step_by(20) {
+        switch
+            .connect()
+            .get_with(&path(&size.to_string()), &format!("X-Large: {}", "x".repeat(size)));
+    }
+    assert!(switch.metric("l5_refusals_total reason=head_too_large") > 0.0);
+    origin.take_sent();
+    switch.connect().get_with(&path("f"), "Range: bytes=0-0");
+    assert_eq!(origin.take_sent(), SLICE);
+}

@@ -13,7 +13,8 @@ pub type Task<'a> = Pin<Box<dyn Future<Output = ()> + 'a>>;
 pub struct Clock {
     start: Instant,
     now: Cell<Instant>,
-    running: Cell<usize>,
+    /// The first time that the task which is being polled waits for. It may wait for several.
+    awaited: Cell<Option<Instant>>,
     /// When each waiting task is due, by its slot.
     timers: RefCell<BinaryHeap<Reverse<(Instant, usize)>>>,
 }
@@ -22,7 +23,7 @@ impl Clock {
     /// Only differences from the start are ever used, so the real time changes no result.
     pub fn new() -> Self {
         let start = Instant::now();
-        Self { start, now: start.into(), running: 0.into(), timers: RefCell::default() }
+        Self { start, now: start.into(), awaited: None.into(), timers: RefCell::default() }
     }
 
     pub fn now(&self) -> Instant {
@@ -42,7 +43,7 @@ impl Clock {
             if moment <= self.now() {
                 return Poll::Ready(());
             }
-            self.timers.borrow_mut().push(Reverse((moment, self.running.get())));
+            self.awaited.update(|first| Some(first.map_or(moment, |first| first.min(moment))));
             Poll::Pending
         })
         .await;
@@ -72,8 +73,10 @@ impl Clock {
                     },
                 };
             self.now.set(moment);
-            self.running.set(slot);
             let step = slots[slot].as_mut().poll(&mut Context::from_waker(Waker::noop()));
+            if let Some(moment) = self.awaited.take().filter(|_| step.is_pending()) {
+                self.timers.borrow_mut().push(Reverse((moment, slot)));
+            }
             if step.is_ready() && slot >= background {
                 vacant.push(slot);
             }

@@ -91,9 +91,19 @@ impl Load {
         Self { objects: objects.collect(), order: Order::Recorded(numbers, times) }
     }
 
+    /// The same requests, for objects that all have this size.
+    pub fn of_size(mut self, size: u64) -> Self {
+        self.objects.iter_mut().for_each(|object| object.size = size);
+        self
+    }
+
+    pub fn sizes(&self) -> impl Iterator<Item = u64> {
+        self.objects.iter().map(|object| object.size)
+    }
+
     /// The sum of the objects' sizes.
     pub fn footprint(&self) -> u64 {
-        self.objects.iter().map(|object| object.size).fold(0, u64::saturating_add)
+        self.sizes().fold(0, u64::saturating_add)
     }
 
     /// The requests' times, counted from the first, if they were recorded.

@@ -1,8 +1,10 @@
 //! The values of flags. Their bounds keep every simulated time far from overflow.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use lbl5::transfer::Slicing;
 
 pub fn parse_share(text: &str) -> Result<f64, &'static str> {
     let share = match text.strip_suffix('%') {
@@ -21,6 +23,13 @@ pub fn parse_size(text: &str) -> Result<u64, &'static str> {
     let size = text.trim().parse::<ByteSize>().ok().map(|size| size.as_u64());
     size.filter(|&bytes| bytes > 0 && text.contains(char::is_alphabetic))
         .ok_or("write a size with its unit, like 512MiB or 2GB")
+}
+
+pub fn parse_slice(text: &str) -> Result<Slicing, &'static str> {
+    let size = parse_size(text).ok().filter(|size| (1 << 10..=64 << 20).contains(size));
+    size.and_then(|size| NonZeroU32::new(size as u32))
+        .map(Slicing::new)
+        .ok_or("write a size from 1KiB to 64MiB")
 }
 
 pub fn parse_short_time(text: &str) -> Result<Duration, &'static str> {

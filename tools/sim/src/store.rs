@@ -13,6 +13,8 @@ pub struct Store {
     entries: LruCache<Key, Entry>,
     used: u64,
     capacity: u64,
+    /// No larger object is stored.
+    largest: u64,
 }
 
 #[derive(Clone)]
@@ -25,7 +27,11 @@ struct Entry {
 
 impl Store {
     pub fn new(capacity: u64) -> Self {
-        Self { entries: LruCache::unbounded(), used: 0, capacity }
+        Self { entries: LruCache::unbounded(), used: 0, capacity, largest: capacity }
+    }
+
+    pub fn refusing_above(self, largest: u64) -> Self {
+        Self { largest, ..self }
     }
 
     /// Counts a request for the object, and returns when its fetch ends or ended.
@@ -40,7 +46,7 @@ impl Store {
     }
 
     pub fn insert(&mut self, Object { key, size, .. }: Object, ready: Instant) {
-        if size > self.capacity || self.has(key) {
+        if size > self.capacity.min(self.largest) || self.has(key) {
             return;
         }
         while self.capacity - self.used < size

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use lbl5::failover::{self, Candidates, Failure, FarmView, Verdict};
 use lbl5::health::{Doubt, Health, RetryBudget, Standing, Strike};
 use lbl5::icp::Event;
-use lbl5::route::{CacheSet, Candidate, Dispatch, Router, RouterSettings};
+use lbl5::route::{CacheSet, Candidate, Dispatch, Router, RouterSettings, Slice};
 use lbl5::url::Key;
 
 use crate::clock::{Clock, Task};
@@ -96,7 +96,13 @@ impl Switch {
         })
     }
 
-    pub fn route(&mut self, now: Instant, key: Key, candidates: &Candidates) -> Option<Attempt> {
+    pub fn route(
+        &mut self,
+        now: Instant,
+        key: Key,
+        slice: Option<Slice>,
+        candidates: &Candidates,
+    ) -> Option<Attempt> {
         let excluded = candidates.excluded();
         self.requests_since_tick += 1;
         let mut is_listed = false;
@@ -106,7 +112,11 @@ impl Switch {
                 None,
             ),
             None => {
-                let choice = self.router.choose(now, key, &self.farm, excluded)?;
+                let all = CacheSet::default().complement();
+                let choice = match slice {
+                    Some(slice) => self.router.choose_slice(now, slice, &self.farm, &all, excluded),
+                    None => self.router.choose(now, key, &self.farm, excluded),
+                }?;
                 is_listed = choice.listed == Some(true);
                 let member = &self.farm[choice.index].member;
                 (choice.index, Some(self.router.dispatch(now, key, member, choice)))
@@ -114,6 +124,14 @@ impl Switch {
         };
         self.loads[cache] += 1;
         Some(Attempt { state: candidates.attempt(cache, now, is_listed), dispatch })
+    }
+
+    /// Notes that a response has begun, with `size` bytes to come.
+    pub fn begin_body(&mut self, now: Instant, attempt: &mut Attempt, size: u64, is_whole: bool) {
+        if let Some(dispatch) = &mut attempt.dispatch {
+            self.router.learn(now, dispatch);
+            self.router.note_body(dispatch, size, is_whole.then_some(size));
+        }
     }
 
     pub fn finish(&mut self, now: Instant, Attempt { state, dispatch }: Attempt, ending: Ending) {

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use lbl5::http::{ContentRange, ResponseHead, SLICE_FIELD, Selection};
+use lbl5::http::{ContentRange, MIRROR_FIELD, ResponseHead, SLICE_FIELD, Selection};
 
 use crate::proxy::restate::{RestatedHead, with, without};
 
 /// These describe the first slice's body, and not the joined one.
-const OF_ONE_BODY: [&str; 5] =
-    [SLICE_FIELD, "Transfer-Encoding", "Trailer", "Content-MD5", "Content-Digest"];
+const OF_ONE_BODY: [&str; 6] =
+    [SLICE_FIELD, MIRROR_FIELD, "Transfer-Encoding", "Trailer", "Content-MD5", "Content-Digest"];
 
 pub(super) struct Joined {
     pub head: RestatedHead,

@@ -29,9 +29,9 @@ use self::receiver::{Receiver, Rejection};
 use super::forward::Forwarder;
 use super::part::{Part, Responder};
 use super::plan::Plan;
-use super::request::Request;
+use super::request::{FollowUp, Request};
 use super::restate::{RestatedHead, without};
-use super::{Connector, Context, Outcome, Proxy, ResponseWriter};
+use super::{Connector, Context, Outcome, Proxy, ResponseWriter, redirects};
 use crate::io::{RelayError, Watchdog};
 use crate::outcome::Refusal;
 use crate::telemetry::{Limit, RequestLog};
@@ -52,8 +52,10 @@ struct Download<'a, D: Dial> {
     plan: &'a Plan<'a>,
     /// The head of each fetch, but for its `Range`.
     head: &'a RequestHead<'a>,
-    /// `None` if the rest of an unsliced body is fetched.
-    slicing: Option<Slicing>,
+    /// `None` while the rest of the body is fetched in one piece.
+    slicing: Cell<Option<Slicing>>,
+    /// The slices may have come from different servers, each with entity tags of its own.
+    has_mirrors: bool,
     /// What every piece must be a part of. The first response sets it.
     version: OnceCell<Representation>,
     first_response: Cell<Option<(RestatedHead, Responder)>>,
@@ -91,12 +93,6 @@ fn head_of_fetches(head: &RequestHead<'_>, also_removed: &[&str]) -> Vec<u8> {
 }
 
 impl<D: Dial> Download<'_, D> {
-    /// Whether the slices may have come from different servers, each with entity tags of its own.
-    fn has_mirrors(&self) -> bool {
-        self.slicing.is_some()
-            && self.plan.keyed.as_ref().is_some_and(|it| it.rule.key_host.is_some())
-    }
-
     /// Fetches a piece, and sends it in its turn. Once the download has had a first response, this
     /// ends no sooner than that turn.
     async fn run(&self, piece: &Piece, excluded: CacheSet) -> Result<(), Stop> {
@@ -106,8 +102,8 @@ impl<D: Dial> Download<'_, D> {
             return fetched.and(Err(Stop::Cut));
         }
         piece.turn().await;
-        fetched?;
-        Ok(piece.flush(self.context, self.client).await?)
+        piece.flush(self.context, self.client).await?;
+        fetched
     }
 
     async fn fetch(&self, piece: &Piece, mut excluded: CacheSet) -> Result<(), Stop> {
@@ -131,7 +127,7 @@ impl<D: Dial> Download<'_, D> {
                 (Some(Rejection::OtherVersion), _) => {
                     generation.metrics.version_conflicts.inc();
                     // Slices of two versions would break every later download too.
-                    if self.slicing.is_some() {
+                    if self.slicing.get().is_some() {
                         generation.invalidate(Instant::now(), self.plan.key_url());
                     }
                     cache.ok_or(Stop::Changed)?;
@@ -162,7 +158,7 @@ impl<D: Dial> Download<'_, D> {
     fn part_for(&self, piece: &Piece, excluded: CacheSet) -> Part {
         let file = self.plan.key_url();
         let mut bytes = piece.missing();
-        let Some(slicing) = self.slicing else {
+        let Some(slicing) = self.slicing.get() else {
             // Any other cache would fetch the file from its start.
             let holders = self.context.generation.farm.holders(Instant::now(), file.key());
             return Part::new(bytes, None, excluded.union(holders.complement()));
@@ -196,7 +192,11 @@ impl<D: Dial> Download<'_, D> {
             pinned: &mut None,
             watchdog: Watchdog(timer),
         };
-        let outcome = Forwarder::new(&mut proxy, &request).run().await;
+        let mut outcome = Forwarder::new(&mut proxy, &request).run().await;
+        if let Some(FollowUp::Redirect(redirect)) = request.follow_up.take().map(|it| *it) {
+            let followed = Box::pin(redirects::follow(&mut proxy, &request, redirect)).await;
+            outcome = followed.unwrap_or_else(Outcome::Refused);
+        }
         (outcome, request.attempts.borrow().excluded())
     }
 

@@ -5,11 +5,14 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::time::Instant;
 
-use lbl5::http::{BodyTracker, ContentRange, FieldEdit, Representation, ResponseHead, SLICE_FIELD};
+use lbl5::http::{
+    BodyTracker, ContentRange, FieldEdit, MIRROR_FIELD, Representation, ResponseHead, SLICE_FIELD,
+};
 
 use super::Download;
 use super::piece::Piece;
 use crate::io::{Buffer, Relay, RelayError, Transport};
+use crate::proxy::miss::mirror_name;
 use crate::proxy::part::Part;
 use crate::proxy::restate::RestatedHead;
 use crate::proxy::{Downstream, HeadOptions, ResponseBody};
@@ -47,9 +50,11 @@ impl<'a, D: Dial> Receiver<'a, D> {
         edits: &[FieldEdit<'_>],
     ) -> Result<Range<u64>, Rejection> {
         let Self { download, piece, part, .. } = *self;
-        // A cache may make these errors by itself.
-        let is_own_error = matches!(response.status, 416 | 500..);
-        if part.was_asked_by_url() && response.fields.get(SLICE_FIELD).is_none() && !is_own_error {
+        let fields = &response.fields;
+        // A cache may make any other error by itself, and a client could have it do so.
+        let is_origins = matches!(response.status, 200..=399 | 401 | 403 | 404 | 410)
+            && fields.get("x-squid-error").is_none();
+        if part.was_asked_by_url() && is_origins && fields.get(SLICE_FIELD).is_none() {
             return Err(Rejection::NotThroughParent);
         }
         let no_part = Rejection::NoPart(response.status);
@@ -61,8 +66,15 @@ impl<'a, D: Dial> Receiver<'a, D> {
             }
             None => return Err(no_part),
         };
-        let version = Representation::of(&response.fields, total);
-        let has_mirrors = download.has_mirrors();
+        if download.slicing.get().is_some_and(|it| range.end - range.start > it.size()) {
+            return Err(no_part);
+        }
+        let has_mirrors = download.has_mirrors;
+        let is_direct = part.responder.get().cache.is_none()
+            && download.plan.keyed.as_ref().is_some_and(|it| !it.rule.follows_redirects);
+        let own_mirror = is_direct.then(|| mirror_name(download.plan.url));
+        let mirror = own_mirror.as_ref().map(String::as_bytes).or(fields.get(MIRROR_FIELD));
+        let version = Representation::of(fields, total).of_mirror(mirror);
         let has_bytes = range.contains(&piece.missing().start) || piece.missing().start >= total;
         match download.version.get() {
             Some(own)
@@ -78,11 +90,8 @@ impl<'a, D: Dial> Receiver<'a, D> {
                 let is_all = range == (0..total)
                     && piece.missing().start == 0
                     && piece.missing().end >= total;
-                let ignores_ranges =
-                    download.slicing.is_some_and(|it| range.end - range.start > it.size());
                 let is_plain = response.fields.get("content-encoding").is_none();
-                if ignores_ranges || !is_plain || !(version.is_provable() || has_mirrors || is_all)
-                {
+                if !is_plain || !(version.is_provable() || has_mirrors || is_all) {
                     return Err(no_part);
                 }
                 piece.end_at(total);

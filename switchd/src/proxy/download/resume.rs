@@ -54,7 +54,8 @@ pub(in crate::proxy) async fn resume<C: ResponseWriter, D: Dial>(
         client: proxy.downstream,
         plan: request.plan,
         head,
-        slicing: None,
+        slicing: None.into(),
+        has_mirrors: false,
         version: version.into(),
         first_response: Cell::new(None),
     };

@@ -26,6 +26,8 @@ use crate::upstream::Dial;
 /// A piece, and the future that fetches and sends it.
 struct Running<'a> {
     piece: Rc<Piece>,
+    /// The position of the range that it begins, if it begins one.
+    begins_range: Option<usize>,
     run: Pin<Box<dyn Future<Output = Result<(), Stop>> + 'a>>,
 }
 
@@ -53,7 +55,8 @@ pub(in crate::proxy) async fn sliced<C: ResponseWriter, D: Dial>(
         client: proxy.downstream,
         plan,
         head: &RequestHead::parse(&text, limits_for(&text)).ok()??,
-        slicing: Some(slicing),
+        slicing: Some(slicing).into(),
+        has_mirrors: plan.keyed.as_ref()?.rule.has_mirrors(),
         version: OnceCell::new(),
         first_response: Cell::new(None),
     };
@@ -107,7 +110,7 @@ impl<D: Dial> Download<'_, D> {
             *bytes == (opening.asked.start..opening.asked.end.min(version.total()))
         };
         let needs_more = joined.ranges.len() > 1 || joined.ranges.iter().any(|it| !is_opening(it));
-        if needs_more && !version.is_provable() && !self.has_mirrors() {
+        if needs_more && !version.is_provable() && !self.has_mirrors {
             return None;
         }
         generation.farm.note_size(self.plan.key_url().key(), version.total());
@@ -148,13 +151,17 @@ impl<D: Dial> Download<'_, D> {
         self.context.generation.metrics.slices.inc();
         let piece = Rc::new(Piece::new(bytes, reservation));
         let own = piece.clone();
-        Running { piece, run: Box::pin(async move { self.run(&own, CacheSet::default()).await }) }
+        Running {
+            piece,
+            begins_range: None,
+            run: Box::pin(async move { self.run(&own, CacheSet::default()).await }),
+        }
     }
 
     async fn send_body<'s>(
         &'s self,
         watchdog: &mut Watchdog<'_>,
-        Joined { ranges, delimiters, .. }: &Joined,
+        joined @ Joined { ranges, delimiters, .. }: &Joined,
         slicing: Slicing,
         Opening { asked, running, .. }: Opening<'s>,
     ) -> Result<(), Stop> {
@@ -162,6 +169,7 @@ impl<D: Dial> Download<'_, D> {
         let mut opening = Some(running);
         let mut transfer = Transfer::new(slicing, ranges.clone());
         let mut queue = VecDeque::new();
+        let mut current_range = 0;
         loop {
             let mut reservation = None;
             while let Some(next) = transfer.poll_piece(|| {
@@ -174,19 +182,49 @@ impl<D: Dial> Download<'_, D> {
                 if let Some(delimiter) = next.begins_range.and_then(|range| delimiters.get(range)) {
                     running.piece.prepend(delimiter);
                 }
-                queue.push_back(running);
+                queue.push_back(Running { begins_range: next.begins_range, ..running });
             }
-            let Some(Running { piece, mut run }) = queue.pop_front() else { break };
+            let Some(Running { piece, begins_range, mut run }) = queue.pop_front() else { break };
+            current_range = begins_range.unwrap_or(current_range);
             let all = poll_fn(|cx| {
                 let polled = run.as_mut().poll(cx);
                 // None of these can end before its turn.
                 queue.iter_mut().for_each(|later| _ = later.run.as_mut().poll(cx));
                 polled
             });
-            transfer.handle_sent(self.take_turn(watchdog, &piece, pin!(all)).await?);
+            let sent = self.take_turn(watchdog, &piece, pin!(all)).await;
+            if let Err(Stop::NoPart(200)) = sent {
+                queue.clear();
+                self.send_unsliced(watchdog, joined, current_range, piece.missing().start).await?;
+                break;
+            }
+            transfer.handle_sent(sent?);
         }
         if let Some(last) = delimiters.last() {
             self.unless_stalled(watchdog, self.client.write(Buffer::copy_of(last))).await?;
+        }
+        Ok(())
+    }
+
+    /// The origin has begun to ignore ranges, and would send the file from its start for each slice.
+    /// This sends the rest, from `offset` in the range at position `first`, with one fetch a range.
+    async fn send_unsliced(
+        &self,
+        watchdog: &mut Watchdog<'_>,
+        joined: &Joined,
+        first: usize,
+        offset: u64,
+    ) -> Result<(), Stop> {
+        self.slicing.set(None);
+        for (position, range) in joined.ranges.iter().enumerate().skip(first) {
+            let start = if position == first { offset } else { range.start };
+            let piece = Piece::new(start..range.end, None);
+            joined
+                .delimiters
+                .get(position)
+                .filter(|_| position > first)
+                .inspect(|it| piece.prepend(it));
+            self.take_turn(watchdog, &piece, pin!(self.run(&piece, CacheSet::default()))).await?;
         }
         Ok(())
     }

@@ -15,6 +15,8 @@ pub struct Keyed<'a> {
     key: Option<KeyUrl>,
     /// On a parent listener: the slice that a cache has asked for, by its own URL.
     pub slice: Option<(Slicing, u64)>,
+    /// On a parent listener: a redirect on the way was for one person.
+    pub is_personal: bool,
 }
 
 impl<'a> Keyed<'a> {
@@ -36,7 +38,12 @@ impl<'a> Keyed<'a> {
             None => {}
         }
         let port = Port::on(listener);
-        let keyed = rule.map(|rule| Self { rule, key: KeyUrl::of(rule, url, port), slice: None });
+        let keyed = rule.map(|rule| Self {
+            rule,
+            key: KeyUrl::of(rule, url, port),
+            slice: None,
+            is_personal: false,
+        });
         let key = keyed.as_ref().map_or(url, |it| it.key_url(url));
         if decision.bypass || (config.has_key_rules && is_taken(config, url, key, rule)) {
             return Err(Reason::Rule);
@@ -46,7 +53,7 @@ impl<'a> Keyed<'a> {
 
     /// The cache has the key, so a miss needs none.
     pub(super) fn for_miss(rule: &'a KeyRule, slice: Option<(Slicing, u64)>) -> Self {
-        Self { rule, key: None, slice }
+        Self { rule, key: None, slice, is_personal: false }
     }
 
     /// The URL as the caches know it.

@@ -11,6 +11,7 @@ use lbl5::url::{Authority, Scheme, Url};
 
 use super::{Keyed, Origin, Plan, Server, permitted_addresses, reverse};
 use crate::config::{Destinations, Mode};
+use crate::generation::Generation;
 use crate::outcome::Refusal;
 use crate::proxy::Context;
 use crate::rules::Subject;
@@ -35,7 +36,7 @@ pub(super) async fn plan<'a>(
     let origin = match known {
         Some(origin) => Origin::of(generation, origin),
         None if forwards && url.scheme() == Scheme::Http => {
-            Origin::Lone(Server::Known(checked_addresses(context, now, url.authority()).await?))
+            Origin::Lone(Server::Known(checked_addresses(generation, now, url.authority()).await?))
         }
         None => return Err(Refusal::UnknownHost),
     };
@@ -71,13 +72,11 @@ fn apply_rules<'a>(context: Context<'a>, head: &RequestHead<'_>, plan: &mut Plan
 
 /// The addresses of a host that the config does not name, if a client could have dialled it.
 pub async fn checked_addresses(
-    Context { generation, listener, .. }: Context<'_>,
+    generation: &Generation,
     now: Instant,
     host: Authority<'_>,
 ) -> Result<Addresses, Refusal> {
-    let Mode::Parent { destinations: Destinations { networks, ports }, .. } = &listener.mode else {
-        return Err(Refusal::DestinationDenied);
-    };
+    let Destinations { networks, ports } = &generation.config.destinations;
     if !host.has_default_port() && !may_send_http_to(host.port(), ports) {
         return Err(Refusal::UnsafePort);
     }

@@ -54,7 +54,7 @@ impl Cache {
         Self {
             condition: Condition::Healthy,
             origin: Origin { seed, ..setup.origin },
-            store: Store::new(setup.capacity),
+            store: Store::new(setup.capacity).refusing_above(setup.largest_stored),
             service_time: setup.service_time,
             max_requests: setup.max_requests,
             workers: vec![Reverse(now); setup.workers].into(),

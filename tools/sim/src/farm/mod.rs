@@ -2,6 +2,8 @@
 
 mod cache;
 mod contender;
+mod download;
+mod network;
 mod setup;
 
 use std::cell::{Ref, RefCell};
@@ -12,7 +14,9 @@ pub use cache::{Answer, Cache, Condition};
 pub use contender::Contender;
 use fastrand::Rng;
 use lbl5::failover::{self, Attempts, Failure, Responder, Step};
-use lbl5::route::{CacheSet, Policy, RouterSettings};
+use lbl5::route::{CacheSet, Policy, RouterSettings, Slice};
+use network::Network;
+pub use network::Rates;
 use setup::{CACHE_TIMEOUT, ORIGIN_TIMEOUT};
 pub use setup::{Disturbance, Origin, Setup, SwitchOptions};
 
@@ -27,6 +31,9 @@ use crate::switch::{Ending, Switch};
 /// has waited long looks less often here, or an overloaded cache would slow the run.
 const RECHECK: Duration = Duration::from_millis(250);
 
+/// A file of more slices is fetched whole, or one line of a log could hold up the run.
+const MAX_SLICES: u64 = 1 << 20;
+
 /// Before a takeover, the new switches listen for this long.
 const HANDOVER: Duration = Duration::from_secs(1);
 
@@ -37,11 +44,21 @@ struct Farm<'a> {
     /// Has the traffic until a takeover.
     incumbent: Option<RefCell<Switch>>,
     caches: Vec<RefCell<Cache>>,
+    network: Network,
     tally: RefCell<Tally>,
 }
 
 pub fn run(setup: &Setup<'_>, contender: Contender, seed: u64) -> Outcome {
-    let setup = if contender == Contender::Ideal { setup.ideal() } else { *setup };
+    let setups = match contender {
+        Contender::Ideal => setup.ideals(),
+        Contender::LbL5 => vec![*setup],
+        _ => vec![Setup { slicing: None, ..*setup }],
+    };
+    let outcomes = setups.into_iter().map(|setup| run_one(setup, contender, seed));
+    outcomes.min_by(|a, b| a[Measure::MeanMs].total_cmp(&b[Measure::MeanMs])).unwrap_or_default()
+}
+
+fn run_one(setup: Setup<'_>, contender: Contender, seed: u64) -> Outcome {
     let farm = &Farm::new(setup, contender, seed);
     let clock = &farm.clock;
     let measured_from = farm.clock.at(setup.warm_up);
@@ -94,6 +111,7 @@ impl<'a> Farm<'a> {
             incumbent: (setup.disturbance == Disturbance::Takeover)
                 .then(|| switch(0, Contender::ConsistentHash.chooser(&setup.cache_names(!seed)))),
             caches: names.iter().map(|_| Cache::new(clock.now(), &setup, seed).into()).collect(),
+            network: Network::new(clock.now(), setup.caches, setup.rates),
             tally: Tally::new(setup.caches).into(),
             setup,
             clock,
@@ -124,7 +142,14 @@ impl<'a> Farm<'a> {
 
     async fn serve(&self, request: Request) {
         let is_measured = request.at >= self.setup.warm_up;
-        let served = self.forward(&request, is_measured).await;
+        let served = match self
+            .setup
+            .slicing
+            .filter(|it| (2..=MAX_SLICES).contains(&it.count(request.object.size)))
+        {
+            Some(slicing) => Box::pin(self.download(&request, slicing, is_measured)).await,
+            None => self.forward(&request, None, is_measured).await,
+        };
         if is_measured {
             self.tally.borrow_mut().add(self.clock.now() - self.clock.at(request.at), served);
         }
@@ -132,7 +157,7 @@ impl<'a> Farm<'a> {
 
     /// [`Attempts`] makes the decisions, as in `switchd`. The simulator does not model that
     /// `switchd` goes on listening to a cache that it has left.
-    async fn forward(&self, request: &Request, is_measured: bool) -> Served {
+    async fn forward(&self, request: &Request, slice: Option<Slice>, is_measured: bool) -> Served {
         let index = request.switch(self.switches.len());
         let switch =
             self.incumbent.as_ref().filter(|_| !is_measured).unwrap_or(&self.switches[index]);
@@ -141,7 +166,8 @@ impl<'a> Farm<'a> {
         let (served, sent, last) = loop {
             let now = self.clock.now();
             let candidates = attempts.next(now, key, &*switch.borrow());
-            let Some(attempt) = candidates.and_then(|it| switch.borrow_mut().route(now, key, &it))
+            let Some(mut attempt) =
+                candidates.and_then(|it| switch.borrow_mut().route(now, key, slice, &it))
             else {
                 break (self.ask_origin(request).await, now, None);
             };
@@ -157,6 +183,18 @@ impl<'a> Farm<'a> {
             };
             let rtt = self.setup.rtt(index, state.cache);
             let (ending, outcome) = self.ask_cache(request, switch, &state, rtt, leave).await;
+            if let ControlFlow::Break(served @ (Served::Hit | Served::Miss)) = outcome {
+                let size = request.object.size;
+                switch.borrow_mut().begin_body(
+                    self.clock.now(),
+                    &mut attempt,
+                    size,
+                    slice.is_none(),
+                );
+                self.network
+                    .send(&self.clock, state.cache, request.object, served == Served::Miss)
+                    .await;
+            }
             switch.borrow_mut().finish(self.clock.now(), attempt, ending);
             match outcome {
                 ControlFlow::Break(served) => break (served, now, Some(state)),
@@ -216,6 +254,9 @@ impl<'a> Farm<'a> {
         let origin = self.caches[0].borrow().origin;
         let (taken, served) = origin.fetch(request.object.key, &mut Rng::with_seed(!request.luck));
         self.clock.sleep(taken).await;
+        if served != Served::Error {
+            self.clock.sleep_until(self.network.fetch(self.clock.now(), request.object.size)).await;
+        }
         served
     }
 }

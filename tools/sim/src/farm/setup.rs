@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use itertools::Itertools;
+use lbl5::transfer::Slicing;
 use lbl5::url::Key;
 
 use super::cache::Condition;
+use super::network::Rates;
 use crate::load::{Load, Pace, Request, crowd};
 use crate::outcome::Served;
 use crate::reports::Intervals;
@@ -14,6 +16,8 @@ use crate::reports::Intervals;
 /// The defaults of `switchd`: how long a cache may be silent, and how long one request may wait.
 pub const CACHE_TIMEOUT: Duration = Duration::from_secs(30);
 pub const ORIGIN_TIMEOUT: Duration = Duration::from_secs(300);
+
+const MAX_IDEALS: usize = 8;
 
 const LAN_RTT: Duration = Duration::from_micros(200);
 
@@ -35,6 +39,10 @@ pub struct Setup<'a> {
 
     /// The capacity of each cache.
     pub capacity: u64,
+    pub largest_stored: u64,
+    /// How `lb-l5` and `ideal` cut the objects that are larger than one slice.
+    pub slicing: Option<Slicing>,
+    pub rates: Rates,
     pub workers: usize,
     /// With this many requests in flight, a cache answers 503.
     pub max_requests: u32,
@@ -139,9 +147,26 @@ impl Setup<'_> {
         }
     }
 
-    /// One cache with all the workers and all the capacity, near every client and always healthy.
-    pub fn ideal(self) -> Self {
+    /// The ways to run the ideal cache, of which the best counts. A cache can gain by refusing huge
+    /// objects, which push out many others, so the ideal tries that at several sizes.
+    pub fn ideals(self) -> Vec<Self> {
+        let ideal = self.ideal();
+        let sizes = self.load.sizes().sorted_unstable().collect_vec();
+        let (Some(&usual), Some(&largest)) = (sizes.get(sizes.len() / 2), sizes.last()) else {
+            return vec![ideal];
+        };
+        let quarters = std::iter::successors(Some(largest.min(ideal.capacity)), |it| Some(it / 4))
+            .take(MAX_IDEALS);
+        let limits =
+            quarters.chain([self.capacity]).filter(|limit| (usual..largest).contains(limit));
+        let refusing = limits.map(|largest_stored| Self { largest_stored, slicing: None, ..ideal });
+        refusing.chain([ideal]).collect()
+    }
+
+    /// One cache with all the workers, links and capacity, near every client and always healthy.
+    fn ideal(self) -> Self {
         Self {
+            rates: Rates { cache_link: self.rates.cache_link * self.caches as f64, ..self.rates },
             switches: 1,
             caches: 1,
             sites: 1,

@@ -198,7 +198,7 @@ impl<'a> Network<'a> {
             let key = request.object.key;
             let candidates =
                 Attempts::new(CacheSet::default()).next(now, key, &*switch.borrow())?;
-            let attempt = switch.borrow_mut().route(now, key, &candidates);
+            let attempt = switch.borrow_mut().route(now, key, None, &candidates);
             Some((switch, attempt?))
         });
         let proxy = routed.as_ref().map_or(request.cluster, |(_, attempt)| attempt.state.cache);

@@ -1,21 +1,24 @@
 //! One farm, and the things that happen to farms.
 
+use std::num::NonZeroU32;
 use std::ops::Range;
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use itertools::{Itertools, iproduct};
+use lbl5::transfer::Slicing;
 use strum::VariantArray;
 
 use super::{detail_table, ratio_plot, summary_table};
 use crate::contest::contest;
-use crate::farm::{self, Condition, Contender, Disturbance, Origin, Setup, SwitchOptions};
+use crate::farm::{self, Condition, Contender, Disturbance, Origin, Rates, Setup, SwitchOptions};
 use crate::load::{Load, Pace};
 use crate::output::{Experiment, Findings};
 use crate::reports::Intervals;
 
 static MANY_OBJECTS: LazyLock<Load> = LazyLock::new(|| Load::zipf(100_000, 0.8));
 static FEW_OBJECTS: LazyLock<Load> = LazyLock::new(|| Load::zipf(5000, 0.8));
+static LARGE_FILES: LazyLock<Load> = LazyLock::new(|| Load::zipf(200, 0.8).of_size(64 << 20));
 
 #[derive(Clone, Debug, clap::Parser)]
 pub struct Options {
@@ -62,6 +65,10 @@ pub enum Case {
     Sites,
     /// The same, but each site can hold everything
     RoomySites,
+    /// Files of 64 MiB, on 4 caches whose links are half busy
+    Downloads,
+    /// The same, and lb-l5 has a rule for slices of 1 MiB
+    SlicedDownloads,
 }
 
 pub fn reference_farm(load: &Load) -> Setup<'_> {
@@ -78,6 +85,9 @@ pub fn reference_farm(load: &Load) -> Setup<'_> {
         sites: 1,
         rtt_between_sites: Duration::from_millis(50),
         capacity: 2500,
+        largest_stored: u64::MAX,
+        slicing: None,
+        rates: Rates::UNLIMITED,
         workers: 2,
         // The default of `l5 cache`.
         max_requests: 8192,
@@ -127,6 +137,21 @@ impl Case {
                 warm_up: Duration::from_secs(600),
                 end: Duration::from_secs(660),
                 ..sites
+            },
+            Self::Downloads => Setup {
+                load: &LARGE_FILES,
+                pace: Pace::Rate(3.5),
+                warm_up: Duration::from_secs(300),
+                end: Duration::from_secs(600),
+                caches: 4,
+                capacity: 5 << 29,
+                service_time: Duration::from_millis(1),
+                rates: Rates { cache_link: 125e6, fetch: 25e6, uplink: 125e6 },
+                ..farm
+            },
+            Self::SlicedDownloads => Setup {
+                slicing: NonZeroU32::new(1 << 20).map(Slicing::new),
+                ..Self::Downloads.setup(switches, options)
             },
         }
     }

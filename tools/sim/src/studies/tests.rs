@@ -69,3 +69,12 @@ fn a_cache_that_fails_fast_is_ejected_and_a_failing_origin_ejects_none() {
     let point = race(Case::FailingOrigin, 1, false, &[Contender::Hash]);
     assert_eq!(assert_ratio(&point, 1.02).summary[Measure::Ejections].mean, 0.0);
 }
+
+#[test]
+fn large_files_are_stored_once_and_slices_bring_them_sooner() {
+    for (case, at_most) in [(Case::Downloads, 1.03), (Case::SlicedDownloads, 0.6)] {
+        let point = race(case, 1, false, &HASHING);
+        let copies = assert_ratio(&point, at_most).summary[Measure::Copies].mean;
+        assert!(copies < 1.02, "{case}: {copies}");
+    }
+}

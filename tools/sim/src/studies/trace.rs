@@ -9,14 +9,15 @@ use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
 use l5_trace::Trace;
 use lbl5::route::MAX_CACHES;
+use lbl5::transfer::Slicing;
 use strum::VariantArray;
 
 use super::cases::reference_farm;
 use super::{detail_table, ours_and_best_rival, ratio_plot, summary_table};
 use crate::contest::{Point, contest};
-use crate::farm::{self, Condition, Contender, Disturbance, Origin, Setup, SwitchOptions};
+use crate::farm::{self, Condition, Contender, Disturbance, Origin, Rates, Setup, SwitchOptions};
 use crate::load::{Load, Pace};
-use crate::options::{parse_factor, parse_short_time, parse_size, parse_time_range};
+use crate::options::{parse_factor, parse_short_time, parse_size, parse_slice, parse_time_range};
 use crate::output::{Experiment, Findings, Plot, Shape};
 
 /// Polls go on through every simulated second, so a run's cost grows with its length.
@@ -81,6 +82,18 @@ pub struct FarmOptions {
     /// How long the origin takes: one time, or a range
     #[arg(long, value_name = "TIME[..TIME]", default_value = "50ms..300ms", value_parser = parse_time_range)]
     pub origin_time: (Duration, Duration),
+
+    /// What each cache's link carries in a second
+    #[arg(long, value_name = "SIZE", default_value = "125MB", value_parser = parse_size)]
+    pub link_rate: u64,
+
+    /// What one fetch from the origin carries in a second
+    #[arg(long, value_name = "SIZE", default_value = "25MB", value_parser = parse_size)]
+    pub fetch_rate: u64,
+
+    /// Give lb-l5 a rule that cuts larger objects into slices of this size
+    #[arg(long, value_name = "SIZE", value_parser = parse_slice)]
+    pub slice: Option<Slicing>,
 
     /// Requests are dealt among them at random; sites get at least one each
     #[arg(long, value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=64))]
@@ -217,6 +230,12 @@ impl Options {
             workers: farm.workers.into(),
             service_time: farm.service_time,
             options: farm.switch,
+            slicing: farm.slice,
+            rates: Rates {
+                cache_link: farm.link_rate as f64,
+                fetch: farm.fetch_rate as f64,
+                ..Rates::UNLIMITED
+            },
             origin: Origin::between(farm.origin_time.0, farm.origin_time.1),
             ..reference_farm(load)
         })
