@@ -15,7 +15,7 @@ use harness::Host;
 use l5_sim::output::Table;
 use rustix::process::Signal;
 
-use crate::client::{download, download_together};
+use crate::client::{download, download_apart, download_together};
 use crate::farm::{Contender, Farm};
 
 const MIB: u64 = 1 << 20;
@@ -30,6 +30,8 @@ const CONTENDERS: [Contender; 4] = [
 enum Case {
     /// Six clients, one warm file
     Warm,
+    /// Six clients, each at another place of one warm file
+    Apart,
     /// One client, a cold file
     Cold,
     /// The cache that has most of a warm file is killed midway
@@ -100,7 +102,7 @@ fn measure(host: &Host, case: Case, contender: Contender, run: u64) -> Outcome {
     let _visit = host.enter();
     let mut farm = Farm::start(host, contender);
     let (files, len) = match case {
-        Case::Warm => (1, 24 * MIB),
+        Case::Warm | Case::Apart => (1, 24 * MIB),
         Case::Cold => (1, 32 * MIB),
         // Hashing moves whole files, so it takes several to show what it moves.
         Case::Joined => (12, 4 * MIB),
@@ -113,6 +115,7 @@ fn measure(host: &Host, case: Case, contender: Contender, run: u64) -> Outcome {
     }
     let time = match case {
         Case::Warm => download_together(farm.address, &vec![paths[0].clone(); 6]),
+        Case::Apart => download_apart(farm.address, &paths[0], 6),
         Case::Joined => {
             farm.add_cache();
             farm.await_digests(files * len / MIB);

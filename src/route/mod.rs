@@ -4,6 +4,7 @@
 //! a decision takes no lock. Racing updates can lose a sample, which does an estimate no harm.
 
 mod counts;
+mod dispatch;
 mod estimate;
 mod explanation;
 mod large;
@@ -16,12 +17,13 @@ mod router;
 mod silence;
 mod sizes;
 
+pub use dispatch::Dispatch;
 pub use explanation::{Assessment, Cost, Criterion, Explanation};
 pub use large::{LARGE_SIZE, Slice};
 pub use member::{CacheSet, Candidate, Costs, MAX_CACHES, Member};
 pub use policy::Policy;
 pub use reason::Reason;
-pub use router::{Choice, Dispatch, Router, RouterSettings};
+pub use router::{Choice, Router, RouterSettings};
 
 /// Spreads every bit of `value` over the result, as the finalizer of SplitMix64 does. Objects'
 /// homes depend on this function, so it must never change.

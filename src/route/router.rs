@@ -1,7 +1,8 @@
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use super::dispatch::{Awaiting, Dispatch};
 use super::estimate::{Estimate, Millis, millis};
 use super::large::{self, USUAL_SIZE};
 use super::member::FIRST_MISS_COST;
@@ -388,57 +389,4 @@ fn is_home_at_its_site(member: &Member, key: Key, farm: &[Candidate]) -> bool {
     let score = member.score(key);
     let mut others = farm.iter().filter(|other| other.live).map(|other| &other.member);
     others.all(|other| is_beyond(other.rtt.get(), rtt) || other.score(key).compare(&score).is_le())
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Awaiting {
-    Hit,
-    Miss,
-}
-
-impl Awaiting {
-    fn count_at(self, member: &Member) -> &AtomicU32 {
-        match self {
-            Self::Hit => &member.awaited_hits,
-            Self::Miss => &member.awaited_misses,
-        }
-    }
-}
-
-/// A request that is in flight at a cache.
-#[derive(Debug)]
-pub struct Dispatch {
-    member: Arc<Member>,
-    pub(super) key: Key,
-    /// Set if the placement already records an answer, so that another need not be written.
-    is_known_holder: bool,
-    sent: Instant,
-    /// How many requests were ahead of this one.
-    queue: u32,
-    awaiting: Option<Awaiting>,
-    /// This request's part of [`Member::sending`].
-    sending: u64,
-}
-
-impl Dispatch {
-    pub(super) fn set_sending(&mut self, bytes: u64) {
-        let growth = bytes.wrapping_sub(std::mem::replace(&mut self.sending, bytes));
-        self.member.sending.fetch_add(growth, Relaxed);
-    }
-
-    fn stop_waiting(&mut self) -> Option<Awaiting> {
-        let awaited = self.awaiting.take()?;
-        awaited.count_at(&self.member).fetch_sub(1, Relaxed);
-        Some(awaited)
-    }
-}
-
-impl Drop for Dispatch {
-    fn drop(&mut self) {
-        self.stop_waiting();
-        if self.sending > 0 {
-            self.set_sending(0);
-        }
-        self.member.in_flight.fetch_sub(1, Relaxed);
-    }
 }

@@ -11,7 +11,7 @@
 //! | `proxy`, `tasks`, `acme` | one request, whatever its protocol; the loops that run beside the workers |
 //! | `generation` | one config in force, with the state that it names |
 //! | `farm`, `origins` | what is known of each cache, and of each pool's origins |
-//! | `classes`, `purges` | equivalent pages; written URLs that caches may still hold |
+//! | `classes`, `purges`, `shared_slices` | equivalent pages; written URLs that caches may still hold; slices on their way |
 //! | `certificates`, `rules` | which certificate a client is shown; what the rules make of a request |
 //! | `upstream` | dialling, and pools of idle connections |
 //! | `config` | the config file |
@@ -36,6 +36,7 @@ mod proxy;
 mod purges;
 mod rules;
 mod server;
+mod shared_slices;
 mod sys;
 mod tasks;
 mod telemetry;

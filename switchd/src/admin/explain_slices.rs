@@ -67,7 +67,9 @@ pub(super) fn explain_slices(
             format!("Its {} would be asked for as follows.", ByteSize(len))
         }
         Some(len) => format!("It has {}, and these are the first {count}.", ByteSize(len)),
-        None => format!("Its length is not known yet, so these are the first {count}."),
+        None => format!(
+            "No slice of it has been seen yet, so these are the first {count}. If its origin sends none, it is fetched whole."
+        ),
     };
     explanation.why = format!("It is joined from slices of {}. {extent}", ByteSize(slicing.size()));
 }

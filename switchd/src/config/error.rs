@@ -9,6 +9,13 @@ const MAX_QUOTED_CHARS: usize = 160;
 /// A word that is less like the one given, by Jaro and Winkler's measure, would mislead as a hint.
 const LEAST_LIKENESS: f64 = 0.7;
 
+/// Settings that are often looked for in another table.
+const HOMES: [(&[&str], &str); 3] = [
+    (&["slice", "ttl", "key_host", "key_query", "follow_redirects"], "a [[rule]]"),
+    (&["slices_itself"], "a [[cache]]"),
+    (&["read_ahead"], "[limits]"),
+];
+
 /// Other proxies' words, and ours for the same thing.
 const SYNONYMS: [(&str, &str); 6] = [
     ("ssl", "tls"),
@@ -85,7 +92,12 @@ fn reword(message: &str) -> String {
         ["workers", ..] if message.starts_with("unknown field") => {
             "`workers` belongs to no table; move it to the top of the file".into()
         }
-        [given, known @ ..] if message.starts_with("unknown field") => unknown("key", given, known),
+        [given, known @ ..] if message.starts_with("unknown field") => {
+            match HOMES.iter().find(|(keys, _)| keys.contains(given)) {
+                Some((_, table)) => format!("`{given}` belongs to {table}; move it there"),
+                None => unknown("key", given, known),
+            }
+        }
         [given, known @ ..] if message.starts_with("unknown variant") => {
             unknown("value", given, known)
         }
@@ -98,6 +110,9 @@ fn reword(message: &str) -> String {
         _ if message.starts_with("duplicate key") => {
             "this is given twice; remove one of them, or give each such table double brackets"
                 .into()
+        }
+        _ if message.ends_with("expected a boolean") => {
+            "write true or false, with no quotes".into()
         }
         _ if message.ends_with("expected a map") => {
             "write names and values in braces, like { Name = \"value\" }".into()

@@ -38,7 +38,7 @@ impl FromStr for SliceSize {
         let is_ambiguous = text.trim().ends_with(['k', 'K', 'm', 'M']);
         size.filter(|_| !is_ambiguous).map(|size| Self(Slicing::new(size))).ok_or_else(|| {
             format!(
-                "{text:?} will not do; write a size from \"1 KiB\" to \"64 MiB\", like \"1 MiB\""
+                "{text:?} will not do; write a size from \"1 KiB\" to \"64 MiB\"; nginx's 1m is \"1 MiB\""
             )
         })
     }
@@ -71,6 +71,14 @@ impl KeyRule {
         if written.client.is_some() {
             let message = "all clients must find an object under one key; remove `client`";
             return Err(ConfigError::at(&place, message));
+        }
+        if let Some(hosts) =
+            written.host.as_ref().filter(|it| it.get_ref().0.iter().any(|it| it.starts_with('.')))
+        {
+            return Err(ConfigError::at(
+                hosts,
+                "no host begins with a dot; write \"*.example.com\"",
+            ));
         }
         let follows = written.follow_redirects.as_ref().filter(|it| *it.get_ref());
         let for_parent = file::span(&written.ttl).or(follows.map(Spanned::span));
@@ -125,8 +133,9 @@ fn key_host(name: &Spanned<String>, written: &file::Rule, forwards: bool) -> Che
 }
 
 fn parameter_names(names: &file::Texts) -> Checked<Vec<String>> {
-    let is_name =
-        |name: &String| !name.is_empty() && !name.contains(['=', '&', ';', '?', '*', ',']);
+    let is_name = |name: &String| {
+        !name.is_empty() && !name.contains(['=', '&', ';', '?', '*', ',', '$', ' '])
+    };
     let list = &names.get_ref().0;
     list.iter().all(is_name).then(|| list.clone()).ok_or_else(|| {
         ConfigError::at(

@@ -42,7 +42,7 @@ pub use limits::Limits;
 pub use listener::{Destinations, Diversion, Interception, Listener, Mode};
 pub use origin::{Check, Origin, OriginAddress, OriginRef, Pool};
 pub use pem::Pem;
-pub use rule::{Action, Conditions, HeaderEdit, Rule};
+pub use rule::{Action, Conditions, HeaderEdit, OWN_FIELDS, Rule};
 pub use secret::Token;
 pub use site::{Site, SiteTls, Sites};
 pub use template::Template;

@@ -46,6 +46,25 @@ impl Config {
         flaws
     }
 
+    fn slice_warning(&self) -> Option<String> {
+        let size = |rule: &Rule| match &rule.action {
+            Action::Cache(Some(key_rule)) => Some(key_rule.slicing?.size()),
+            _ => None,
+        };
+        let sizes = BTreeSet::from_iter(self.rules.iter().filter_map(size));
+        let is_odd = sizes.len() > 1 || sizes.first()? % 1024 != 0;
+        self.caches.iter().find_map(|Cache { name, slices_itself, .. }| match slices_itself {
+            true if is_odd => Some(format!(
+                "cache {name} cuts files by itself, so every rule's `slice` must be its size; nginx's 1m is \"1 MiB\""
+            )),
+            false if !self.has_parent => Some(format!(
+                "a rule has `slice`, and cache {name} may fetch a whole file for each slice; make a listener \
+                 with `mode = \"parent\"` its origin, or set `slices_itself = true` if it has nginx's `slice`"
+            )),
+            _ => None,
+        })
+    }
+
     pub(crate) fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         for listener in &self.listeners {
@@ -70,17 +89,7 @@ impl Config {
                     .into(),
             );
         }
-        let slices =
-            |rule: &Rule| matches!(&rule.action, Action::Cache(Some(it)) if it.slicing.is_some());
-        if let Some(Cache { name, .. }) = self.caches.iter().find(|it| !it.slices_itself)
-            && self.rules.iter().any(slices)
-            && !self.has_parent
-        {
-            warnings.push(format!(
-                "a rule has `slice`, and cache {name} may fetch a whole file for each slice; make a listener \
-                 with `mode = \"parent\"` its origin, or set `slices_itself = true` if it has nginx's `slice`"
-            ));
-        }
+        warnings.extend(self.slice_warning());
         let has_reverse = |has_tls| {
             let mut listeners = self.listeners.iter();
             listeners

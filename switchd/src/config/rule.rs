@@ -36,7 +36,7 @@ const REDIRECT_STATUSES: [&str; 5] = [
 const LONGEST_REFILL: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// An edit of one of these would change where a message ends, where it goes, or how it is stored.
-const OWN_FIELDS: [&str; 9] = [
+pub const OWN_FIELDS: [&str; 9] = [
     "connection",
     "content-length",
     "host",

@@ -38,7 +38,7 @@ fn each_mistake_gets_its_line_and_its_remedy() {
         ("[[rule]]\nset_response = \"A: b\"", 8, "in braces"),
         ("[[rule]]\nset_request.A = \"%[src]\"", 8, "{client}"),
         ("[[rule]]\naction = \"bypass\"\nslice = \"1 MiB\"", 9, "for cache rules"),
-        ("[[rule]]\naction = \"cache\"\nslice = \"1m\"", 9, "like \"1 MiB\""),
+        ("[[rule]]\naction = \"cache\"\nslice = \"1m\"", 9, "1m is \"1 MiB\""),
         ("[[rule]]\naction = \"cache\"\nttl = \"365d\"", 9, "mode = \"parent\""),
         ("[[rule]]\naction = \"cache\"\nkey_host = \"games\"", 9, "list them in `host`"),
         (
@@ -53,6 +53,14 @@ fn each_mistake_gets_its_line_and_its_remedy() {
              [[rule]]\naction = \"cache\"\nttl = \"1d\"",
             14,
             "move this rule above",
+        ),
+        ("slice = \"1 MiB\"", 7, "belongs to a [[rule]]"),
+        ("slices_itself = \"on\"", 7, "true or false"),
+        ("[[rule]]\naction = \"cache\"\nkey_query = \"$arg_v\"", 9, "parameters' names"),
+        (
+            "[[rule]]\naction = \"cache\"\nkey_query = []\nhost = \".a.test\"",
+            10,
+            "begins with a dot",
         ),
         ("weight = 0", 7, "from 0.001"),
         ("weight = nan", 7, "from 0.001"),
@@ -162,4 +170,17 @@ fn only_a_reverse_listener_serves_the_public_by_default() {
     };
     assert_eq!(serves("192.0.2.1"), [false, true]);
     assert_eq!(serves("10.0.0.1"), [true, true]);
+}
+
+#[test]
+fn a_slice_that_a_cache_would_fetch_wastefully_gets_a_warning() {
+    for (size, slices_itself, words) in
+        [("1 MiB", false, "a whole file"), ("1MB", true, "its size"), ("1 MiB", true, "")]
+    {
+        let text = format!(
+            "{LISTENER}{CACHE}slices_itself = {slices_itself}\n[[rule]]\naction = 'cache'\nslice = '{size}'"
+        );
+        let warnings = Config::parse(&text, None).unwrap().warnings().concat();
+        assert!(warnings.contains(words) && warnings.is_empty() == words.is_empty(), "{warnings}");
+    }
 }

@@ -1,7 +1,7 @@
 //! One config in force, and the state that the threads share under it.
 //!
 //! A reload makes a new [`Generation`], and a request keeps the one that it began with. Whatever is
-//! in an `Arc` here passes from each generation to the next.
+//! in an `Arc` here passes from each generation to the next, but for the shared slices.
 
 mod cache_handle;
 mod purging;
@@ -29,6 +29,7 @@ use crate::io::{Activity, PipePool, Relay};
 use crate::origins::OriginPools;
 use crate::purges::Purges;
 use crate::rules::Rules;
+use crate::shared_slices::SharedSlices;
 use crate::sys;
 use crate::telemetry::{AccessLog, Limit, Metrics, RequestLog, Warnings};
 use crate::upstream::Dialer;
@@ -41,6 +42,7 @@ pub struct Generation {
     pub farm: Farm,
     pub pools: OriginPools,
     pub rules: Rules,
+    pub shared_slices: Arc<SharedSlices>,
     /// Where each listener is bound, in the config's order.
     pub listening: Vec<SocketAddr>,
     /// This switch's name in `Via`. No other switch has it, so a request that bears it has looped.
@@ -76,6 +78,7 @@ impl Generation {
             farm: Farm::new(&config, &metrics, &purges),
             pools: OriginPools::default().reconfigured(&config),
             rules: Rules::default().reconfigured(&config),
+            shared_slices: Arc::default(),
             certificates: Certificates::new()?.into(),
             listening,
             anonymous_via: format!("{via}{ANONYMOUS_VIA_COMMENT}"),
@@ -100,6 +103,8 @@ impl Generation {
             farm: self.farm.reconfigured(&self.config, &config, &self.metrics, &self.purges),
             pools: self.pools.reconfigured(&config),
             rules: self.rules.reconfigured(&config),
+            // The new config may give the same key another origin.
+            shared_slices: Arc::default(),
             certificates: self.certificates.clone(),
             listening,
             via: self.via.clone(),

@@ -49,14 +49,8 @@ impl Redirect {
         let ResponseHead { status, fields, .. } = response;
         let is_followed = keyed.rule.follows_redirects && matches!(status, 301..=303 | 307 | 308);
         let location = fields.get("location").filter(|_| is_followed)?.into();
-        let says = |words: &[&str]| {
-            let mut said = fields.values("cache-control").flat_map(directives);
-            said.any(|(name, _)| words.iter().any(|it| name.eq_ignore_ascii_case(it.as_bytes())))
-        };
-        let is_personal = says(&["private", "no-store", "no-cache"])
-            || varies(response)
-            || fields.get("set-cookie").is_some()
-            || (request.fields.get("cookie").is_some() && !says(&["public", "s-maxage"]));
+        let is_personal = may_be_personal(response)
+            || (request.fields.get("cookie").is_some() && !says(response, &["public", "s-maxage"]));
         Some(Self { location, is_personal })
     }
 }
@@ -106,6 +100,18 @@ pub(super) fn for_cache(keyed: &Keyed<'_>, url: Url<'_>, response: &ResponseHead
 
 pub(super) fn mirror_name(url: Url<'_>) -> String {
     format!("{}:{}", url.authority().host().to_ascii_lowercase(), url.authority().port())
+}
+
+pub(super) fn may_be_personal(response: &ResponseHead<'_>) -> bool {
+    says(response, &["private", "no-store", "no-cache"])
+        || varies(response)
+        || response.fields.get("set-cookie").is_some()
+}
+
+/// Whether `Cache-Control` has any of these directives.
+pub(super) fn says(response: &ResponseHead<'_>, names: &[&str]) -> bool {
+    let mut said = response.fields.values("cache-control").flat_map(directives);
+    said.any(|(name, _)| names.iter().any(|it| name.eq_ignore_ascii_case(it.as_bytes())))
 }
 
 fn varies(response: &ResponseHead<'_>) -> bool {

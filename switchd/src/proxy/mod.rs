@@ -16,6 +16,7 @@
 mod attempt;
 mod balance;
 mod connect;
+mod context;
 mod deadline;
 mod download;
 mod downstream;
@@ -36,13 +37,13 @@ mod route;
 use std::time::Instant;
 
 pub use connect::Connector;
+pub use context::{Client, ClientTls, Context, Intercepted};
 pub use downstream::{Downstream, HeadOptions, ResponseBody, ResponseWriter, Sending};
 use lbl5::http::{MaxForwards, RequestHead};
 use lbl5::url::Url;
 pub use own_response::OwnResponse;
 pub use plan::{Keyed, Located, check_not_own, location};
 pub use queries::IcpQueries;
-pub use request::{Client, ClientTls, Context, Intercepted};
 pub use route::Route;
 
 use self::forward::Forwarder;

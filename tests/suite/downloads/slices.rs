@@ -338,3 +338,52 @@ fn no_request_makes_the_switch_think_that_a_cache_has_no_parent() {
     switch.connect().get_with(&path("f"), "Range: bytes=0-0");
     assert_eq!(origin.take_sent(), SLICE);
 }
+
+#[test]
+fn downloads_that_want_a_slice_at_the_same_time_share_its_fetch_unless_it_may_be_personal() {
+    for (control, fetches) in [("max-age=60", 1), ("private", 2)] {
+        let origin = FileOrigin::default();
+        let file = origin.file(2 * SLICE);
+        let cache = Mock::scripted();
+        let config =
+            SwitchConfig::reverse(origin.address).set(&format!("rule = [{SLICE_RULE}]")).workers(2);
+        let switch = config.cache("a", cache.address).start();
+        let answer = |mut wire: Wire, slice: usize| {
+            let range = format!("{}-{}", slice * SLICE, (slice + 1) * SLICE - 1);
+            assert_eq!(wire.read().field("range"), format!("bytes={range}"));
+            let fields = format!("ETag: \"a\"\r\nCache-Control: {control}\r\nConnection: close");
+            let start =
+                format!("206 Part\r\n{fields}\r\nContent-Range: bytes {range}/{}", file.len());
+            wire.send(Message::response(&start, &file[slice * SLICE..][..SLICE]));
+        };
+        let begin = || {
+            let mut client = switch.connect();
+            client.ask("GET /f", "");
+            answer(cache.accept(), 0);
+            client.read_head();
+            assert!(client.read_bytes(SLICE) == file[..SLICE]);
+            client
+        };
+        // The leader's first slice lacks a byte, so its second is still one that is fetched ahead.
+        let mut leader = switch.connect();
+        leader.ask("GET /f", "");
+        let mut first = cache.accept();
+        first.read();
+        let start = format!(
+            "206 Part\r\nETag: \"a\"\r\nContent-Range: bytes 0-{}/{}",
+            SLICE - 1,
+            file.len()
+        );
+        let response = Message::response(&start, &file[..SLICE]);
+        let (most, last_byte) = response.split_at(response.len() - 1);
+        first.send(most);
+        let second = cache.accept();
+        let mut follower = begin();
+        answer(second, 1);
+        (1..fetches).for_each(|_| answer(cache.accept(), 1));
+        assert!(follower.read_bytes(SLICE) == file[SLICE..]);
+        first.send(last_byte);
+        assert!(*leader.read().body == *file);
+        assert_eq!(switch.metric("l5_shared_slices_total"), f64::from(2 - fetches));
+    }
+}

@@ -7,26 +7,17 @@ use http::header::{CONTENT_LENGTH, COOKIE, HOST, TRAILER};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use lbl5::http::{
-    FORWARDED_PROTO_FIELD, FieldEdit, KEY_FIELD, Persistence, ResponseEdits, ResponseHead, Version,
+    FORWARDED_PROTO_FIELD, FieldEdit, Persistence, ResponseEdits, ResponseHead, Version,
 };
 
+use crate::config::OWN_FIELDS;
 use crate::outcome::Refusal;
 use crate::proxy::{HeadOptions, OwnResponse};
 
 /// These frame or route a message, or say who sent it. A server may merge trailers into the head.
-const NOT_IN_TRAILERS: [&str; 11] = [
-    "connection",
-    "content-length",
-    "host",
-    "keep-alive",
-    "proxy-connection",
-    "te",
-    "transfer-encoding",
-    "upgrade",
-    "x-forwarded-for",
-    FORWARDED_PROTO_FIELD,
-    KEY_FIELD,
-];
+fn not_in_trailers() -> impl Iterator<Item = &'static str> {
+    OWN_FIELDS.into_iter().chain(["x-forwarded-for", FORWARDED_PROTO_FIELD])
+}
 
 /// Writes the HTTP/1.1 head that stands for a request.
 pub(super) fn write_request(
@@ -141,7 +132,7 @@ fn append(headers: &mut HeaderMap, name: &str, value: &[u8]) {
 }
 
 fn may_be_trailer(name: &str) -> bool {
-    !NOT_IN_TRAILERS.iter().any(|barred| FieldEdit { name: barred, value: None }.covers(name))
+    !not_in_trailers().any(|barred| FieldEdit { name: barred, value: None }.covers(name))
 }
 
 fn write_field(out: &mut Vec<u8>, name: &str, value: &[u8]) {

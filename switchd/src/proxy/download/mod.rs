@@ -93,10 +93,23 @@ fn head_of_fetches(head: &RequestHead<'_>, also_removed: &[&str]) -> Vec<u8> {
 }
 
 impl<D: Dial> Download<'_, D> {
+    /// Whether a response that has this version may be joined to the first.
+    fn accepts(&self, version: &Representation) -> bool {
+        self.version.get().is_none_or(|own| {
+            own.is_same(version) || (self.has_mirrors && own.agrees_with_mirror(version))
+        })
+    }
+
+    fn note_miss(&self) {
+        self.context.log.note(|it| it.hit = it.hit.and(Some(false)));
+    }
+
     /// Fetches a piece, and sends it in its turn. Once the download has had a first response, this
     /// ends no sooner than that turn.
     async fn run(&self, piece: &Piece, excluded: CacheSet) -> Result<(), Stop> {
-        let fetched = self.fetch(piece, excluded).await;
+        let fetched =
+            if piece.missing().is_empty() { Ok(()) } else { self.fetch(piece, excluded).await };
+        piece.stop_leading();
         // A fetch that was dropped in the middle of a send has left the body at an unknown place.
         if piece.is_sending() || self.version.get().is_none() {
             return fetched.and(Err(Stop::Cut));
@@ -143,6 +156,7 @@ impl<D: Dial> Download<'_, D> {
                     Outcome::Cut if piece.is_sending() => break,
                     Outcome::Cut => {
                         generation.metrics.resumptions.inc();
+                        self.context.log.note(|it| it.attempts += 1);
                         excluded = tried;
                     }
                     _ if self.client.is_gone() || piece.is_sending() => {
@@ -197,7 +211,10 @@ impl<D: Dial> Download<'_, D> {
             let followed = Box::pin(redirects::follow(&mut proxy, &request, redirect)).await;
             outcome = followed.unwrap_or_else(Outcome::Refused);
         }
-        (outcome, request.attempts.borrow().excluded())
+        let attempts = request.attempts.borrow();
+        let has_failed_over = attempts.has_moved_on() && !matches!(outcome, Outcome::Cut);
+        self.context.log.note(|it| it.attempts += u32::from(has_failed_over));
+        (outcome, attempts.excluded())
     }
 
     /// Gives a piece its turn and waits for its `run`, which polls the pieces behind it too.

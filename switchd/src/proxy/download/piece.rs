@@ -4,16 +4,18 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::ops::Range;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Instant;
 
-use lbl5::http::{BodyTracker, Framing};
+use lbl5::http::{BodyTracker, Framing, Representation};
 use prometheus::IntGauge;
 use tokio::net::TcpStream;
 
 use crate::generation::Generation;
 use crate::io::{Activity, Buffer, Chunks, LARGE_BLOCK_LEN, Relay, RelayError, Transport};
 use crate::proxy::{Context, ResponseWriter};
+use crate::shared_slices::{Leader, SharedSlice};
 use crate::telemetry::Limit;
 
 /// A smaller piece counts as this much, so that `read_ahead` bounds connections too.
@@ -25,6 +27,12 @@ pub(super) struct Piece {
     /// The bytes that have not arrived yet.
     missing: Cell<(u64, u64)>,
     unsent: RefCell<VecDeque<Buffer>>,
+    /// Bytes that other downloads have too. They are sent after those in `unsent`.
+    shared: Cell<Option<Arc<SharedSlice>>>,
+    /// Set while other downloads may wait for this piece, which then keeps all its bytes.
+    leader: RefCell<Option<Leader>>,
+    /// What the leader's response was, and whether it was a hit.
+    source: Cell<Option<(Representation, bool)>>,
     has_turn: Cell<bool>,
     is_sending: Cell<bool>,
     /// Without one, the piece leaves its bytes at the server until its turn.
@@ -58,6 +66,9 @@ impl Piece {
             activity: Activity::new(Instant::now()),
             missing: Cell::new((bytes.start, bytes.end)),
             unsent: RefCell::default(),
+            shared: Cell::new(None),
+            leader: RefCell::new(None),
+            source: Cell::new(None),
             has_turn: Cell::new(false),
             is_sending: Cell::new(false),
             reservation,
@@ -80,7 +91,44 @@ impl Piece {
     }
 
     pub fn has_turn(&self) -> bool {
-        self.has_turn.get()
+        self.has_turn.get() && self.leader.borrow().is_none()
+    }
+
+    pub fn lead(&self, leader: Leader) {
+        self.leader.replace(Some(leader));
+    }
+
+    /// `source` is `None` for a response that may be one person's.
+    pub fn note_response(&self, source: Option<(Representation, bool)>) {
+        // Bytes of two responses are not shared, since only this download has compared them.
+        if source.is_none() || self.source.replace(source).is_some() {
+            self.leader.take();
+        }
+    }
+
+    /// Gives the bytes to any followers, if all have come.
+    pub fn stop_leading(&self) {
+        let leader =
+            self.leader.take().filter(|it| it.has_followers() && self.missing().is_empty());
+        if let Some((leader, (version, was_hit))) = leader.zip(self.source.take()) {
+            let mut unsent = self.unsent.take();
+            let mut bytes = Vec::with_capacity(unsent.iter().map(|it| it.len()).sum());
+            unsent.drain(..).for_each(|data| bytes.extend_from_slice(&data));
+            let slice = Arc::new(SharedSlice { bytes, version, was_hit });
+            self.shared.set(Some(slice.clone()));
+            leader.publish(slice);
+        }
+    }
+
+    /// Takes all of its bytes from another download. False if they are not just those.
+    pub fn try_fill(&self, slice: Arc<SharedSlice>) -> bool {
+        let missing = self.missing();
+        let fits = slice.bytes.len() as u64 == missing.end - missing.start;
+        if fits {
+            self.advance(slice.bytes.len() as u64);
+            self.shared.set(Some(slice));
+        }
+        fits
     }
 
     pub fn may_read(&self) -> bool {
@@ -94,6 +142,7 @@ impl Piece {
 
     pub fn begin_turn(&self, now: Instant) {
         self.has_turn.set(true);
+        self.leader.borrow_mut().take_if(|it| !it.has_followers());
         self.activity.progress.set(now);
     }
 
@@ -136,7 +185,14 @@ impl Piece {
         context: Context<'_>,
         client: &dyn ResponseWriter,
     ) -> Result<(), RelayError> {
-        let next = || self.unsent.borrow_mut().pop_front();
+        let shared = self.shared.take();
+        let mut shared =
+            shared.iter().flat_map(|it| it.bytes.chunks(LARGE_BLOCK_LEN)).map(|bytes| {
+                let mut data = Buffer::large();
+                data.fill_from(bytes);
+                data
+            });
+        let mut next = || self.unsent.borrow_mut().pop_front().or_else(|| shared.next());
         while let Some(data) = next() {
             let len = data.len();
             self.is_sending.set(true);

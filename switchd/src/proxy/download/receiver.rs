@@ -12,8 +12,8 @@ use lbl5::http::{
 use super::Download;
 use super::piece::Piece;
 use crate::io::{Buffer, Relay, RelayError, Transport};
-use crate::proxy::miss::mirror_name;
-use crate::proxy::part::Part;
+use crate::proxy::miss::{may_be_personal, mirror_name, says};
+use crate::proxy::part::{Part, Responder};
 use crate::proxy::restate::RestatedHead;
 use crate::proxy::{Downstream, HeadOptions, ResponseBody};
 use crate::upstream::Dial;
@@ -77,10 +77,7 @@ impl<'a, D: Dial> Receiver<'a, D> {
         let version = Representation::of(fields, total).of_mirror(mirror);
         let has_bytes = range.contains(&piece.missing().start) || piece.missing().start >= total;
         match download.version.get() {
-            Some(own)
-                if !(own.is_same(&version)
-                    || (has_mirrors && own.agrees_with_mirror(&version))) =>
-            {
+            Some(_) if !download.accepts(&version) => {
                 return Err(Rejection::OtherVersion);
             }
             _ if !has_bytes => return Err(no_part),
@@ -95,15 +92,21 @@ impl<'a, D: Dial> Receiver<'a, D> {
                     return Err(no_part);
                 }
                 piece.end_at(total);
-                download.version.get_or_init(|| version);
+                download.version.get_or_init(|| version.clone());
                 download
                     .first_response
                     .set(Some((RestatedHead::new(response, None, edits), part.responder.get())));
             }
         }
-        if part.responder.get().was_hit != Some(true) {
-            download.context.log.note(|it| it.hit = it.hit.and(Some(false)));
+        let Responder { cache, was_hit, .. } = part.responder.get();
+        let was_hit = was_hit == Some(true);
+        if !was_hit {
+            download.note_miss();
         }
+        let is_for_all = cache.is_some()
+            && (was_hit || says(response, &["max-age", "s-maxage"]))
+            && !may_be_personal(response);
+        piece.note_response(is_for_all.then_some((version, was_hit)));
         Ok(range)
     }
 

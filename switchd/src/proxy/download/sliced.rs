@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use lbl5::http::{RequestHead, byte_ranges};
 use lbl5::route::CacheSet;
-use lbl5::transfer::{Slicing, Transfer};
+use lbl5::transfer::{self, Slicing, Transfer};
 
 use super::joined::Joined;
 use super::piece::{Piece, Reservation};
@@ -21,6 +21,7 @@ use crate::proxy::part::Responder;
 use crate::proxy::plan::Plan;
 use crate::proxy::restate::{RestatedHead, limits_for};
 use crate::proxy::{HeadOptions, Outcome, Proxy, ResponseWriter, Sending};
+use crate::shared_slices::{Follower, Role};
 use crate::upstream::Dial;
 
 /// A piece, and the future that fetches and sends it.
@@ -135,7 +136,7 @@ impl<D: Dial> Download<'_, D> {
 
     /// Begins to fetch these bytes, and waits for the head of their response.
     async fn open(&self, asked: Range<u64>) -> Result<Opening<'_>, Stop> {
-        let mut running = self.start(asked.clone(), None);
+        let mut running = self.start(asked.clone(), None, Role::Alone);
         let opened = poll_fn(|cx| {
             let polled = running.run.as_mut().poll(cx);
             match (self.first_response.take(), polled) {
@@ -147,15 +148,51 @@ impl<D: Dial> Download<'_, D> {
         Ok(Opening { head, responder, asked, running })
     }
 
-    fn start(&self, bytes: Range<u64>, reservation: Option<Reservation>) -> Running<'_> {
+    fn start(
+        &self,
+        bytes: Range<u64>,
+        reservation: Option<Reservation>,
+        role: Role,
+    ) -> Running<'_> {
         self.context.generation.metrics.slices.inc();
         let piece = Rc::new(Piece::new(bytes, reservation));
         let own = piece.clone();
-        Running {
-            piece,
-            begins_range: None,
-            run: Box::pin(async move { self.run(&own, CacheSet::default()).await }),
+        let follower = match role {
+            Role::Leader(leader) => {
+                piece.lead(leader);
+                None
+            }
+            Role::Follower(follower) => Some(follower),
+            Role::Alone => None,
+        };
+        let run = Box::pin(async move {
+            if let Some(follower) = follower {
+                self.follow(follower, &own).await;
+            }
+            self.run(&own, CacheSet::default()).await
+        });
+        Running { piece, begins_range: None, run }
+    }
+
+    /// Only a whole slice that is fetched ahead is shared, since all of it must be held in memory.
+    fn role_for(&self, piece: &transfer::Piece, slicing: Slicing, total: u64) -> Role {
+        let whole = slicing.range(piece.slice);
+        if piece.bytes != (whole.start..whole.end.min(total)) || piece.begins_range.is_some() {
+            return Role::Alone;
         }
+        let key = slicing.key(self.plan.key_url(), piece.slice);
+        self.context.generation.shared_slices.join(key, self.context.listener.excluded)
+    }
+
+    /// The piece is left as it is, unless the leader's slice is of this download's version.
+    async fn follow(&self, follower: Follower, piece: &Piece) {
+        let Some(slice) = follower.slice().await.filter(|it| self.accepts(&it.version)) else {
+            return;
+        };
+        if !slice.was_hit {
+            self.note_miss();
+        }
+        self.context.generation.metrics.shared_slices.inc_by(piece.try_fill(slice).into());
     }
 
     async fn send_body<'s>(
@@ -178,7 +215,12 @@ impl<D: Dial> Download<'_, D> {
             }) {
                 let begun =
                     opening.take().filter(|_| next.bytes == (asked.start..asked.end.min(total)));
-                let running = begun.unwrap_or_else(|| self.start(next.bytes, reservation.take()));
+                let running = begun.unwrap_or_else(|| {
+                    let role = reservation
+                        .as_ref()
+                        .map_or(Role::Alone, |_| self.role_for(&next, slicing, total));
+                    self.start(next.bytes.clone(), reservation.take(), role)
+                });
                 if let Some(delimiter) = next.begins_range.and_then(|range| delimiters.get(range)) {
                     running.piece.prepend(delimiter);
                 }

@@ -57,6 +57,7 @@ pub struct Metrics {
     pub redirects: IntCounter,
     pub followed_redirects: IntCounter,
     pub slices: IntCounter,
+    pub shared_slices: IntCounter,
     pub read_ahead: IntGauge,
     pub resumptions: IntCounter,
     pub version_conflicts: IntCounter,
@@ -159,6 +160,10 @@ impl Metrics {
             slices: counter(
                 "l5_slices_total",
                 "Slices, and parts of slices, that downloads asked for.",
+            )?,
+            shared_slices: counter(
+                "l5_shared_slices_total",
+                "Slices that came from another download's fetch.",
             )?,
             read_ahead: gauge(
                 Opts::new("l5_read_ahead_bytes", "The part of read_ahead in use."),
